@@ -54,7 +54,7 @@ impl Core {
             let (format, others) = settings.into_iter().partition(|(key, _)| key == b"format\0");
             dump::put_rows(&catalog, Durability::Synced, Space::Settings, others)?;
             let mut given = open::given_providers(&config, &*store)?;
-            given.iter_mut().for_each(|given| given.may_be_ahead = true);
+            given.iter_mut().for_each(|given| given.is_restoring = true);
             let ids: Vec<_> = given.iter().filter_map(|given| Some(given.label?.1)).collect();
             let lost = config.lost_providers.clone();
             catalog.write(Durability::Synced, move |txn| account_for_providers(txn, &ids, &lost)).wait()?;

@@ -60,9 +60,9 @@ impl Snapshot {
                 Some(extent.chunk.id.0)
             } else {
                 rehashed += u64::from(extent.chunk.length);
-                match self.core.fetch(vec![extent.chunk]) {
+                match self.core.fetch_each(&[*extent], Extent::bytes_in) {
                     Err(error) if error.kind() == ErrorKind::Damaged => None,
-                    fetched => Some(ChunkId::of(&extent.bytes_in(&fetched?)?).0),
+                    fetched => fetched?.first().map(|data| ChunkId::of(data).0),
                 }
             };
             mapped.push(MappedChunk::new(extent.start, extent.length, hash));
@@ -74,17 +74,14 @@ impl Snapshot {
     }
 
     fn encoded(&self, extents: &[Extent]) -> Result<Vec<(u64, EncodedChunk)>> {
-        let fetched = self.core.fetch(extents.iter().map(|extent| extent.chunk).collect())?;
-        let encoded = |extent: &Extent| {
-            let (id, bytes) = match fetched.get(&extent.chunk.id) {
-                Some(whole) if extent.length == extent.chunk.length => {
-                    (extent.chunk.id, whole.encoded.clone())
-                }
-                _ => extent.bytes_in(&fetched).map(|data| (ChunkId::of(&data), encode(data).1))?,
+        self.core.fetch_each(extents, |extent, whole| {
+            let (id, bytes) = if extent.length == extent.chunk.length {
+                (extent.chunk.id, whole.encoded.clone())
+            } else {
+                extent.bytes_in(whole).map(|data| (ChunkId::of(&data), encode(data).1))?
             };
             Ok((extent.start, EncodedChunk::new(id.0, extent.length, bytes)))
-        };
-        extents.iter().map(encoded).collect()
+        })
     }
 
     /// The first `limit` extents that overlap `range`, unclipped.

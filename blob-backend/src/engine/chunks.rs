@@ -2,7 +2,7 @@
 //!
 //! A chunk has a record exactly while a leaf uses it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use blobferry_chunker::{ChunkId, Codec};
 use blobferry_dsi::{Error, ErrorKind, Result};
@@ -10,7 +10,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::pack::{
     NewChunk,
-    registry::{LiveBytes, Written},
+    registry::{self, LiveBytes, PACKS, Written},
 };
 use crate::{
     catalog::{Space, Table, Txn, View},
@@ -60,12 +60,17 @@ pub(super) fn are_stored<'a>(
 /// transaction must store a leaf that uses each.
 pub(super) fn adopt<'a>(txn: &mut Txn, chunks: impl IntoIterator<Item = &'a NewChunk>) -> Result<()> {
     let chunks: BTreeMap<_, _> = chunks.into_iter().map(|chunk| (chunk.id, chunk)).collect();
-    let mut live = LiveBytes::default();
+    let (mut live, mut healed) = (LiveBytes::default(), BTreeSet::new());
     for (chunk, known) in chunks.values().zip(CHUNKS.get_many(txn, chunks.keys())?) {
         let references = match known {
             None => 0,
+            Some(known) if known.damaged && known.location == chunk.location => {
+                let message = format!("chunk {} was damaged as it was stored; send the data again", chunk.id);
+                return Err(Error::new(ErrorKind::Conflict, message));
+            }
             Some(known) if known.damaged => {
                 live.remove(known.location);
+                healed.insert((known.location.pack, chunk.location.pack));
                 known.references
             }
             Some(_) => continue,
@@ -77,7 +82,12 @@ pub(super) fn adopt<'a>(txn: &mut Txn, chunks: impl IntoIterator<Item = &'a NewC
             &ChunkRecord { location: chunk.location, length: chunk.length, references, damaged: false },
         );
     }
-    live.apply(txn)
+    live.apply(txn)?;
+    // The files that used a damaged chunk may have asked for more copies than this upload.
+    healed.into_iter().try_for_each(|(old, new)| {
+        let replicas = PACKS.require(txn, &old)?.replicas;
+        registry::raise_replicas(txn, &[new], replicas)
+    })
 }
 
 pub(super) fn retain(txn: &mut Txn, gained: &BTreeMap<ChunkId, u64>) -> Result<()> {

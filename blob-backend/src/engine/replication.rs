@@ -73,13 +73,8 @@ impl Core {
                 }
             }
             let packs = Vec::from_iter(packs);
-            let raise = move |pack: &mut registry::PackRecord| {
-                let is_lower = pack.replicas < replicas;
-                pack.replicas = pack.replicas.max(replicas);
-                is_lower
-            };
             self.catalog
-                .write(Durability::Deferred, move |txn| registry::amend(txn, &packs, raise))
+                .write(Durability::Deferred, move |txn| registry::raise_replicas(txn, &packs, replicas))
                 .wait()?;
         }
         Ok(Some(version.number))

@@ -110,12 +110,12 @@ impl Snapshot {
 
     fn read_blocking(&self, range: Range<u64>) -> Result<Vec<Bytes>> {
         let extents = self.extents(range.clone(), usize::MAX)?;
-        let chunks = self.core.fetch(extents.iter().map(|extent| extent.chunk).collect())?;
+        let data = self.core.fetch_each(&extents, Extent::bytes_in)?;
         let mut pieces = Vec::with_capacity(extents.len() + 1);
         let mut position = range.start;
-        for extent in extents {
+        for (extent, data) in extents.iter().zip(data) {
             pieces.extend(zeros(position..extent.start));
-            pieces.push(extent.bytes_in(&chunks)?);
+            pieces.push(data);
             position = extent.range().end;
         }
         pieces.extend(zeros(position..range.end));

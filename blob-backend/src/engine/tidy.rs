@@ -6,7 +6,7 @@ use blobferry_chunker::ChunkSize;
 use blobferry_dsi::{Error, ErrorKind, Result};
 
 use super::{
-    BlobId, Core, Snapshot,
+    BlobId, Core, Snapshot, replication,
     tree::{Extent, Forest, SPAN, Tree},
     upload::{Plan, Upload},
     versions::{self, BLOBS, Content, Published},
@@ -17,15 +17,17 @@ impl Core {
     /// Cuts afresh the spans that a version has left fragmented. A failure costs only speed.
     pub(crate) async fn tidy_after(self: &Arc<Self>, published: &Published, chunk_size: ChunkSize) {
         for &span in &published.fragmented {
-            if let Err(error) = self.tidy(published.version.blob, span, chunk_size).await {
+            let plan = Plan { replicas: published.replicas, ..Plan::private(span * SPAN, chunk_size) };
+            if let Err(error) = self.tidy(published.version.blob, plan).await {
                 return tracing::warn!(%error, "a fragmented span is left as it is");
             }
         }
     }
 
-    /// Cuts span number `span` of the latest version afresh, if it still needs that.
+    /// Cuts the span of the latest version at which `plan` starts afresh, if it still needs that.
     /// The version's bytes stay the same, and writers may go on meanwhile.
-    async fn tidy(self: &Arc<Self>, blob: BlobId, span: u64, chunk_size: ChunkSize) -> Result<()> {
+    async fn tidy(self: &Arc<Self>, blob: BlobId, plan: Plan) -> Result<()> {
+        let (span, replicas) = (plan.start / SPAN, plan.replicas);
         let _one_at_a_time = self.tidying.lock().await;
         let (snapshot, is_fragmented) = Snapshot::open(self.clone(), move |view| {
             let latest = versions::latest(view, blob)?.ok_or_else(|| Error::from(ErrorKind::NotFound))?;
@@ -37,16 +39,15 @@ impl Core {
         }
         let data = snapshot.read(span * SPAN..(span + 1) * SPAN).await?;
         let data = self.cutters.run(move || Ok(data.concat())).await?;
-        let (upload, ()) =
-            Upload::begin(self.clone(), move |_, _| Ok((Plan::private(span * SPAN, chunk_size), ()))).await?;
+        let (upload, ()) = Upload::begin(self.clone(), move |_, _| Ok((plan.clone(), ()))).await?;
         upload.write(0, data.into()).await?;
         let old = snapshot.version.record.tree;
-        upload.finish(move |txn, fresh| swap_in(txn, blob, old, fresh)).await
+        upload.finish(move |txn, fresh| swap_in(txn, blob, old, fresh, replicas)).await
     }
 }
 
 /// Uses `fresh`, a new cut of a range of `old`, wherever the latest version still equals `old`.
-fn swap_in(txn: &mut Txn, blob: BlobId, old: Tree, fresh: &Content) -> Result<()> {
+fn swap_in(txn: &mut Txn, blob: BlobId, old: Tree, fresh: &Content, replicas: u8) -> Result<()> {
     let Some(latest) = BLOBS.get(txn, &blob)?.and(versions::latest(txn, blob)?) else { return Ok(()) };
     let mut forest = Forest::new(txn);
     let before: HashSet<Extent> = forest.extents(old, fresh.range.clone(), usize::MAX)?.into_iter().collect();
@@ -68,5 +69,8 @@ fn swap_in(txn: &mut Txn, blob: BlobId, old: Tree, fresh: &Content) -> Result<()
 
     let tree = forest.overwrite(latest.record.tree, fresh.range.clone(), &extents)?;
     let draft = forest.into_draft();
+    if replicas > 0 {
+        replication::request(txn, blob, replicas, latest.number - 1)?;
+    }
     versions::replace_tree(txn, &latest, tree, &draft)
 }

@@ -97,6 +97,8 @@ pub(crate) struct Published {
     pub(crate) version: Version,
     /// The numbers of the spans that should be cut afresh.
     pub(super) fragmented: BTreeSet<u64>,
+    /// The copies that its file asks for; 0 if it leaves that to the repository.
+    pub(crate) replicas: u8,
 }
 
 /// Makes a blob that has no version yet.
@@ -207,7 +209,7 @@ pub(crate) fn publish(
     NOTES.put(txn, &(blob, number), note);
     let version = store_with_charge(txn, &mut record, version)?;
     BLOBS.put(txn, &blob, &record);
-    Ok(Published { version, fragmented: draft.fragmented })
+    Ok(Published { version, fragmented: draft.fragmented, replicas: 0 })
 }
 
 /// Where `mode` puts the first byte in a blob of `size` bytes.

@@ -9,11 +9,14 @@ use blobferry_dsi::{Error, ErrorKind, Result, StorePath};
 
 use super::{
     Namespace, VERSIONS_FOLDER, account_of, denied,
-    entry::{self, PLACES, Target},
+    entry::{self, ENTRIES, PLACES, Target},
 };
 use crate::{
     catalog::{Txn, View},
-    engine::{BlobId, hints, leases, ledger, lookup, versions::Version},
+    engine::{
+        BlobId, hints, leases, ledger, lookup,
+        versions::{self, Version},
+    },
 };
 
 /// `/.pins/BLOB-NUMBER-TIME` is a version as the user has pinned it. The time of its publication tells
@@ -35,10 +38,15 @@ impl Namespace {
         }
         let (version, _) = self.readable(txn, source)?;
         // Its holder pays for a version once that is deleted, and cannot be refused then.
-        if self.parse_pin(source).is_none() && account_of(source) != self.user.name() {
-            self.require_within_quota(txn, self.user.name())?;
+        // But a mirror must be able to keep its base, and to move onto what it has published.
+        let user = self.user.name();
+        if account_of(source) != user
+            && leases::pinned(txn, version.blob, version.number, user)?.is_none()
+            && versions::note(txn, &version)?.author != user
+        {
+            self.require_within_quota(txn, user)?;
         }
-        leases::hold(txn, &version, self.user.name(), holder, lease)?;
+        leases::hold(txn, &version, user, holder, lease)?;
         StorePath::parse(&pin_path(&version))
     }
 
@@ -94,8 +102,13 @@ impl Namespace {
         for account in std::iter::once(self.user.name()).chain(others.iter().map(String::as_str)) {
             let mut candidates = lookup::find(view, account, size, root, MAX_CANDIDATES)?;
             candidates.sort_unstable();
+            // A deleted file may have to make room for an upload, which it cannot as that one's base.
+            let wants_name = root.is_none() && self.limit(view, account)?.is_some();
             for (blob, number) in candidates.into_iter().rev() {
                 let Some((folder, name)) = PLACES.get(view, &Target::File(blob))? else { continue };
+                if wants_name && ENTRIES.get(view, &(folder, name.clone()))?.is_none() {
+                    continue;
+                }
                 let Ok(path) = StorePath::parse(&entry::path_of(
                     view,
                     (folder, format!("{VERSIONS_FOLDER}/{name}/{number}")),

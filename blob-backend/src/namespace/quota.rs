@@ -74,7 +74,7 @@ impl Namespace {
         Err(Error::new(ErrorKind::QuotaExceeded, why))
     }
 
-    fn limit(&self, view: &dyn View, account: &str) -> Result<Option<u64>> {
+    pub(super) fn limit(&self, view: &dyn View, account: &str) -> Result<Option<u64>> {
         let default = self.config.default_quota.filter(|_| account != account_of(&StorePath::root()));
         Ok(ledger::balance(view, account)?.limit.or(default).filter(|limit| *limit < u64::MAX))
     }

@@ -123,7 +123,7 @@ impl Namespace {
                 Some(blob) => blob,
                 None => versions::create(txn, account)?,
             };
-            let published =
+            let mut published =
                 versions::publish(txn, blob, existing.map(|(_, latest)| latest), content, mode, &note)?;
             let entry = existing.map_or_else(|| Entry::new(Target::File(blob)), |(entry, _)| entry);
             let entry = Entry { modified: published.version.record.time, ..entry };
@@ -132,6 +132,7 @@ impl Namespace {
             if let Some(replicas) = policy::in_force(txn, entry.target)?.replicas {
                 // Its new packs have the copies; those that it shares may not.
                 replication::request(txn, blob, replicas.get(), published.version.number - 1)?;
+                published.replicas = replicas.get();
             }
             let metadata = self.describe(path, Found::File(entry, published.version), Right::Write);
             Ok((published, metadata))

@@ -126,6 +126,9 @@ impl Provider for FolderProvider {
                 io::ErrorKind::UnexpectedEof => {
                     Error::new(ErrorKind::Damaged, format!("pack {pack} is cut short"))
                 }
+                _ if is_bad_sector(&error) => {
+                    Error::new(ErrorKind::Damaged, format!("pack {pack} cannot be read: {error}"))
+                }
                 _ => disk_error(&format!("cannot read pack {pack}"), &error),
             })
     }
@@ -172,6 +175,11 @@ impl Provider for FolderProvider {
             .and_then(|()| sync_dir(&self.root))
             .map_err(|error| disk_error("cannot label the folder of packs", &error))
     }
+}
+
+/// What a disk, or a file system with checksums, answers for data that it has lost.
+fn is_bad_sector(error: &io::Error) -> bool {
+    matches!(Errno::from_io_error(error), Some(Errno::IO | Errno::BADMSG | Errno::UCLEAN))
 }
 
 pub(super) fn read_exactly(file: &File, offset: u64, length: usize) -> io::Result<Bytes> {

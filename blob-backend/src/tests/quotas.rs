@@ -125,3 +125,29 @@ async fn pins_of_purged_files_fill_the_quota_and_then_end() {
         repo.collect().await;
     }
 }
+
+#[tokio::test]
+async fn a_user_over_the_limit_keeps_a_base_and_pins_a_commit() {
+    let (repo, alice) = repo().await;
+    let (bob, path) = (repo.login("bob").await, alice.path("f"));
+    alice.put("f", &noise(1, 10)).await;
+    alice.versioned().share(&path, "bob", Some(blobferry_dsi::layout::Access::Write)).await.unwrap();
+    bob.put("own", &noise(2, 5000)).await;
+    let pin = async || bob.deltas().pin(&path, "holder", std::time::Duration::from_mins(1)).await;
+    pin().await.unwrap();
+    repo.admin().await.upkeep().set_quota("bob", Some(1)).await.unwrap();
+    pin().await.unwrap();
+    bob.put(path.as_str(), &noise(3, 10)).await;
+    pin().await.unwrap();
+    alice.put("f", &noise(4, 10)).await;
+    assert_eq!(pin().await.unwrap_err().kind(), QuotaExceeded);
+}
+
+#[tokio::test]
+async fn a_deleted_file_that_may_have_to_make_room_is_not_offered_as_a_base() {
+    let (_repo, alice) = repo().await;
+    alice.put("f", &noise(1, 5000)).await;
+    assert!(alice.deltas().find(5000, None).await.unwrap().is_some());
+    alice.0.remove_file(&alice.path("f")).await.unwrap();
+    assert_eq!(alice.deltas().find(5000, None).await.unwrap(), None);
+}

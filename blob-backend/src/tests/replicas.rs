@@ -136,6 +136,69 @@ async fn a_folders_replica_count_reaches_new_old_and_shared_data() {
     assert_copies(&repo.admin().await, "plain", 2).await;
 }
 
+async fn make_folder_of_three_copies(admin: &Session) {
+    admin.0.create_dir(&admin.path("d")).await.unwrap();
+    let mut policy = Policy::default();
+    policy.replicas = NonZero::new(3);
+    admin.versioned().set_policy(&admin.path("d"), policy).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_chunk_that_is_healed_or_cut_afresh_keeps_its_copies() {
+    let (repo, admin) = repo(1).await;
+    make_folder_of_three_copies(&admin).await;
+    let older = ["a", "b", "c"].map(|name| packs(&repo, name)).concat();
+    admin.put("d/f", &noise(2, 5000)).await;
+    repo.collect().await;
+    for pack in ["a", "b", "c"].map(|name| packs(&repo, name)).concat() {
+        if !older.contains(&pack) {
+            fs::write(pack, "").unwrap();
+        }
+    }
+    assert_eq!(admin.get("d/f").await.unwrap_err().kind(), ErrorKind::Damaged);
+    admin.put("plain", &noise(2, 5000)).await;
+    repo.collect().await;
+    assert_copies(&admin, "d/f", 3).await;
+
+    for seed in 0..129 {
+        admin.write("d/log", WriteMode::Append, &noise(seed, 10)).await.unwrap();
+    }
+    assert_copies(&admin, "d/log", 3).await;
+}
+
+#[tokio::test]
+async fn an_upload_does_not_fail_for_the_copies_that_another_wants() {
+    let (repo, admin) = repo(1).await;
+    make_folder_of_three_copies(&admin).await;
+    fs::remove_dir_all(repo.config.dir.join("b")).unwrap();
+    let upload = async |seed| {
+        let name = format!("{}{seed}", if seed % 2 == 0 { "plain" } else { "d/f" });
+        admin.write(&name, WriteMode::Replace, &noise(seed, 5000)).await.is_ok()
+    };
+    let outcomes = futures::future::join_all((10..50).map(upload)).await;
+    assert_eq!(outcomes, [true, false].repeat(20));
+}
+
+#[tokio::test]
+async fn a_catalog_that_is_restored_onto_a_copy_forgets_the_original() {
+    let (original, copy) = (
+        Repo::with(|config| config.providers = vec![config.dir.join("a").display().to_string()]).await,
+        tempfile::tempdir().unwrap(),
+    );
+    let admin = original.admin().await;
+    admin.put("f", &noise(1, 5000)).await;
+    let backup = admin.upkeep().backup().await.unwrap().try_collect::<Vec<_>>().await.unwrap().concat();
+    let (from, to) = (original.config.dir.join("a"), copy.path().join("copy").display().to_string());
+    assert!(std::process::Command::new("cp").arg("-a").arg(from).arg(&to).status().unwrap().success());
+    let mut config = Config::new(copy.path());
+    (config.catalog, config.providers) = (Some(super::services::new_catalog()), vec![to.clone()]);
+    BlobBackend::restore(config.clone(), std::io::Cursor::new(backup)).await.unwrap();
+
+    let rehearsal = original.second(|second| *second = Config { providers: vec![], ..config }).await.unwrap();
+    let providers = rehearsal.admin().await.upkeep().providers().await.unwrap();
+    assert!(matches!(&providers[..], [only] if only.location == to), "{providers:?}");
+}
+
 #[tokio::test]
 async fn a_restore_uses_only_the_providers_that_it_is_given_and_misses_none() {
     let (mut repo, admin) = repo(1).await;

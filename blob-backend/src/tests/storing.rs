@@ -161,3 +161,25 @@ async fn a_span_of_many_tiny_appends_is_cut_afresh() {
     assert_eq!(pieces.concat(), data);
     user.assert_holds(".versions/log/129", &data[..1290]).await;
 }
+
+#[tokio::test]
+async fn a_merge_that_would_rebuild_too_many_nodes_is_refused() {
+    let repo = Repo::new().await;
+    let user = repo.login("alice").await;
+    user.put("f", &noise(1, 4 * MIB)).await;
+    let merge = async |to: &str, offset| {
+        let size = user.0.stat(&user.path("f")).await.unwrap().size;
+        user.versioned().merge(&user.path("f"), 0..size, &user.path(to), offset, Default::default()).await
+    };
+    for _ in 0..27 {
+        merge("f", None).await.unwrap();
+    }
+    for (offset, limit) in [(1, "16 GiB"), (4 << 20, "1024 GiB"), (256 << 20, "65536 GiB")] {
+        let error = merge("g", Some(offset)).await.unwrap_err();
+        assert!(
+            error.kind() == blobferry_dsi::ErrorKind::Invalid && error.to_string().contains(limit),
+            "{error}"
+        );
+    }
+    assert_eq!(merge("g", Some(16 << 30)).await.unwrap().size, (512 << 40) + (16 << 30));
+}

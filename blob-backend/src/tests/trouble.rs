@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use blobferry_dsi::{Backend, ErrorKind, WriteMode};
+use blobferry_dsi::{Algorithm, Backend, ErrorKind, WriteMode};
 
 use super::fixture::{MIB, Repo, noise, send};
 use crate::{
@@ -24,6 +24,55 @@ async fn damage_is_an_error_and_a_new_upload_heals_it() {
         assert_eq!(user.get("f").await.unwrap_err().kind(), ErrorKind::Damaged);
         user.put("again", &data).await;
         user.assert_holds("f", &data).await;
+    }
+}
+
+#[tokio::test]
+async fn a_bad_sector_is_damage() {
+    let repo =
+        Repo::with(|config| config.providers = vec![config.dir.join("packs").display().to_string()]).await;
+    let user = repo.login("alice").await;
+    let data = noise(1, 5000);
+    user.put("f", &data).await;
+    // The first pages of a process are never mapped, so reading them gives EIO.
+    let path = repo.packs().remove(0);
+    fs::remove_file(&path).unwrap();
+    std::os::unix::fs::symlink("/proc/self/mem", &path).unwrap();
+    let error = user.get("f").await.unwrap_err();
+    assert!(error.kind() == ErrorKind::Damaged && error.to_string().contains("os error 5"), "{error}");
+    user.put("again", &data).await;
+    user.assert_holds("f", &data).await;
+}
+
+#[tokio::test]
+async fn a_digest_meets_the_damage_that_an_upload_has_shared() {
+    let repo = Repo::new().await;
+    let user = repo.login("alice").await;
+    user.put("f", &noise(1, MIB)).await;
+    let mut pack = fs::read(&repo.packs()[0]).unwrap();
+    pack[100_000] ^= 1;
+    fs::write(&repo.packs()[0], pack).unwrap();
+    user.put("again", &noise(1, MIB)).await;
+    let digest = user.0.checksum(&user.path("again"), Algorithm::Adler32, 0..u64::MAX).await;
+    assert_eq!(digest.unwrap_err().kind(), ErrorKind::Damaged);
+}
+
+#[tokio::test]
+async fn a_chunk_is_healed_while_its_pack_is_in_flight() {
+    let repo = Repo::with(|config| config.pack_size = MIB).await;
+    let user = repo.login("alice").await;
+    let (data, slow) = (noise(1, 4 * MIB), user.begin("slow", WriteMode::Replace).await.unwrap());
+    send(&*slow, 0, &data).await.unwrap();
+    while repo.packs().len() < 2 {
+        tokio::task::yield_now().await;
+    }
+    user.put("f", &data).await;
+    fs::write(&repo.packs()[0], "").unwrap();
+    assert_eq!(user.get("f").await.unwrap_err().kind(), ErrorKind::Damaged);
+    user.put("again", &data).await;
+    slow.commit().await.unwrap();
+    for name in ["f", "slow"] {
+        user.assert_holds(name, &data).await;
     }
 }
 

@@ -1,6 +1,9 @@
 //! Reading chunks out of packs, in few large reads, and verifying them. Everything here blocks.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+};
 
 use blobferry_chunker::{ChunkId, decode};
 use blobferry_dsi::{Error, ErrorKind, Result};
@@ -27,6 +30,8 @@ use crate::{
 const MAX_GAP: u32 = 16 << 10;
 /// The most that the chunks of one read decompress to.
 const MAX_RUN: u64 = 8 << 20;
+/// The most that the chunks in memory for one request decompress to, however little of each it needs.
+const MAX_BATCH: u64 = 16 << 20;
 const MAX_KNOWN_PLACES: usize = 16_384;
 
 pub(crate) type Located = (ChunkRef, Location);
@@ -58,18 +63,41 @@ pub(crate) enum Route<'a> {
 }
 
 impl Extent {
-    /// Its bytes, out of the chunks that were fetched for it.
-    pub(crate) fn bytes_in(&self, fetched: &HashMap<ChunkId, Verified>) -> Result<Bytes> {
+    /// Its bytes, out of its chunk's. A small part is copied, so that it does not keep the whole alive.
+    pub(crate) fn bytes_in(&self, chunk: &Verified) -> Result<Bytes> {
         let within = self.offset_in_chunk as usize..self.offset_in_chunk as usize + self.length as usize;
-        let chunk = fetched.get(&self.chunk.id).filter(|chunk| within.end <= chunk.data.len());
-        let malformed =
-            || Error::new(ErrorKind::Damaged, format!("the extent at byte {} is malformed", self.start));
-        Ok(chunk.ok_or_else(malformed)?.data.slice(within))
+        let part = chunk.data.get(within).ok_or_else(|| self.malformed())?;
+        Ok(if part.len() < chunk.data.len() / 2 {
+            Bytes::copy_from_slice(part)
+        } else {
+            chunk.data.slice_ref(part)
+        })
+    }
+
+    fn malformed(&self) -> Error {
+        Error::new(ErrorKind::Damaged, format!("the extent at byte {} is malformed", self.start))
     }
 }
 
 impl Core {
-    pub(crate) fn fetch(&self, mut wanted: Vec<ChunkRef>) -> Result<HashMap<ChunkId, Verified>> {
+    /// What `take` makes of each extent and its chunk.
+    pub(crate) fn fetch_each<T>(
+        &self,
+        extents: &[Extent],
+        take: impl Fn(&Extent, &Verified) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        let mut taken = Vec::with_capacity(extents.len());
+        while let rest @ [_, ..] = &extents[taken.len()..] {
+            let batch = &rest[..batch_len(rest)];
+            let fetched = self.fetch(batch.iter().map(|extent| extent.chunk).collect())?;
+            for extent in batch {
+                taken.push(take(extent, fetched.get(&extent.chunk.id).ok_or_else(|| extent.malformed())?)?);
+            }
+        }
+        Ok(taken)
+    }
+
+    fn fetch(&self, mut wanted: Vec<ChunkRef>) -> Result<HashMap<ChunkId, Verified>> {
         wanted.sort_unstable();
         wanted.dedup();
         let mut fetched = HashMap::with_capacity(wanted.len());
@@ -106,6 +134,7 @@ impl Core {
         if copies.is_empty() {
             return Ok(Vec::new());
         }
+        self.packer.forget_copies(&copies);
         self.catalog.write(Durability::Synced, move |txn| chunks::set_damaged(txn, &copies, true)).wait()
     }
 
@@ -166,7 +195,12 @@ impl Core {
         if record.copies.iter().any(|copy| self.providers.member(*copy).is_none()) {
             self.refresh_providers()?;
         }
-        let (place, mut known) = ((record.size, Arc::from(record.copies)), self.pack_places.0.write());
+        let place = (record.size, Arc::from(record.copies));
+        // The commit that indexed it was undone, and another may still do so.
+        if record.size == 0 {
+            return Ok(place);
+        }
+        let mut known = self.pack_places.0.write();
         if known.len() >= MAX_KNOWN_PLACES {
             known.clear();
         }
@@ -266,6 +300,16 @@ impl Core {
     }
 }
 
+/// How many of the first `extents` are fetched together: at least one.
+fn batch_len(extents: &[Extent]) -> usize {
+    let (mut seen, mut length) = (HashSet::new(), 0);
+    let fits = |extent: &&Extent| {
+        length += if seen.insert(extent.chunk) { u64::from(extent.chunk.length) } else { 0 };
+        length <= MAX_BATCH
+    };
+    extents.iter().take_while(fits).count().max(1)
+}
+
 /// Groups neighbours in a pack, which are then read at once.
 fn runs(mut copies: Vec<Located>) -> Vec<Vec<Located>> {
     copies.sort_unstable_by_key(|(_, location)| (location.pack, location.offset));
@@ -304,5 +348,14 @@ mod tests {
         };
         let copies = (0..20).map(|index| index * 50).chain([1 << 20]).map(copy).collect();
         assert_eq!(runs(copies).iter().map(Vec::len).collect::<Vec<_>>(), [8, 8, 4, 1]);
+    }
+
+    #[test]
+    fn a_batch_is_bounded_by_its_distinct_chunks_however_short_the_extents() {
+        let byte_of = |id| Extent {
+            length: 1,
+            ..Extent::whole(0, ChunkRef { id: ChunkId([id; 32]), length: 4 << 20 })
+        };
+        assert_eq!(batch_len(&[1, 2, 1, 3, 4, 2, 5, 1].map(byte_of)), 6);
     }
 }

@@ -13,7 +13,7 @@ use std::{
     thread::JoinHandle,
 };
 
-use blobferry_chunker::Codec;
+use blobferry_chunker::{ChunkId, Codec};
 use blobferry_dsi::Result;
 use bytes::Bytes;
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -26,7 +26,7 @@ use super::{
 };
 use crate::{
     catalog::{Catalog, Durability},
-    engine::{providers::Providers, repository::Identity, tree::ChunkRef},
+    engine::{chunks::Location, providers::Providers, repository::Identity, tree::ChunkRef},
     provider::PackId,
 };
 
@@ -120,6 +120,11 @@ impl Packer {
         self.in_flight.find(chunk)
     }
 
+    /// Keeps uploads from finding these copies, which are damaged.
+    pub(crate) fn forget_copies(&self, copies: &[(ChunkId, Location)]) {
+        self.in_flight.forget(copies);
+    }
+
     pub(crate) fn packs_in_use(&self) -> PacksInUse {
         self.in_flight.packs()
     }
@@ -165,7 +170,11 @@ impl Packer {
 
     fn append(&self, chunk: &Encoded, replicas: u8, unused_packs: &mut Range<u64>) -> Result<NewChunk> {
         let mut state = self.shared.state.lock();
-        if let Some(full) = state.open.take_if(|open| !open.builder.has_room_for(chunk)) {
+        // A chunk must not fail for lack of providers that only its neighbours need.
+        let copies = |wanted| self.shared.providers.replicas(wanted);
+        let fits =
+            |open: &Filling| open.builder.has_room_for(chunk) && copies(open.replicas) == copies(replicas);
+        if let Some(full) = state.open.take_if(|open| !fits(open)) {
             state.full.push_back(full);
             self.shared.has_work.notify_one();
         }

@@ -111,6 +111,15 @@ pub(crate) fn amend(txn: &mut Txn, packs: &[PackId], change: impl Fn(&mut PackRe
     Ok(())
 }
 
+/// Has the collector give `packs` at least this many copies.
+pub(crate) fn raise_replicas(txn: &mut Txn, packs: &[PackId], replicas: u8) -> Result<()> {
+    amend(txn, packs, |pack| {
+        let is_lower = pack.replicas < replicas;
+        pack.replicas = pack.replicas.max(replicas);
+        is_lower
+    })
+}
+
 /// A pack that is durable; see [`PackRecord`].
 #[derive(Clone)]
 pub(crate) struct Written {

@@ -118,6 +118,15 @@ impl InFlight {
             .filter(|chunk| chunk.failure().is_none())
     }
 
+    pub(super) fn forget(&self, copies: &[(ChunkId, Location)]) {
+        let mut state = self.0.lock();
+        for (id, location) in copies {
+            if state.chunks.get(id).is_some_and(|(known, _)| known == location) {
+                state.chunks.remove(id);
+            }
+        }
+    }
+
     pub(super) fn packs(&self) -> PacksInUse {
         let state = self.0.lock();
         PacksInUse { in_flight: state.packs.iter().copied().collect(), next: state.next_pack }

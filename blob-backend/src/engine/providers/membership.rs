@@ -152,7 +152,7 @@ impl Core {
     /// Lists and labels a provider, unless both are done. `None` for one that was removed.
     fn enrol(
         &self,
-        Given { location, provider, label, may_be_ahead }: Given,
+        Given { location, provider, label, is_restoring }: Given,
         may_return: bool,
     ) -> Result<Option<Arc<Member>>> {
         let refuse = |why: &str| Error::new(ErrorKind::Conflict, format!("{location}: {why}"));
@@ -161,7 +161,7 @@ impl Core {
         }
         let mut has_packs = false;
         let is_listed = |id| self.catalog.read_blocking(|view| Ok(ROSTER.get(view, &id)?.is_some()));
-        if label.map_or(Ok(true), |(_, id)| is_listed(id).map(|is_listed| !is_listed && !may_be_ahead))? {
+        if label.map_or(Ok(true), |(_, id)| is_listed(id).map(|is_listed| !is_listed && !is_restoring))? {
             provider.list(&mut |packs| {
                 has_packs |= !packs.is_empty();
                 Ok(())
@@ -201,8 +201,8 @@ impl Core {
                 record.state = State::Joining;
             }
             // A folder that has moved is found by its label. In a shared catalog, that is only where
-            // this server has it.
-            if !is_shared {
+            // this server has it. But a restored catalog must forget the original of a copy.
+            if !is_shared || is_restoring {
                 record.location = place.clone();
             }
             ROSTER.put(txn, &id, &record);

@@ -88,9 +88,13 @@ impl Providers {
             };
             let put = |member: &Member| member.put(pack, data.clone()).map(|()| member.id);
             let outcomes = std::thread::scope(|scope| {
-                let others: Vec<_> = others.iter().map(|member| scope.spawn(|| put(member))).collect();
-                let others =
-                    others.into_iter().map(|thread| thread.join().unwrap_or_else(|_| Err(crate::closed())));
+                let start = |member| std::thread::Builder::new().spawn_scoped(scope, move || put(member));
+                let others: Vec<_> = others.iter().map(|member| start(&**member)).collect();
+                let others = others.into_iter().map(|thread| {
+                    let thread =
+                        thread.map_err(|error| crate::disk_error("cannot start a thread", &error))?;
+                    thread.join().unwrap_or_else(|_| Err(crate::closed()))
+                });
                 std::iter::once(put(first)).chain(others).collect::<Vec<_>>()
             });
             for outcome in outcomes {

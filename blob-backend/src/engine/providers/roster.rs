@@ -52,8 +52,8 @@ pub(crate) struct Given {
     pub(crate) provider: Arc<dyn Provider>,
     /// What its label says, if it has one.
     pub(crate) label: Option<(RepositoryId, ProviderId)>,
-    /// Whether it may hold packs that the catalog has never heard of. Only a restore looks into those.
-    pub(crate) may_be_ahead: bool,
+    /// Then it may hold packs that the catalog has never heard of, and be a copy of the one that it names.
+    pub(crate) is_restoring: bool,
 }
 
 impl Given {
@@ -61,7 +61,7 @@ impl Given {
     pub(crate) fn new(location: String, provider: Arc<dyn Provider>) -> Result<Self> {
         let label = provider.label().and_then(|label| label.as_deref().map(parse_label).transpose());
         let label = label.map_err(|error| Error::new(error.kind(), format!("{location}: {error}")))?;
-        Ok(Self { location, provider, label, may_be_ahead: false })
+        Ok(Self { location, provider, label, is_restoring: false })
     }
 
     /// `text` is a URL, or a folder as the user wrote it. Blocks.

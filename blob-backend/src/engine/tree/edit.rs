@@ -6,15 +6,16 @@ use blobferry_dsi::{Error, ErrorKind, Result};
 
 use super::{Extent, FAN_OUT, Forest, Link, SPAN, Tree, node::Node, width};
 
-/// Data that moves by other than whole spans needs a new leaf for each span, all in one
-/// transaction. This many leaves cover 16 GiB.
-const MAX_NEW_LEAVES: usize = 4096;
+/// Data that moves by other than the width of a level needs new nodes on that level, all in one
+/// transaction. This many leaves cover 16 GiB, and this many of their parents 1 TiB.
+const MAX_NEW_NODES_OF_LEVEL: usize = 4096;
 
 struct Splice {
     source: Tree,
     source_start: u64,
     target: Range<u64>,
-    new_leaves: usize,
+    /// By level.
+    new_nodes: Vec<usize>,
 }
 
 impl Splice {
@@ -22,6 +23,18 @@ impl Splice {
     fn source_of(&self, range: &Range<u64>) -> Range<u64> {
         let map = |offset: u64| offset - self.target.start + self.source_start;
         map(range.start)..map(range.end)
+    }
+
+    fn count_new_node(&mut self, level: u8) -> Result<()> {
+        let count = &mut self.new_nodes[usize::from(level)];
+        *count += 1;
+        if *count <= MAX_NEW_NODES_OF_LEVEL {
+            return Ok(());
+        }
+        let (most, unit) = ((width(level) >> 20) * MAX_NEW_NODES_OF_LEVEL as u64 / 1024, width(level) >> 20);
+        let message =
+            format!("at most {most} GiB of data can move by a distance that is not a multiple of {unit} MiB");
+        Err(Error::new(ErrorKind::Invalid, message))
     }
 }
 
@@ -38,7 +51,8 @@ impl Forest<'_> {
             height += 1;
         }
         let old_root = self.subtree(base, height, 0)?;
-        let mut splice = Splice { source, source_start: range.start, target, new_leaves: 0 };
+        let mut splice =
+            Splice { source, source_start: range.start, target, new_nodes: vec![0; usize::from(height) + 1] };
         let mut root = self.rebuild(&mut splice, old_root, height, 0)?;
         while let Some(link) = root
             && let [(0, only_child)] = self.node(link.id)?.children()
@@ -51,7 +65,8 @@ impl Forest<'_> {
     /// `base`, with `range`, which lies in one span, holding `extents` and nothing else.
     pub(crate) fn overwrite(&mut self, base: Tree, range: Range<u64>, extents: &[Extent]) -> Result<Tree> {
         let span_start = range.start / SPAN * SPAN;
-        let leaf = self.add(Node::leaf(extents.iter().map(|extent| extent.moved(span_start, 0)).collect()));
+        let leaf = self
+            .add_leaf(range.start / SPAN, extents.iter().map(|extent| extent.moved(span_start, 0)).collect());
         self.splice(base, range.start, Tree::new(leaf, 0), range.start - span_start..range.end - span_start)
     }
 
@@ -72,6 +87,7 @@ impl Forest<'_> {
         {
             return Ok(None);
         }
+        splice.count_new_node(level)?;
         let old = old.map(|link| self.node(link.id)).transpose()?;
         if level == 0 {
             return self.rebuild_leaf(splice, old.as_deref().map_or(&[], Node::extents), changed);
@@ -86,17 +102,7 @@ impl Forest<'_> {
         Ok(self.add(Node::inner(children.into_iter().collect())))
     }
 
-    fn rebuild_leaf(
-        &mut self,
-        splice: &mut Splice,
-        old: &[Extent],
-        changed: Range<u64>,
-    ) -> Result<Option<Link>> {
-        splice.new_leaves += 1;
-        if splice.new_leaves > MAX_NEW_LEAVES {
-            let message = "at most 16 GiB of data can move by a distance that is not a multiple of 4 MiB";
-            return Err(Error::new(ErrorKind::Invalid, message));
-        }
+    fn rebuild_leaf(&mut self, splice: &Splice, old: &[Extent], changed: Range<u64>) -> Result<Option<Link>> {
         let span = changed.start / SPAN;
         let within = changed.start - span * SPAN..changed.end - span * SPAN;
         let source = splice.source_of(&changed);
@@ -104,10 +110,14 @@ impl Forest<'_> {
         let incoming = incoming.into_iter().map(|extent| extent.moved(source.start, within.start));
         let kept =
             old.iter().flat_map(|extent| [extent.clip(&(0..within.start)), extent.clip(&(within.end..SPAN))]);
-        let leaf = Node::leaf(kept.flatten().chain(incoming).collect());
+        Ok(self.add_leaf(span, kept.flatten().chain(incoming).collect()))
+    }
+
+    fn add_leaf(&mut self, span: u64, extents: Vec<Extent>) -> Option<Link> {
+        let leaf = Node::leaf(extents);
         if leaf.as_ref().is_some_and(Node::is_fragmented) {
             self.draft.fragmented.insert(span);
         }
-        Ok(self.add(leaf))
+        self.add(leaf)
     }
 }

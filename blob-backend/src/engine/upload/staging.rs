@@ -47,7 +47,7 @@ pub(super) struct Staging {
     /// Held from taking runs out of `waiting` until they are in the tree.
     attaching: tokio::sync::Mutex<()>,
     pub(super) fragmented: Mutex<BTreeSet<u64>>,
-    /// Of the bytes that have come as they are.
+    /// Of the bytes that have come as they are, and were new to the store.
     pub(super) sums: Mutex<Sums>,
     failure: OnceLock<Error>,
 }
@@ -141,9 +141,10 @@ impl Staging {
         Ok(())
     }
 
+    /// Nobody has read the stored copy of a hit, so a digest must.
     fn add_sums(&self, runs: &[Run]) {
         let mut sums = self.sums.lock();
-        *sums = runs.iter().map(|run| run.sums).fold(*sums, Sums::plus);
+        *sums = runs.iter().filter(|run| run.hits.is_empty()).map(|run| run.sums).fold(*sums, Sums::plus);
     }
 
     async fn ingest(&self, work: &Arc<Work>, dedup: Dedup) -> Result<Vec<Run>> {
