@@ -138,25 +138,31 @@ impl Site {
 
     /// Reads every part again now. It blocks.
     pub fn reload(&self) -> Vec<Reload> {
-        self.update(|_, _| true)
+        self.update(|_, _, _| true)
+    }
+
+    /// Reads the CA folder again now. It blocks.
+    pub fn reload_cas(&self) -> Result<(), LoadError> {
+        let reloads = self.update(|part, _, _| matches!(part, Part::Cas));
+        reloads.into_iter().try_for_each(|reload| reload.outcome.map(drop))
     }
 
     /// Reads the parts that have changed, once two calls in a row find them the same: a file that is
     /// still being written may look whole. It blocks.
     pub fn poll(&self) -> Vec<Reload> {
-        self.update(|watch, now| {
+        self.update(|_, watch, now| {
             watch.restless_looks += u32::from(watch.read != *now);
             watch.read != *now && (watch.seen == *now || watch.restless_looks > MAX_RESTLESS_LOOKS)
         })
     }
 
-    fn update(&self, is_due: impl Fn(&mut Watch, &Stamps) -> bool) -> Vec<Reload> {
+    fn update(&self, is_due: impl Fn(Part, &mut Watch, &Stamps) -> bool) -> Vec<Reload> {
         let mut source = self.0.source.lock();
         let Some((files, watches)) = &mut *source else { return Vec::new() };
         let mut reloads = Vec::new();
         for ((part, name), watch) in PARTS.into_iter().zip(watches) {
             let stamps = files.stamps(part);
-            if is_due(watch, &stamps) {
+            if is_due(part, watch, &stamps) {
                 (watch.read, watch.restless_looks) = (stamps.clone(), 0);
                 let outcome = files.reread(part, SiteState::clone(&self.current())).map(|state| {
                     let warnings =

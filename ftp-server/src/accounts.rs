@@ -21,15 +21,26 @@ pub(crate) struct Record {
     pub(crate) password: Option<PasswordHash>,
     /// The subject of each certificate that was issued, and not revoked.
     pub(crate) certificates: Vec<String>,
+    /// Rises whenever the account's sessions must end, which is how other servers learn of that.
+    pub(crate) epoch: u64,
 }
 
 impl Default for Record {
     fn default() -> Self {
-        Self { format: FORMAT, removed: false, password: None, certificates: Vec::new() }
+        Self { format: FORMAT, removed: false, password: None, certificates: Vec::new(), epoch: 0 }
     }
 }
 
 impl Record {
+    /// Without its certificates, and with the end of its sessions due.
+    pub(crate) fn revoked(self) -> Self {
+        Self { certificates: Vec::new(), epoch: self.epoch.saturating_add(1), ..self }
+    }
+
+    pub(crate) fn tombstone(self) -> Self {
+        Self { removed: true, password: None, ..self.revoked() }
+    }
+
     fn decode(bytes: &[u8]) -> Result<Self> {
         #[derive(Deserialize)]
         struct Header {
@@ -76,8 +87,10 @@ impl Accounts {
         let store = self.store()?;
         for _ in 0..TRIES {
             let stored = store.get(name).await?;
-            let old = stored.as_deref().map(Record::decode).transpose()?.filter(|record| !record.removed);
-            let new = serde_json::to_vec(&change(old)?)
+            let old = stored.as_deref().map(Record::decode).transpose()?;
+            let epoch = old.as_ref().map_or(0, |record| record.epoch);
+            let new = change(old.filter(|record| !record.removed))?;
+            let new = serde_json::to_vec(&Record { epoch: epoch.max(new.epoch), ..new })
                 .map_err(|error| Error::new(ErrorKind::Invalid, error.to_string()))?;
             if store.swap(name, stored.as_deref(), Some(&new)).await? {
                 return Ok(());
@@ -112,7 +125,7 @@ mod tests {
 
     #[test]
     fn a_record_of_this_format_is_read_and_a_newer_one_refused() {
-        let stored = br#"{"format":1,"removed":false,"password":null,"certificates":[]}"#;
+        let stored = br#"{"format":1,"removed":false,"password":null,"certificates":[],"epoch":0}"#;
         assert!(Record::decode(stored).unwrap() == Record::default());
         let refusal = |bytes: &[u8]| Record::decode(bytes).err().unwrap().to_string();
         assert!(refusal(br#"{"format":2}"#).contains("newer"));

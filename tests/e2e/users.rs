@@ -110,6 +110,8 @@ fn an_issued_certificate_works_with_every_client_until_it_is_revoked() {
     run("first", &curl).fails_with("530");
     assert_eq!(run("second", list).succeeds(), "file\n");
 
+    // A fault in another file does not stand in the way.
+    run("data", r#"echo '"unclosed' >> data/grid-mapfile"#).succeeds();
     run("data", "blobferry user remove jane; blobferry user add jane; blobferry user issue jane").succeeds();
     run("second", list).fails_with("revoked");
     run("jane-credentials", list).succeeds();

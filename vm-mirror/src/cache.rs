@@ -20,8 +20,8 @@ const SHARDS: usize = 256;
 const ALLOCATION: u64 = 4096;
 /// A hit renews an entry's time only if it is older.
 const TOUCH_AFTER: Duration = Duration::from_mins(1);
-/// How long to wait for another process that is fetching the same chunk.
-const TURN_WAIT: Duration = Duration::from_secs(2);
+/// How long to wait for another process that is fetching the same chunk, or adding entries.
+const LOCK_WAIT: Duration = Duration::from_secs(2);
 
 /// A size-bounded folder of compressed chunks, which any number of processes may use at once.
 ///
@@ -100,7 +100,7 @@ impl Cache {
 
     fn try_put<'a>(&self, chunks: impl IntoIterator<Item = (ChunkId, &'a [u8])>) -> io::Result<()> {
         let ledger = self.shared_file("usage")?;
-        ledger.lock()?;
+        lock_soon(&ledger)?;
         let mut stored = [[0; 8]; SHARDS];
         let mut used = match ledger.read_exact_at(stored.as_flattened_mut(), 0) {
             Ok(()) => stored.map(u64::from_le_bytes),
@@ -156,11 +156,7 @@ impl Cache {
     /// The turn ends when the file is dropped.
     pub(crate) fn take_turn(&self, id: ChunkId) -> Option<File> {
         let file = self.shared_file(&format!("turn-{:02x}{:x}", id.0[0], id.0[1] % 4)).ok()?;
-        let start = Instant::now();
-        while matches!(file.try_lock(), Err(TryLockError::WouldBlock)) && start.elapsed() < TURN_WAIT {
-            std::thread::sleep(Duration::from_millis(1) + start.elapsed() / 4);
-        }
-        Some(file)
+        lock_soon(&file).ok().map(|()| file)
     }
 
     fn shared_file(&self, name: &str) -> io::Result<File> {
@@ -170,6 +166,19 @@ impl Cache {
             fs::create_dir_all(&folder)?;
         }
         File::options().read(true).write(true).create(true).truncate(false).open(folder.join(name))
+    }
+}
+
+/// Gives up in time, since the process that holds the lock may be stopped.
+fn lock_soon(file: &File) -> io::Result<()> {
+    let start = Instant::now();
+    loop {
+        match file.try_lock() {
+            Err(TryLockError::WouldBlock) if start.elapsed() < LOCK_WAIT => {
+                std::thread::sleep(Duration::from_micros(200) + start.elapsed() / 8);
+            }
+            outcome => return Ok(outcome?),
+        }
     }
 }
 
@@ -214,6 +223,16 @@ mod tests {
         (200..230).map(chunk).for_each(|(id, data)| cache.put([(id, &data[..])]));
         assert!(used() <= LIMIT, "a lost ledger is counted again");
         assert_eq!(cache.folder.metadata().unwrap().permissions().mode() & 0o777, 0o700);
+    }
+
+    #[test]
+    fn a_stopped_process_does_not_stop_the_others() {
+        let folder = tempfile::tempdir().unwrap();
+        let (cache, (id, data)) = (Cache::open(folder.path(), 1 << 20).unwrap(), chunk(1));
+        let ledger = cache.shared_file("usage").unwrap();
+        ledger.lock().unwrap();
+        cache.put([(id, &data[..])]);
+        assert!(!cache.has(id));
     }
 
     #[test]

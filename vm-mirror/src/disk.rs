@@ -52,7 +52,22 @@ pub(crate) fn replace(path: &Path, content: &[u8]) -> io::Result<File> {
     let mut file = private_file().create(true).truncate(true).open(&temporary)?;
     file.write_all(content)?;
     file.sync_all()?;
-    fs::rename(&temporary, path)?;
-    sync_name(path)?;
-    Ok(file)
+    let renamed = fs::rename(&temporary, path).and_then(|()| sync_name(path));
+    renamed.map(|()| file).map_err(|error| io::Error::new(error.kind(), Unsettled(error)))
+}
+
+#[derive(Debug)]
+struct Unsettled(io::Error);
+
+impl std::fmt::Display for Unsettled {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl std::error::Error for Unsettled {}
+
+/// Whether [`replace`] has failed so late that a crash may leave the new content all the same.
+pub(crate) fn is_unsettled(error: &io::Error) -> bool {
+    error.get_ref().is_some_and(|cause| cause.is::<Unsettled>())
 }

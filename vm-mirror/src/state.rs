@@ -45,7 +45,8 @@ pub(crate) struct Anchor {
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Pending {
     pub(crate) url: String,
-    pub(crate) expect: u64,
+    /// The last number that the name had given out.
+    pub(crate) after: u64,
     /// Whether it holds the bottom layer; if not, it is a clone of the base.
     pub(crate) has_changes: bool,
 }

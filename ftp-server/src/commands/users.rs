@@ -66,14 +66,9 @@ impl Session<'_> {
             return Err(Error::new(ErrorKind::Invalid, "administrators cannot remove themselves"));
         }
         // First, so that no failure leaves old certificates to a later user of this name.
-        if self.shared.config.ca.is_some() {
-            self.revoke(name.clone()).await?;
-        }
-        let mut tombstone = Record::default();
-        tombstone.removed = true;
-        self.shared.accounts.update(&name, |old| existing(old).map(|_| tombstone.clone())).await?;
-        self.shared.seats.evict(&name);
-        Ok(name)
+        let in_force = if self.shared.config.ca.is_some() { self.revoke_at_ca(&name).await? } else { Ok(()) };
+        self.withdraw(&name, Record::tombstone).await?;
+        in_force.map(|()| name)
     }
 
     async fn issue(&mut self, name: String, request: Vec<u8>) -> Result<Reply> {
@@ -89,22 +84,25 @@ impl Session<'_> {
     }
 
     async fn revoke(&mut self, name: String) -> Result<String> {
+        let in_force = self.revoke_at_ca(&name).await?;
+        self.withdraw(&name, Record::revoked).await?;
+        in_force.map(|()| name)
+    }
+
+    /// The inner result says whether logins are judged by the new list yet.
+    async fn revoke_at_ca(&mut self, name: &str) -> Result<Result<()>> {
         let site = self.shared.config.site.clone();
-        let reloads = self.with_ca(&name, move |ca, name| ca.revoke(name).map(|_| site.reload())).await?;
-        let forget = |old| {
-            let mut record = existing(old)?;
-            record.certificates.clear();
-            Ok(record)
-        };
-        self.shared.accounts.update(&name, forget).await?;
-        self.shared.seats.evict(&name);
-        for reload in reloads {
-            reload.outcome.map_err(|error| {
-                let why = format!("the revocation may not be in force until this is mended: {error}");
-                Error::new(ErrorKind::Unavailable, why)
-            })?;
-        }
-        Ok(name)
+        let reloaded = self.with_ca(name, move |ca, name| ca.revoke(name).map(|_| site.reload_cas())).await?;
+        Ok(reloaded.map_err(|error| {
+            let why = format!("the revocation may not be in force until this is mended: {error}");
+            Error::new(ErrorKind::Unavailable, why)
+        }))
+    }
+
+    async fn withdraw(&mut self, name: &str, change: fn(Record) -> Record) -> Result<()> {
+        self.shared.accounts.update(name, |old| existing(old).map(change)).await?;
+        self.shared.seats.evict(name);
+        Ok(())
     }
 
     /// Runs `work`, which may block, for a user who has been added.

@@ -14,8 +14,22 @@ pub(crate) struct Seats(Arc<Mutex<HashMap<String, Taken>>>);
 struct Taken {
     count: usize,
     eviction: CancellationToken,
-    /// How many certificates the account had when it was last looked at.
-    certificates: usize,
+    /// That of the account's record, when it was last looked at.
+    epoch: u64,
+}
+
+impl Taken {
+    fn evict(&mut self) {
+        std::mem::take(&mut self.eviction).cancel();
+    }
+
+    /// Ends the sessions of earlier epochs.
+    fn advance_to(&mut self, epoch: u64) {
+        if epoch > self.epoch {
+            self.epoch = epoch;
+            self.evict();
+        }
+    }
 }
 
 /// One session's place, which is free again once this is dropped.
@@ -34,15 +48,14 @@ impl Seats {
         }
         let taken = all.entry(account.to_owned()).or_default();
         taken.count += 1;
-        taken.certificates = taken.certificates.max(record.map_or(0, |record| record.certificates.len()));
+        taken.advance_to(record.map_or(0, |record| record.epoch));
         Some(Seat { seats: self.clone(), account: account.to_owned(), eviction: taken.eviction.clone() })
     }
 
     /// Ends the sessions that the account has now.
     pub(crate) fn evict(&self, account: &str) {
         if let Some(taken) = self.0.lock().get_mut(account) {
-            taken.certificates = 0;
-            std::mem::take(&mut taken.eviction).cancel();
+            taken.evict();
         }
     }
 
@@ -50,13 +63,12 @@ impl Seats {
     pub(crate) async fn follow(&self, accounts: &Accounts, interval: Duration) -> Infallible {
         loop {
             tokio::time::sleep(interval).await;
-            let seated: Vec<_> =
-                self.0.lock().iter().map(|(name, taken)| (name.clone(), taken.certificates)).collect();
-            for (name, certificates) in seated {
+            let seated: Vec<_> = self.0.lock().keys().cloned().collect();
+            for name in seated {
                 if let Ok(Some(record)) = accounts.get(&name).await
-                    && (record.removed || record.certificates.len() < certificates)
+                    && let Some(taken) = self.0.lock().get_mut(&name)
                 {
-                    self.evict(&name);
+                    taken.advance_to(record.epoch);
                 }
             }
         }

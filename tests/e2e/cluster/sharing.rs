@@ -80,3 +80,13 @@ fn a_user_is_added_and_removed_everywhere() {
     session.reply().refuses("withdrawn this login");
     carol.curl().arg(second.ftp_url("")).run().fails_with("530");
 }
+
+#[test]
+fn a_user_who_is_removed_and_added_between_two_looks_is_logged_out_everywhere() {
+    let [first, second] = pair(&["--marker-interval", "3s"]);
+    first.add_user("alice");
+    let mut session = Control::login(second.port, "alice");
+    first.manage("admin", &["remove", "alice"], "").succeeds();
+    first.add_user("alice");
+    session.reply().refuses("withdrawn this login");
+}

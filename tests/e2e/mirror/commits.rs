@@ -1,6 +1,10 @@
 //! Publishing changes, and the state between commits.
 
-use std::{fs, time::Duration};
+use std::{
+    fs,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
 use blobferry_client::ErrorKind;
 use blobferry_vm_mirror::Commit;
@@ -9,7 +13,10 @@ use serde_json::{Value, json};
 use super::Site;
 use crate::{
     cli::Desk,
-    harness::data::{KIB, MIB, stored_bytes},
+    harness::{
+        data::{KIB, MIB, stored_bytes},
+        relay::Relay,
+    },
 };
 
 fn count(site: &Site, name: &str) -> usize {
@@ -110,8 +117,10 @@ fn another_file_under_the_old_name_and_number_is_not_taken_for_the_base() {
     let mut model = site.image.clone();
     site.scribble(&written, &mut model, 5000, 5000);
     site.desk.folder.write("theirs", b"theirs");
-    site.desk.run("rm --purge @vm.raw").succeeds();
-    site.desk.fails("commit --state untouched", 10, "has been deleted");
+    for removal in ["rm @vm.raw", "rm --purge @vm.raw"] {
+        site.desk.run(removal).succeeds();
+        site.desk.fails("commit --state untouched", 10, "has been deleted");
+    }
     site.desk.run("cp theirs @vm.raw").succeeds();
     site.desk.fails("commit --state untouched", 10, "has been deleted");
     site.desk.fails("commit --state written", 10, "someone else");
@@ -119,6 +128,53 @@ fn another_file_under_the_old_name_and_number_is_not_taken_for_the_base() {
     site.desk.run("commit --state written --as @mine.raw").succeeds();
     site.desk.expect("mine.raw", &model);
     site.expect(&untouched, &site.image);
+}
+
+/// Before each command in turn, the target is purged if it exists, and another file takes its place.
+#[test]
+fn a_file_that_takes_the_new_name_and_number_is_not_taken_for_the_commit() {
+    let mut site = Site::start();
+    let (other, countdown) = (Desk::new(site.server.url("")), Arc::new(Mutex::new(0)));
+    other.folder.write("theirs", b"theirs");
+    let left = countdown.clone();
+    site.relay = Relay::watching("127.0.0.1", site.server.port, move |_| {
+        let mut left = left.lock().unwrap();
+        *left -= 1;
+        if *left == 0 && other.run("rm --purge @new.raw").status.success() {
+            other.run("cp theirs @new.raw").succeeds();
+        }
+    });
+    let (direct, mut conflicts) = (Desk::new(site.server.url("")), 0);
+    for command in 1.. {
+        let mirror = site.open(site.writable(&format!("state-{command}")));
+        *countdown.lock().unwrap() = command;
+        let outcome = site.wait(mirror.commit(&Commit::default().to(site.url("new.raw"))));
+        let is_past_the_end = std::mem::take(&mut *countdown.lock().unwrap()) > 0;
+        conflicts += usize::from(outcome.is_err());
+        assert_eq!(mirror.size(), site.image.len() as u64);
+        site.wait(mirror.close()).unwrap();
+        direct.run("rm --purge @new.raw").succeeds();
+        if is_past_the_end {
+            break;
+        }
+    }
+    assert!(conflicts > 0);
+}
+
+#[test]
+fn a_clone_that_was_there_before_is_not_taken_for_a_lost_commit() {
+    let site = Site::start();
+    site.wait(site.open(site.writable("state")).close()).unwrap();
+    site.desk.run("clone @vm.raw @old.raw").succeeds();
+    site.desk.fails("commit --state state --as @old.raw", 10, "exists already");
+    site.desk.run("rm @old.raw").succeeds();
+    set_pending(
+        &site,
+        "state",
+        json!({ "url": site.url("old.raw").to_string(), "after": 1, "has_changes": false }),
+    );
+    assert_eq!(site.desk.json("commit --state state --as @old.raw")["version"], 2);
+    site.desk.expect("old.raw", &site.image);
 }
 
 #[test]
@@ -146,11 +202,16 @@ fn a_number_that_is_given_again_after_a_restore_is_not_taken_for_the_base() {
 
 /// Leaves the state as a mirror does that dies while it waits for the server's reply.
 fn mark_pending(site: &Site, state: &str) {
+    let pending = json!({ "url": site.url("vm.raw").to_string(), "after": 1, "has_changes": true });
+    assert_eq!(set_pending(site, state, pending)["layers"].as_array().unwrap().len(), 2, "a layer is frozen");
+}
+
+fn set_pending(site: &Site, state: &str, pending: Value) -> Value {
     let path = site.desk.folder.path(state).join("state.json");
     let mut record: Value = serde_json::from_slice(&fs::read(&path).unwrap()).unwrap();
-    assert_eq!(record["layers"].as_array().unwrap().len(), 2, "a layer is frozen");
-    record["pending"] = json!({ "url": site.url("vm.raw").to_string(), "expect": 1, "has_changes": true });
+    record["pending"] = pending;
     fs::write(path, record.to_string()).unwrap();
+    record
 }
 
 #[test]

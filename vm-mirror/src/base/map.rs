@@ -45,6 +45,12 @@ struct Loaded {
     chunks: RangeMap<u64, Chunk>,
 }
 
+impl Map {
+    pub(super) fn forget(&self, chunk: &Chunk) {
+        self.loaded.lock().known.remove(chunk.offset..chunk.end());
+    }
+}
+
 impl Loaded {
     /// The first chunks of a known range, and how far they describe it.
     fn within(&self, range: Range<u64>) -> (Vec<Chunk>, u64) {

@@ -109,8 +109,7 @@ impl Core {
         let after = self.base();
         let (Anchor { url, version, size, .. }, is_new) =
             (after.anchor.clone(), !Arc::ptr_eq(&before, &after));
-        if !is_new && !pin::take_again(&self.supply.remote, &after.anchor, &self.holder, Lease::STATE).await?
-        {
+        if !is_new && !(self.is_still_named(&after.anchor).await? && self.exists(&url.parse()?).await?) {
             let gone = format!("version {version} of {url} has been deleted or moved. {KEEP_IT}");
             return Err(Error::new(ErrorKind::Conflict, gone));
         }
@@ -126,7 +125,13 @@ impl Core {
         let (remote, base, target) = (&self.supply.remote, self.base(), url.parse::<Url>()?);
         let continued = Some(&base.anchor).filter(|anchor| anchor.url == url);
         let expect = continued.map_or(0, |anchor| anchor.version);
-        let pending = Pending { url: url.into(), expect, has_changes: layer.is_some() };
+        let after = match expect {
+            0 if self.exists(&target).await? => return Err(conflict(url, expect, "it has a version")),
+            // A file that is made under the name of a deleted one continues its numbers.
+            0 => self.numbers_after(&target, 0).await?.pop().unwrap_or(0),
+            _ => expect,
+        };
+        let pending = Pending { url: url.into(), after, has_changes: layer.is_some() };
         let terms =
             continued.iter().flat_map(|anchor| &anchor.pin).fold(commit.terms(expect), Terms::replacing);
         self.set_pending(Some(pending.clone())).await?;
@@ -135,7 +140,17 @@ impl Core {
         let mut patience = None;
         let anchor = loop {
             let error = match self.send(&base, layer.as_ref(), &target, &terms).await {
-                Ok(version) => break pin::take(remote, &target, version, &self.holder, Lease::STATE).await?,
+                Ok(version) => {
+                    // Another file may have taken the name and the number before they were pinned.
+                    let anchor = pin::take(remote, &target, version, &self.holder, Lease::STATE).await?;
+                    if expect > 0 && self.is_still_named(&base.anchor).await? {
+                        break anchor;
+                    }
+                    match self.keep_if_same(anchor, layer.as_ref()).await? {
+                        Some(anchor) => break anchor,
+                        None => Error::new(ErrorKind::Conflict, "another file has taken the name"),
+                    }
+                }
                 Err(error) => error,
             };
             // A conflict on a later try may be with an earlier one that was still under way.
@@ -147,7 +162,7 @@ impl Core {
             }
             if is_conflict {
                 self.set_pending(None).await?;
-                return Err(conflict(&pending, &error));
+                return Err(conflict(url, expect, &error.to_string()));
             }
             patience.get_or_insert_with(|| remote.patience()).wait_out(error).await?;
         };
@@ -183,10 +198,10 @@ impl Core {
     }
 }
 
-fn conflict(pending: &Pending, refusal: &Error) -> Error {
-    let what = match pending.expect {
+fn conflict(url: &str, expect: u64, why: &str) -> Error {
+    let what = match expect {
         0 => "exists already".into(),
         version => format!("is no longer at version {version}: someone else has changed it"),
     };
-    Error::new(ErrorKind::Conflict, format!("{} {what}. {KEEP_IT} ({refusal})", pending.url))
+    Error::new(ErrorKind::Conflict, format!("{url} {what}. {KEEP_IT} ({why})"))
 }

@@ -1,14 +1,16 @@
-//! Finding out whether a commit whose reply was lost has been published.
+//! Finding out whether a version is the one that a commit has made, as when its reply was lost.
 //!
-//! The content decides: if the version after the expected one is what the commit would have made,
-//! it is safe to go on from there, whoever published it.
+//! The content decides: if the next version is what the commit would have made, it is safe to go on
+//! from there, whoever published it.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use blobferry_chunker::SPAN;
 use blobferry_client::{ErrorKind, Result, Url};
 use rangemap::RangeSet;
 
+use crate::Remote;
 use crate::base::{Base, Chunk};
 use crate::mirror::{Core, read_through};
 use crate::overlay::Layer;
@@ -26,28 +28,52 @@ impl Core {
         pending: &Pending,
         layer: Option<&Arc<Layer>>,
     ) -> Result<Option<Anchor>> {
-        let (remote, url, expect) = (&self.supply.remote, pending.url.parse::<Url>()?, pending.expect);
-        let later = remote.run(|client| {
-            let url = url.clone();
-            Box::pin(async move { client.versions(url.path(), expect).await })
-        });
-        let later = match later.await {
-            Err(error) if is_refusal(error.kind()) => return Ok(None),
-            later => later?,
-        };
-        // A file that is made under the name of a deleted one continues its numbers.
-        let Some(next) = (if expect == 0 { later.last() } else { later.first() }) else { return Ok(None) };
-        let anchor = pin::take(remote, &url, next.version, &self.holder, Lease::STATE).await?;
+        let url = pending.url.parse::<Url>()?;
+        let Some(&next) = self.numbers_after(&url, pending.after).await?.first() else { return Ok(None) };
+        let anchor = pin::take(&self.supply.remote, &url, next, &self.holder, Lease::STATE).await?;
+        self.keep_if_same(anchor, layer).await
+    }
+
+    /// Gives up the pin of `anchor`, unless that version is the base with `layer` on it.
+    pub(super) async fn keep_if_same(
+        &self,
+        anchor: Anchor,
+        layer: Option<&Arc<Layer>>,
+    ) -> Result<Option<Anchor>> {
         let (base, candidate) = (self.base(), Base::new(anchor.clone(), self.supply.clone()));
         if anchor.pin == base.anchor.pin {
-            // Another spelling of the base's own name; the pin is the one in use.
+            // Another name of the base itself; the pin is the one in use.
             return Ok(None);
         }
-        if is_same(layer, &base, &candidate).await? {
+        if is_same(&self.supply.remote, layer, &base, &candidate).await? {
             return Ok(Some(anchor));
         }
         self.release(&anchor).await;
         Ok(None)
+    }
+
+    /// Whether the name and number of `anchor` still mean its version, if only in a deleted file.
+    pub(super) async fn is_still_named(&self, anchor: &Anchor) -> Result<bool> {
+        pin::take_again(&self.supply.remote, anchor, &self.holder, Lease::STATE).await
+    }
+
+    pub(super) async fn exists(&self, url: &Url) -> Result<bool> {
+        match pin::stat(&self.supply.remote, url.path()).await {
+            Err(error) if is_refusal(error.kind()) => Ok(false),
+            found => found.map(|_| true),
+        }
+    }
+
+    /// The numbers of the versions above `after`, also of a deleted file.
+    pub(super) async fn numbers_after(&self, url: &Url, after: u64) -> Result<Vec<u64>> {
+        let later = self.supply.remote.run(|client| {
+            let url = url.clone();
+            Box::pin(async move { client.versions(url.path(), after).await })
+        });
+        match later.await {
+            Err(error) if is_refusal(error.kind()) => Ok(Vec::new()),
+            later => Ok(later?.iter().map(|version| version.version).collect()),
+        }
     }
 }
 
@@ -56,14 +82,45 @@ fn is_refusal(kind: ErrorKind) -> bool {
     matches!(kind, ErrorKind::NotFound | ErrorKind::PermissionDenied | ErrorKind::Invalid)
 }
 
+/// Where `candidate` may differ from `base`, or `layer` does.
+async fn suspects(
+    remote: &Remote,
+    layer: Option<&Arc<Layer>>,
+    base: &Base,
+    candidate: &Base,
+) -> Result<Vec<Range<u64>>> {
+    let whole = 0..candidate.anchor.size;
+    if base.anchor.pin.is_none() {
+        return Ok(vec![whole]);
+    }
+    let differing = remote.run(|client| {
+        let (old, new) = (base.pin(), candidate.pin());
+        Box::pin(async move { client.diff(&old, &new).await })
+    });
+    let differing = differing
+        .await?
+        .into_iter()
+        .map(|part| part.offset..part.offset.saturating_add(part.length).min(whole.end));
+    let changed = layer.into_iter().flat_map(|layer| layer.held(&whole)).map(|(range, _)| range);
+    let all: RangeSet<u64> = differing.chain(changed).filter(|range| !range.is_empty()).collect();
+    Ok(all.into_iter().collect())
+}
+
 /// Reads only where the layer has changes or the two maps differ.
-async fn is_same(layer: Option<&Arc<Layer>>, base: &Arc<Base>, candidate: &Arc<Base>) -> Result<bool> {
+async fn is_same(
+    remote: &Remote,
+    layer: Option<&Arc<Layer>>,
+    base: &Arc<Base>,
+    candidate: &Arc<Base>,
+) -> Result<bool> {
     let size = layer.map_or(base.anchor.size, |layer| layer.size());
     if candidate.anchor.size != size {
         return Ok(false);
     }
     let layers: Vec<_> = layer.into_iter().cloned().collect();
-    for window in steps(0..size, WINDOW) {
+    for window in
+        suspects(remote, layer, base, candidate).await?.into_iter().flat_map(|range| steps(range, WINDOW))
+    {
         let (old, new) = (base.chunks(window.clone()).await?, candidate.chunks(window.clone()).await?);
         let lacks = |chunks: &[Chunk], chunk: &Chunk| {
             !chunks
@@ -74,9 +131,10 @@ async fn is_same(layer: Option<&Arc<Layer>>, base: &Arc<Base>, candidate: &Arc<B
             .iter()
             .filter(|chunk| lacks(&new, chunk))
             .chain(new.iter().filter(|chunk| lacks(&old, chunk)));
-        let mut suspect: RangeSet<u64> = (differing.map(|chunk| chunk.offset..chunk.end().min(size)))
-            .filter(|range| !range.is_empty())
-            .collect();
+        let mut suspect: RangeSet<u64> = (differing
+            .map(|chunk| chunk.offset.max(window.start)..chunk.end().min(window.end)))
+        .filter(|range| !range.is_empty())
+        .collect();
         suspect.extend(layers.iter().flat_map(|layer| layer.held(&window)).map(|(range, _)| range));
         for range in suspect {
             for part in steps(range, SPAN as u64) {

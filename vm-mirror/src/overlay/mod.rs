@@ -101,7 +101,7 @@ impl Overlay {
         self.flush()?;
         let top = Arc::new(Layer::create(&self.folder, last.number + 1, last.size())?);
         let saved = save([self.numbers(), vec![top.number]].concat());
-        if saved.is_err() {
+        if saved.as_ref().is_err_and(crate::disk::is_unsettled) {
             // The record may or may not name the new layer, so neither choice of top is safe.
             last.poison();
         }

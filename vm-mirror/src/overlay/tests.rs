@@ -81,3 +81,16 @@ fn random_changes_commits_and_crashes_agree_with_a_model() {
         }
     }
 }
+
+#[test]
+fn a_record_that_is_surely_unchanged_leaves_the_overlay_in_use() {
+    let folder = tempfile::tempdir().unwrap();
+    Overlay::create(folder.path(), 10).unwrap();
+    let overlay = Overlay::open(folder.path(), &[Overlay::FIRST]).unwrap();
+    // A folder in the way of the draft fails before the rename; one in the way of the record, at it.
+    for (name, obstacle, goes_on) in [("a.json", "a.new", true), ("b.json", "b.json", false)] {
+        std::fs::create_dir(folder.path().join(obstacle)).unwrap();
+        assert!(overlay.freeze(|_| crate::disk::replace(&folder.path().join(name), b"").map(drop)).is_err());
+        assert_eq!(overlay.write(0, b"new").and_then(|()| overlay.flush()).is_ok(), goes_on);
+    }
+}
