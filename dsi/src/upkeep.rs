@@ -157,7 +157,7 @@ pub struct Collected {
     pub bytes_removed: u64,
     /// What compaction wrote again.
     pub bytes_moved: u64,
-    /// Trees and packs that were left in place because they cannot be read.
+    /// Trees and packs that were left in place because they cannot be read or removed.
     pub unreadable: u64,
 }
 

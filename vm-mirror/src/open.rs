@@ -214,11 +214,9 @@ impl Mirror {
         _ = timeout(FAREWELL, self.core.save_hint()).await;
         self.core.stop_tasks().await;
         if let Some(local) = self.core.local.clone() {
-            blocking(move || {
-                local.folder.unlock();
-                Ok(())
-            })
-            .await?;
+            // Writes may have been accepted since.
+            blocking(move || local.folder.unlock_after(|| local.overlay.flush()).at(&local.folder.path))
+                .await?;
         } else {
             // Otherwise it expires by itself.
             _ = timeout(FAREWELL, self.core.release(&self.core.base().anchor)).await;

@@ -86,9 +86,13 @@ impl Folder {
         if lock.is_some() { work() } else { Err(io::Error::other("the mirror is closed")) }
     }
 
-    pub(crate) fn unlock(&self) {
+    /// Gives the folder up, with `last` as the very last work in it.
+    pub(crate) fn unlock_after(&self, last: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        let Some(lock) = self.lock.write().take() else { return Ok(()) };
+        let outcome = last();
         // A child that is being started may share the descriptor, so closing it is not enough.
-        _ = self.lock.write().take().map(|lock| lock.unlock());
+        _ = lock.unlock();
+        outcome
     }
 
     pub(crate) fn save(&self, state: &State) -> io::Result<()> {
@@ -133,7 +137,7 @@ pub(crate) fn is_unused(folder: &Path) -> bool {
 
 impl Drop for Folder {
     fn drop(&mut self) {
-        self.unlock();
+        _ = self.unlock_after(|| Ok(()));
     }
 }
 

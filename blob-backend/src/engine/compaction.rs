@@ -10,15 +10,16 @@ use super::{
 use crate::{catalog::Durability, provider::PackId};
 
 impl Core {
-    /// A chunk that fails its check is marked and stays where it is, and so does its pack. Blocks.
-    pub(super) fn compact(&self, packs: Vec<(PackId, PackRecord)>, report: &mut Collected) -> Result<()> {
+    /// A chunk that cannot be read stays where it is, and so does its pack. Blocks.
+    pub(super) fn compact(&self, mut packs: Vec<(PackId, PackRecord)>, report: &mut Collected) -> Result<()> {
+        // Only chunks that need the same number of copies share a pack.
+        packs.sort_by_key(|(_, record)| self.providers.replicas(record.replicas));
         let mut moves = Vec::new();
         for (pack, record) in &packs {
-            let mut live = match self
-                .pack_index(*pack, record.size, &record.copies)
-                .and_then(|index| self.live_copies(index))
-            {
-                Err(error) if error.kind() == ErrorKind::Damaged || self.is_out_of_reach(record) => {
+            let index = self.pack_index(*pack, record.size, &record.copies);
+            let is_pack_at_fault = index.is_err();
+            let mut live = match index.and_then(|index| self.live_copies(index)) {
+                Err(error) if is_pack_at_fault || error.kind() == ErrorKind::Damaged => {
                     tracing::error!(%error, "an unreadable pack is left in place");
                     report.unreadable += 1;
                     continue;
@@ -27,6 +28,7 @@ impl Core {
             };
             live.retain(|(_, is_damaged)| !is_damaged);
             let (mut sources, mut encoded, mut failed) = (Vec::new(), Vec::new(), Vec::new());
+            let mut failure = None;
             for ((chunk, from), outcome) in
                 self.read_copies(live.into_iter().map(|(copy, _)| copy).collect(), Route::Direct)
             {
@@ -36,11 +38,11 @@ impl Core {
                         encoded.push(Encoded { chunk, codec: from.codec, bytes: copy.stored });
                     }
                     Err(error) if error.kind() == ErrorKind::Damaged => failed.push((chunk.id, from)),
-                    Err(_) if self.is_out_of_reach(record) => {}
-                    Err(error) => return Err(error),
+                    Err(error) => failure = Some(error),
                 }
             }
-            report.unreadable += u64::from(!self.mark_damaged(failed)?.is_empty());
+            failure.iter().for_each(|error| tracing::error!(%error, "a part of a pack is left in place"));
+            report.unreadable += u64::from(!self.mark_damaged(failed)?.is_empty() || failure.is_some());
             report.bytes_moved += encoded.iter().map(|chunk| chunk.bytes.len() as u64).sum::<u64>();
             moves.extend(sources.into_iter().zip(self.packer.add(&encoded, record.replicas)?));
             if moves.len() >= MAX_CHUNKS {
@@ -57,11 +59,5 @@ impl Core {
         }
         futures::executor::block_on(self.packer.flush(&moves.iter().map(|(_, to)| to).collect::<Vec<_>>()))?;
         self.catalog.write(Durability::Deferred, move |txn| chunks::relocate(txn, &moves)).wait()
-    }
-
-    fn is_out_of_reach(&self, pack: &PackRecord) -> bool {
-        pack.copies
-            .iter()
-            .any(|copy| self.providers.member(*copy).is_none_or(|member| member.away().is_some()))
     }
 }

@@ -43,6 +43,11 @@ pub(crate) fn pinned(view: &dyn View, blob: BlobId, number: u64, user: &str) -> 
     }))
 }
 
+/// How many versions of `blob` the user has pinned.
+pub(crate) fn count(view: &dyn View, blob: BlobId, user: &str) -> Result<usize> {
+    Ok(LEASES.page(view, &blob, None, usize::MAX)?.iter().filter(|((_, holder), _)| holder == user).count())
+}
+
 /// `version` must exist, or be pinned by `user` already.
 pub(crate) fn hold(
     txn: &mut Txn,

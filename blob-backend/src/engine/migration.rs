@@ -21,8 +21,10 @@ use crate::{
     disk_error,
 };
 
-const MARKER_TEXT: &str = "This repository has moved to a shared catalog, and is not used here any more.\n\
-    To go back to it as it was before the move, give that catalog up and delete this file.\n";
+const MOVED: &str = "This repository has moved to a shared catalog, and is not used here any more.\n";
+const NO_WAY_BACK: &str = "That catalog changes the packs, so this one must never be used again.\n";
+const WAY_BACK: &str =
+    "To go back to it as it was before the move, give that catalog up and delete this file.\n";
 
 pub(super) fn marker(config: &Config) -> PathBuf {
     config.dir.join("MOVED")
@@ -102,6 +104,7 @@ fn copy_catalog(source: &Catalog, target: &Catalog, config: &Config, given: &[Gi
 
     let (dir, kept): (_, Vec<_>) =
         (config.dir.clone(), given.iter().filter_map(|given| Some(given.label?.1)).collect());
+    let text = [MOVED, if kept.is_empty() { WAY_BACK } else { NO_WAY_BACK }].concat();
     let retire = target.write(Durability::Synced, move |txn| {
         for (id, record) in ROSTER.page(txn, &(), None, usize::MAX)? {
             let location = if record.location.contains("://") {
@@ -120,7 +123,7 @@ fn copy_catalog(source: &Catalog, target: &Catalog, config: &Config, given: &[Gi
     });
     retire.wait()?;
     let marker = marker(config);
-    fs::write(&marker, MARKER_TEXT)
+    fs::write(&marker, text)
         .and_then(|()| fs::File::open(&marker)?.sync_all())
         .and_then(|()| crate::provider::sync_dir(&config.dir))
         .map_err(failed)?;

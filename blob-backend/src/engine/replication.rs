@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use blobferry_dsi::Result;
+use blobferry_dsi::{ErrorKind, Result};
 
 use super::{
     BlobId, Core,
@@ -29,7 +29,14 @@ impl Core {
     pub(super) fn raise_replicas(&self) -> Result<()> {
         self.catalog.for_each_sound_row(&RAISES, |blob, (replicas, mut done)| {
             loop {
-                let next = self.catalog.read_blocking(|view| self.raise_next(view, blob, replicas, done))?;
+                let next =
+                    match self.catalog.read_blocking(|view| self.raise_next(view, blob, replicas, done)) {
+                        Err(error) if error.kind() == ErrorKind::Damaged => {
+                            tracing::error!(%error, "a damaged version cannot be given more copies");
+                            return Ok(());
+                        }
+                        next => next?,
+                    };
                 let advance = self.catalog.write(Durability::Deferred, move |txn| {
                     if RAISES.get(txn, &blob)? != Some((replicas, done)) {
                         return Ok(None);

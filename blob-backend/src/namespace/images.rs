@@ -42,7 +42,8 @@ impl Namespace {
         let user = self.user.name();
         if account_of(source) != user
             && leases::pinned(txn, version.blob, version.number, user)?.is_none()
-            && versions::note(txn, &version)?.author != user
+            && !(versions::note(txn, &version)?.author == user
+                && leases::count(txn, version.blob, user)? == 1)
         {
             self.require_within_quota(txn, user)?;
         }

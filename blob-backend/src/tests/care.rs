@@ -61,6 +61,19 @@ async fn scrub_finds_a_wrong_count() {
 }
 
 #[tokio::test]
+async fn a_damaged_version_that_wants_copies_does_not_stop_a_collection() {
+    let repo = Repo::new().await;
+    let (user, mut policy) = (repo.admin().await, blobferry_dsi::Policy::default());
+    user.put("f", &noise(1, MIB)).await;
+    policy.replicas = std::num::NonZero::new(1);
+    user.versioned().set_policy(&user.path("f"), policy).await.unwrap();
+    tamper(&repo, Space::Nodes, |_, value| value[9] ^= 1).await;
+    user.put("sound", &noise(2, MIB)).await;
+    user.versioned().purge(&user.path("sound")).await.unwrap();
+    assert_eq!(repo.collect().await.packs_removed, 1);
+}
+
+#[tokio::test]
 async fn nothing_under_an_unreadable_tree_is_freed() {
     let repo = Repo::new().await;
     let user = repo.login("alice").await;

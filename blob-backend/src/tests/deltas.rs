@@ -65,11 +65,11 @@ async fn a_whole_span_of_tiny_parts_of_huge_chunks_is_cut_afresh() {
     user.put("empty", &Bytes::new()).await;
     let huge = (1..=6).map(|byte| Part::Chunk(chunk(&vec![byte; 4 * MIB].into())));
     put_delta(&user, "base", "empty", huge.collect()).await.unwrap();
-    let starts = (0..200).map(|index| index / 34 * (4 << 20) + index * 2);
+    let starts = (0..200).map(|index| index % 6 * (4 << 20) + index * 2);
     let mut parts: Vec<_> = starts.map(|start| Part::Copy(0, start..start + 1)).collect();
     parts.push(Part::Zeros((4 << 20) - 200));
     put_delta(&user, "f", "base", parts).await.unwrap();
-    let mut expected: Vec<_> = (0..200).map(|index| index / 34 + 1).collect();
+    let mut expected: Vec<_> = (0..200).map(|index| index % 6 + 1).collect();
     expected.resize(4 * MIB, 0);
     user.assert_holds("f", &expected).await;
     let pieces = user.0.open(&user.path("f")).await.unwrap().read(0..200).await.unwrap();

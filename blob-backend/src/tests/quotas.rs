@@ -139,8 +139,10 @@ async fn a_user_over_the_limit_keeps_a_base_and_pins_a_commit() {
     pin().await.unwrap();
     bob.put(path.as_str(), &noise(3, 10)).await;
     pin().await.unwrap();
-    alice.put("f", &noise(4, 10)).await;
-    assert_eq!(pin().await.unwrap_err().kind(), QuotaExceeded);
+    for writer in [&bob, &alice] {
+        writer.put(path.as_str(), &noise(4, 10)).await;
+        assert_eq!(pin().await.unwrap_err().kind(), QuotaExceeded);
+    }
 }
 
 #[tokio::test]

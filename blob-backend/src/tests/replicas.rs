@@ -180,6 +180,44 @@ async fn an_upload_does_not_fail_for_the_copies_that_another_wants() {
 }
 
 #[tokio::test]
+async fn a_pack_that_cannot_have_its_copies_does_not_stop_the_repair_of_others() {
+    let (repo, admin) = repo(2).await;
+    make_folder_of_three_copies(&admin).await;
+    admin.put("d/f", &noise(2, MIB / 2)).await;
+    admin.put("d/f", &noise(2, MIB / 8)).await;
+    admin.versioned().delete_version(&admin.path("d/f"), 1).await.unwrap();
+    fs::remove_dir_all(repo.config.dir.join("b")).unwrap();
+    repo.collect().await;
+    assert_copies(&admin, "f", 2).await;
+}
+
+#[tokio::test]
+async fn a_provider_that_neither_reads_nor_deletes_is_drained() {
+    let (repo, admin) = repo(2).await;
+    for pack in packs(&repo, "b") {
+        fs::remove_file(&pack).unwrap();
+        fs::create_dir(pack).unwrap();
+    }
+    let report = repo.scrub().await;
+    assert!(report.fault_count >= 4 && report.damaged.count == 0, "{report:?}");
+    assert!(repo.collect().await.unreadable > 0);
+    admin.upkeep().drain_provider("b").await.unwrap();
+    assert_copies(&admin, "f", 2).await;
+    assert!(repo.scrub().await.is_clean());
+}
+
+#[tokio::test]
+async fn small_packs_with_different_copies_are_merged_once() {
+    let (repo, admin) = repo(1).await;
+    make_folder_of_three_copies(&admin).await;
+    for seed in 0..70 {
+        admin.put(&format!("{}{seed}", ["plain", "d/f"][seed % 2]), &noise(seed as u64 + 2, 100)).await;
+    }
+    assert!(repo.collect().await.bytes_moved >= 7000);
+    assert_eq!(repo.collect().await.bytes_moved, 0);
+}
+
+#[tokio::test]
 async fn a_catalog_that_is_restored_onto_a_copy_forgets_the_original() {
     let (original, copy) = (
         Repo::with(|config| config.providers = vec![config.dir.join("a").display().to_string()]).await,

@@ -46,7 +46,7 @@ impl Action for Gc {
     }
 
     fn verdict(report: &Report) -> Result<()> {
-        require_none(report, "unreadable", "unreadable part")
+        require_none(report, "unreadable", "unreadable or unremovable part")
     }
 }
 

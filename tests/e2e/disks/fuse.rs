@@ -181,6 +181,22 @@ fn a_synced_write_survives_a_kill() {
 }
 
 #[test]
+fn a_writer_does_not_put_a_namesake_under_a_reader() {
+    let (_server, desk, content) = start();
+    let mount = Mount::start(&desk, "--state state");
+    let (reader, mut start) = (File::open(mount.path("vm.raw")).unwrap(), [0; 100]);
+    desk.folder.write("namesake", &noise(9, content.len()));
+    desk.run("rm --purge @vm.raw").succeeds();
+    desk.run("cp namesake @vm.raw").succeeds();
+    let refusal = File::options().write(true).open(mount.path("vm.raw")).unwrap_err();
+    assert_eq!(refusal.kind(), ErrorKind::StaleNetworkFileHandle);
+    reader.read_exact_at(&mut start, 0).unwrap();
+    assert_eq!(start, content[..100]);
+    drop(reader);
+    mount.stop();
+}
+
+#[test]
 fn a_half_made_state_is_no_file_and_all_descriptors_may_be_used() {
     let (_server, desk, _) = start();
     for (name, data) in [("being-made", ""), ("being-removed", "old")] {

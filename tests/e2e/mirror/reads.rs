@@ -40,18 +40,22 @@ fn a_chunk_is_fetched_once_per_host_and_again_if_damaged() {
 }
 
 #[test]
-fn a_chunk_that_the_server_has_lost_is_read_once_it_is_healed() {
-    let site = Site::start();
-    let packs = files_below(&site.server.setup.store().join("packs"));
-    for pack in packs.iter().filter(|pack| pack.metadata().unwrap().len() > 4096) {
-        fs::write(pack, "").unwrap();
+fn a_chunk_that_the_server_has_lost_is_read_once_it_is_healed_or_back() {
+    for comes_back in [false, true] {
+        let site = Site::start();
+        let mut packs = files_below(&site.server.setup.store().join("packs"));
+        packs.retain(|pack| pack.metadata().unwrap().len() > 4096);
+        packs.iter().for_each(|pack| fs::rename(pack, pack.with_extension("away")).unwrap());
+        assert!(!crate::cli::Desk::of("admin", site.server.url("/")).run("scrub @").status.success());
+        let mirror = site.open(site.settings("vm.raw", "cache"));
+        assert_eq!(site.wait(mirror.read(0, 10)).unwrap_err().kind(), ErrorKind::Damaged);
+        if comes_back {
+            packs.iter().for_each(|pack| fs::rename(pack.with_extension("away"), pack).unwrap());
+        } else {
+            site.desk.run("cp --no-delta image @again").succeeds();
+        }
+        site.expect(&mirror, &site.image);
     }
-    let admin = crate::cli::Desk::of("admin", site.server.url("/"));
-    assert!(!site.desk.run("sum @vm.raw").status.success() && !admin.run("scrub @").status.success());
-    let mirror = site.open(site.settings("vm.raw", "cache"));
-    assert_eq!(site.wait(mirror.read(0, 10)).unwrap_err().kind(), ErrorKind::Damaged);
-    site.desk.run("cp --no-delta image @again").succeeds();
-    assert_eq!(site.wait(mirror.read(0, 10)).unwrap(), site.image[..10]);
 }
 
 #[test]

@@ -29,12 +29,7 @@ impl Base {
     }
 
     fn join_flights(self: &Arc<Self>, chunks: &[Chunk]) -> Result<Vec<(ChunkId, Flight)>> {
-        let lost = |chunk: &Chunk| {
-            // It may be repaired by the next read.
-            self.map.forget(chunk);
-            self.damaged(chunk.offset, "the server has lost it")
-        };
-        let id = |chunk: &Chunk| chunk.id.ok_or_else(|| lost(chunk));
+        let id = |chunk: &Chunk| chunk.id.ok_or_else(|| self.damaged(chunk.offset, "the server has lost it"));
         let named = chunks.iter().map(|chunk| Ok((id(chunk)?, *chunk))).collect::<Result<Vec<_>>>()?;
         let mut in_flight = self.in_flight.lock();
         let mut new = named.clone();

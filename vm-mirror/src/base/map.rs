@@ -45,12 +45,6 @@ struct Loaded {
     chunks: RangeMap<u64, Chunk>,
 }
 
-impl Map {
-    pub(super) fn forget(&self, chunk: &Chunk) {
-        self.loaded.lock().known.remove(chunk.offset..chunk.end());
-    }
-}
-
 impl Loaded {
     /// The first chunks of a known range, and how far they describe it.
     fn within(&self, range: Range<u64>) -> (Vec<Chunk>, u64) {
@@ -70,6 +64,20 @@ impl Base {
             all.extend(chunks);
         }
         Ok(all)
+    }
+
+    /// The same for a `range` in one span, after the server has tried again those that it had lost.
+    pub(super) async fn chunks_to_read(&self, range: Range<u64>) -> Result<Vec<Chunk>> {
+        let chunks = self.chunks(range.clone()).await?;
+        let lost = chunks.iter().filter(|chunk| chunk.id.is_none()).map(|chunk| chunk.offset..chunk.end());
+        let Some(lost) = lost.reduce(|first, last| first.start..last.end) else { return Ok(chunks) };
+        let tried = self.supply.remote.run(|client| {
+            let (pin, lost) = (self.pin(), [lost.clone()]);
+            Box::pin(async move { client.chunks(&pin, &lost).await })
+        });
+        tried.await?;
+        self.map.loaded.lock().known.remove(lost);
+        self.chunks(range).await
     }
 
     /// The chunks that overlap some first part of `wanted`, and the end of that part.

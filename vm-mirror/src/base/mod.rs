@@ -61,7 +61,7 @@ impl Base {
                 .copy_from_slice(&data[(start - chunk.offset) as usize..(end - chunk.offset) as usize]);
         };
         for span in steps(range.clone(), SPAN as u64) {
-            let (chunks, cache) = (self.chunks(span).await?, self.supply.cache.clone());
+            let (chunks, cache) = (self.chunks_to_read(span).await?, self.supply.cache.clone());
             if chunks.is_empty() {
                 continue;
             }

@@ -109,7 +109,9 @@ impl Core {
         let after = self.base();
         let (Anchor { url, version, size, .. }, is_new) =
             (after.anchor.clone(), !Arc::ptr_eq(&before, &after));
-        if !is_new && !(self.is_still_named(&after.anchor).await? && self.exists(&url.parse()?).await?) {
+        let is_there =
+            is_new || (self.is_still_named(&after.anchor).await? && self.exists(&url.parse()?).await?);
+        if !is_there {
             let gone = format!("version {version} of {url} has been deleted or moved. {KEEP_IT}");
             return Err(Error::new(ErrorKind::Conflict, gone));
         }

@@ -217,6 +217,15 @@ impl Tree {
             }
         }
         let opened = Mirror::open(self.volume.remote.clone(), settings).await;
+        if let (Ok(mirror), Some(reading)) = (&opened, &slot.image)
+            && access == Access::Write
+            && !has_state
+            && mirror.core.base().anchor.pin != reading.mirror.core.base().anchor.pin
+        {
+            // Another file has the name and the number now, and must not appear under the readers.
+            mirror.clone().discard().await.map_err(errno)?;
+            return Err(Errno::ESTALE);
+        }
         if let Some(state) = state.filter(|_| !has_state) {
             match opened {
                 Ok(_) => _ = self.local.lock().insert(path.to_owned()),

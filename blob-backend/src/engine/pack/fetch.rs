@@ -1,9 +1,6 @@
 //! Reading chunks out of packs, in few large reads, and verifying them. Everything here blocks.
 
-use std::{
-    collections::{HashMap, HashSet},
-    sync::Arc,
-};
+use std::{collections::HashMap, sync::Arc};
 
 use blobferry_chunker::{ChunkId, decode};
 use blobferry_dsi::{Error, ErrorKind, Result};
@@ -80,28 +77,36 @@ impl Extent {
 }
 
 impl Core {
-    /// What `take` makes of each extent and its chunk.
+    /// What `take` makes of each extent and its chunk. Each chunk is read once.
     pub(crate) fn fetch_each<T>(
         &self,
         extents: &[Extent],
         take: impl Fn(&Extent, &Verified) -> Result<T>,
     ) -> Result<Vec<T>> {
+        let (mut chunks, mut users) = (Vec::new(), HashMap::<ChunkRef, Vec<usize>>::new());
+        for (index, extent) in extents.iter().enumerate() {
+            let users = users.entry(extent.chunk).or_default();
+            chunks.extend(users.is_empty().then_some(extent.chunk));
+            users.push(index);
+        }
         let mut taken = Vec::with_capacity(extents.len());
-        while let rest @ [_, ..] = &extents[taken.len()..] {
-            let batch = &rest[..batch_len(rest)];
-            let fetched = self.fetch(batch.iter().map(|extent| extent.chunk).collect())?;
-            for extent in batch {
-                taken.push(take(extent, fetched.get(&extent.chunk.id).ok_or_else(|| extent.malformed())?)?);
+        for batch in batches(&chunks) {
+            let fetched = self.fetch(batch)?;
+            for &index in batch.iter().flat_map(|chunk| &users[chunk]) {
+                let extent = &extents[index];
+                taken.push((
+                    index,
+                    take(extent, fetched.get(&extent.chunk.id).ok_or_else(|| extent.malformed())?)?,
+                ));
             }
         }
-        Ok(taken)
+        taken.sort_unstable_by_key(|(index, _)| *index);
+        Ok(taken.into_iter().map(|(_, taken)| taken).collect())
     }
 
-    fn fetch(&self, mut wanted: Vec<ChunkRef>) -> Result<HashMap<ChunkId, Verified>> {
-        wanted.sort_unstable();
-        wanted.dedup();
+    fn fetch(&self, wanted: &[ChunkRef]) -> Result<HashMap<ChunkId, Verified>> {
         let mut fetched = HashMap::with_capacity(wanted.len());
-        let mut located = self.locate(&wanted)?;
+        let (mut located, marked) = self.locate(wanted)?;
         loop {
             let (mut failed, mut errors) = (Vec::new(), Vec::new());
             for (copy, outcome) in self.read_copies(located, Route::Cached) {
@@ -113,9 +118,13 @@ impl Core {
                     }
                 }
             }
-            let Some(error) = errors.first() else { return Ok(fetched) };
+            let Some(error) = errors.first() else {
+                // The read has its answer either way.
+                let _ = self.clear_marks(marked);
+                return Ok(fetched);
+            };
             // A chunk may have moved since it was looked up. Each further round needs another move.
-            located = self.locate(&failed.iter().map(|(chunk, _)| *chunk).collect::<Vec<_>>())?;
+            (located, _) = self.locate(&failed.iter().map(|(chunk, _)| *chunk).collect::<Vec<_>>())?;
             if located == failed {
                 tracing::error!(%error, "stored data cannot be read");
                 let damaged =
@@ -136,6 +145,18 @@ impl Core {
         }
         self.packer.forget_copies(&copies);
         self.catalog.write(Durability::Synced, move |txn| chunks::set_damaged(txn, &copies, true)).wait()
+    }
+
+    /// For copies whose damage may have been a passing fault of the disk. The cache proves nothing.
+    fn clear_marks(&self, marked: Vec<Located>) -> Result<()> {
+        let sound = self.read_copies(marked, Route::Direct).filter(|(_, outcome)| outcome.is_ok());
+        let sound: Vec<_> = sound.map(|((chunk, location), _)| (chunk.id, location)).collect();
+        if sound.is_empty() {
+            return Ok(());
+        }
+        self.catalog
+            .write(Durability::Deferred, move |txn| chunks::set_damaged(txn, &sound, false).map(drop))
+            .wait()
     }
 
     /// Has the collector write a pack again, because one of its copies is bad.
@@ -181,10 +202,14 @@ impl Core {
         runs(copies).into_iter().flat_map(move |run| self.read_run(run, route))
     }
 
-    fn locate(&self, chunks: &[ChunkRef]) -> Result<Vec<Located>> {
+    /// Where the chunks lie, and once more those that are marked as damaged.
+    fn locate(&self, chunks: &[ChunkRef]) -> Result<(Vec<Located>, Vec<Located>)> {
         let ids: Vec<_> = chunks.iter().map(|chunk| chunk.id).collect();
         let records = self.catalog.read_blocking(|view| CHUNKS.require_many(view, &ids))?;
-        Ok(chunks.iter().zip(records).map(|(chunk, record)| (*chunk, record.location)).collect())
+        let (all, place) = (chunks.iter().zip(&records), |(chunk, record): (&ChunkRef, &ChunkRecord)| {
+            (*chunk, record.location)
+        });
+        Ok((all.clone().map(place).collect(), all.filter(|(_, record)| record.damaged).map(place).collect()))
     }
 
     fn place(&self, pack: PackId) -> Result<Place> {
@@ -300,14 +325,17 @@ impl Core {
     }
 }
 
-/// How many of the first `extents` are fetched together: at least one.
-fn batch_len(extents: &[Extent]) -> usize {
-    let (mut seen, mut length) = (HashSet::new(), 0);
-    let fits = |extent: &&Extent| {
-        length += if seen.insert(extent.chunk) { u64::from(extent.chunk.length) } else { 0 };
-        length <= MAX_BATCH
-    };
-    extents.iter().take_while(fits).count().max(1)
+/// Groups the chunks that are in memory together.
+fn batches(chunks: &[ChunkRef]) -> impl Iterator<Item = &[ChunkRef]> {
+    let mut rest = chunks;
+    std::iter::from_fn(move || {
+        let mut length = 0;
+        let fits = |chunk: &&ChunkRef| {
+            length += u64::from(chunk.length);
+            length <= MAX_BATCH
+        };
+        rest.split_off(..rest.iter().take_while(fits).count().max(1))
+    })
 }
 
 /// Groups neighbours in a pack, which are then read at once.
@@ -351,11 +379,8 @@ mod tests {
     }
 
     #[test]
-    fn a_batch_is_bounded_by_its_distinct_chunks_however_short_the_extents() {
-        let byte_of = |id| Extent {
-            length: 1,
-            ..Extent::whole(0, ChunkRef { id: ChunkId([id; 32]), length: 4 << 20 })
-        };
-        assert_eq!(batch_len(&[1, 2, 1, 3, 4, 2, 5, 1].map(byte_of)), 6);
+    fn a_batch_is_bounded_by_what_it_decompresses_to() {
+        let chunks = [ChunkRef { id: ChunkId([0; 32]), length: 4 << 20 }; 9];
+        assert_eq!(batches(&chunks).map(<[_]>::len).collect::<Vec<_>>(), [4, 4, 1]);
     }
 }

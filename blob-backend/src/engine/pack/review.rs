@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
-use blobferry_dsi::{Collected, Result};
+use blobferry_dsi::{Collected, Error, Result};
 
 use super::{
     format::{self, MAX_CHUNKS},
@@ -37,10 +37,18 @@ pub(crate) struct Standard {
 impl Standard {
     /// Whether the pack should be written again, and there are providers enough for that.
     fn wants_rewrite(&self, pack: &PackRecord) -> bool {
-        let needed = self.replicas.max(pack.replicas.into());
-        let is_short = pack.copies.iter().filter(|copy| self.counting.contains(copy)).count() < needed;
+        let is_short =
+            pack.copies.iter().filter(|copy| self.counting.contains(copy)).count() < self.needed(pack);
         (is_short || pack.has_bad_copy || pack.copies.iter().any(|copy| self.leaving.contains(copy)))
-            && self.counting.len() >= needed
+            && self.can_rewrite(pack)
+    }
+
+    fn can_rewrite(&self, pack: &PackRecord) -> bool {
+        self.counting.len() >= self.needed(pack)
+    }
+
+    fn needed(&self, pack: &PackRecord) -> usize {
+        self.replicas.max(pack.replicas.into())
     }
 }
 
@@ -80,7 +88,10 @@ impl Core {
         })?;
         self.compact_doubtful(&peers, effort, &standard, report)?;
         if effort == Effort::Thorough {
-            self.providers.members().iter().try_for_each(|member| self.remove_strays(member, report))?;
+            for member in self.providers.members() {
+                self.remove_strays(&member, report)
+                    .unwrap_or_else(|error| leave_behind(&member, &error, report));
+            }
         }
         self.remove_drained(&standard.leaving, &peers)
     }
@@ -123,7 +134,7 @@ impl Core {
     ) -> Result<()> {
         let (mut due, mut small) = (Vec::new(), Vec::new());
         self.for_each_settled(peers, |page| {
-            for (pack, record) in page {
+            for (pack, record) in page.into_iter().filter(|(_, record)| standard.can_rewrite(record)) {
                 let is_due = effort.would_compact(&record) || standard.wants_rewrite(&record);
                 if is_due || self.is_small(&record) {
                     let batch = if is_due { &mut due } else { &mut small };
@@ -167,7 +178,7 @@ impl Core {
             && format::estimate_chunks(pack.size, pack.chunk_bytes) < MAX_CHUNKS / 8
     }
 
-    /// Removes those of `packs` that hold nothing in use. A copy that is out of reach becomes a stray.
+    /// Removes those of `packs` that hold nothing in use. A copy that cannot be removed becomes a stray.
     pub(crate) fn remove_dead(&self, packs: Vec<PackId>, report: &mut Collected) -> Result<()> {
         if packs.is_empty() {
             return Ok(());
@@ -180,8 +191,10 @@ impl Core {
                 .iter()
                 .filter(|(_, record)| record.copies.is_empty() || record.copies.contains(&member.id));
             let here: Vec<_> = here.map(|(pack, _)| *pack).collect();
-            if !here.is_empty() {
-                member.provider()?.delete(&here).map_err(|error| member.name_in(&error))?;
+            if !here.is_empty()
+                && let Err(error) = member.provider()?.delete(&here)
+            {
+                leave_behind(member, &error, report);
             }
         }
         report.packs_removed += fenced.iter().filter(|(_, record)| record.size > 0).count() as u64;
@@ -216,9 +229,12 @@ impl Core {
                     .collect::<Vec<_>>())
             });
             let (strays, sizes): (Vec<_>, Vec<u32>) = find.wait()?.into_iter().unzip();
+            if !strays.is_empty() {
+                provider.delete(&strays)?;
+            }
             report.packs_removed += strays.len() as u64;
             report.bytes_removed += sizes.into_iter().map(u64::from).sum::<u64>();
-            if strays.is_empty() { Ok(()) } else { provider.delete(&strays) }
+            Ok(())
         })
     }
 
@@ -250,6 +266,12 @@ impl Core {
         self.catalog.write(Durability::Synced, remove).wait()?;
         self.refresh_providers()
     }
+}
+
+/// A disk that has turned read-only must not stop the repair of what it held.
+fn leave_behind(member: &Member, error: &Error, report: &mut Collected) {
+    tracing::error!(error = %member.name_in(error), "unused packs are left in place until the next `gc`");
+    report.unreadable += 1;
 }
 
 fn may_delete_on(member: &Member) -> bool {

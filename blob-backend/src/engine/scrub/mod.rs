@@ -59,7 +59,7 @@ impl Core {
                 match self.scrub_copy(member, pack, record.size) {
                     Ok(good) => sound = Some(good),
                     Err(error) if error.kind() == ErrorKind::Damaged => faults.push(member.name_in(&error)),
-                    Err(error) => return Err(error),
+                    Err(error) => faults.push(error),
                 }
             }
             // It may just have been compacted.
