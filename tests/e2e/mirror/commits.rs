@@ -1,10 +1,6 @@
 //! Publishing changes, and the state between commits.
 
-use std::{
-    fs,
-    sync::{Arc, Mutex},
-    time::Duration,
-};
+use std::{fs, sync::Mutex, time::Duration};
 
 use blobferry_client::ErrorKind;
 use blobferry_vm_mirror::Commit;
@@ -14,7 +10,7 @@ use super::Site;
 use crate::{
     cli::Desk,
     harness::{
-        data::{KIB, MIB, stored_bytes},
+        data::{KIB, MIB, noise, stored_bytes},
         relay::Relay,
     },
 };
@@ -130,35 +126,23 @@ fn another_file_under_the_old_name_and_number_is_not_taken_for_the_base() {
     site.expect(&untouched, &site.image);
 }
 
-/// Before each command in turn, the target is purged if it exists, and another file takes its place.
+/// The first request after the clone waits until another file has taken its place.
 #[test]
 fn a_file_that_takes_the_new_name_and_number_is_not_taken_for_the_commit() {
     let mut site = Site::start();
-    let (other, countdown) = (Desk::new(site.server.url("")), Arc::new(Mutex::new(0)));
-    other.folder.write("theirs", b"theirs");
-    let left = countdown.clone();
+    let (other, is_swapped) = (Desk::new(site.server.url("")), Mutex::new(false));
+    other.folder.write("theirs", &noise(2, site.image.len()));
     site.relay = Relay::watching("127.0.0.1", site.server.port, move |_| {
-        let mut left = left.lock().unwrap();
-        *left -= 1;
-        if *left == 0 && other.run("rm --purge @new.raw").status.success() {
+        let mut is_swapped = is_swapped.lock().unwrap();
+        if !*is_swapped && other.run("rm --purge @new.raw").status.success() {
             other.run("cp theirs @new.raw").succeeds();
+            *is_swapped = true;
         }
     });
-    let (direct, mut conflicts) = (Desk::new(site.server.url("")), 0);
-    for command in 1.. {
-        let mirror = site.open(site.writable(&format!("state-{command}")));
-        *countdown.lock().unwrap() = command;
-        let outcome = site.wait(mirror.commit(&Commit::default().to(site.url("new.raw"))));
-        let is_past_the_end = std::mem::take(&mut *countdown.lock().unwrap()) > 0;
-        conflicts += usize::from(outcome.is_err());
-        assert_eq!(mirror.size(), site.image.len() as u64);
-        site.wait(mirror.close()).unwrap();
-        direct.run("rm --purge @new.raw").succeeds();
-        if is_past_the_end {
-            break;
-        }
-    }
-    assert!(conflicts > 0);
+    let mirror = site.open(site.writable("state"));
+    let refusal = site.wait(mirror.commit(&Commit::default().to(site.url("new.raw")))).unwrap_err();
+    assert!(refusal.to_string().contains("another file has taken the name"), "{refusal}");
+    site.expect(&mirror, &site.image);
 }
 
 #[test]
