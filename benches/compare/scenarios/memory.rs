@@ -7,7 +7,7 @@ use crate::{
     Options,
     contender::{Contender, FILE, Kind, random_file},
     harness::server::Dsi,
-    report::{mib, row, table},
+    report::{Spread, mib, row, table},
     slow_disk::SlowDisk,
     usage::Usage,
 };
@@ -15,14 +15,19 @@ use crate::{
 const COLUMNS: &[&str] =
     &["File", "Store", "Up, seconds a GiB", "Peak MiB", "Down, seconds a GiB", "Peak MiB"];
 
-/// One server takes a file, then one ten times as large, then another of the first size.
+/// One server takes a file of ten times the size. Then it and empty ones take turns at the usual size.
 pub(super) fn by_file_size(options: &Options) {
-    table("Ten times the size, one round", 2, COLUMNS);
-    let (server, size) = (Contender::start(Kind::Ours(Dsi::Blob)), options.size);
-    for (size, store) in [(size, "empty"), (size * 10u64, "nearly empty"), (size, "11 times as full")] {
-        let scratch = random_file(size.as_u64());
-        up_and_down(&size, &store, &server, &scratch.path("source"));
-    }
+    table(&format!("Ten times the size; {} rounds of the smaller", options.rounds), 2, COLUMNS);
+    let (start, size) = (|| Contender::start(Kind::Ours(Dsi::Blob)), options.size);
+    let round =
+        |server: &Contender, size: ByteSize| up_and_down(server, &random_file(size.as_u64()).path("source"));
+    let full = start();
+    let large = round(&full, size * 10u64);
+    let (in_empty, in_full): (Vec<_>, Vec<_>) =
+        (0..options.rounds).map(|_| (round(&start(), size), round(&full, size))).unzip();
+    print_row(size, &"empty", &in_empty);
+    print_row(size * 10u64, &"empty", &[large]);
+    print_row(size, &"holds ten times that, and more", &in_full);
 }
 
 pub(super) fn on_a_slow_disk(options: &Options) {
@@ -36,7 +41,8 @@ pub(super) fn on_a_slow_disk(options: &Options) {
     for dsi in [Dsi::Blob, Dsi::Posix] {
         let disk = SlowDisk::new(2 * size + (256 << 20), rate);
         let server = Contender::Ours(disk.start_server(dsi));
-        let upload = up_and_down(&options.size, &Kind::Ours(dsi), &server, &scratch.path("source"));
+        let round @ [upload, _] = up_and_down(&server, &scratch.path("source"));
+        print_row(options.size, &Kind::Ours(dsi), &[round]);
         assert!(
             upload.seconds > 0.8 * size as f64 / rate as f64,
             "the throttle did not hold the upload back"
@@ -44,13 +50,17 @@ pub(super) fn on_a_slow_disk(options: &Options) {
     }
 }
 
-/// Prints a row, and gives the upload's part of it.
-fn up_and_down(size: &ByteSize, store: &dyn Display, server: &Contender, source: &Path) -> Usage {
+fn up_and_down(server: &Contender, source: &Path) -> [Usage; 2] {
     let client = four_streams("alice");
     crate::contender::warm(source);
-    let (up, down) = (server.upload(&client, source), server.download(&client));
+    let round = [server.upload(&client, source), server.download(&client)];
     server.verify("alice", FILE, source);
-    let pace = |usage: Usage| format!("{:.2}", usage.seconds * f64::from(1 << 30) / size.as_u64() as f64);
-    row(&[size, store, &pace(up), &mib(up.peak_bytes), &pace(down), &mib(down.peak_bytes)]);
-    up
+    round
+}
+
+fn print_row(size: ByteSize, store: &dyn Display, rounds: &[[Usage; 2]]) {
+    let gibibytes = size.as_u64() as f64 / f64::from(1 << 30);
+    let pace = |way: usize| rounds.iter().map(|round| round[way].seconds / gibibytes).collect::<Spread>();
+    let peak = |way: usize| mib(rounds.iter().map(|round| round[way].peak_bytes).max().unwrap());
+    row(&[&size, store, &pace(0), &peak(0), &pace(1), &peak(1)]);
 }
