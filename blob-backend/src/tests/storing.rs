@@ -99,13 +99,13 @@ async fn an_upload_of_many_batches_leaves_only_its_final_tree() {
     let user = repo.login("alice").await;
     let span = |index| Bytes::from([noise(index % 150, 4096), vec![0; 4 * MIB - 4096].into()].concat());
     let upload = user.begin("f", WriteMode::Replace).await.unwrap();
-    for index in 0..200 {
+    for index in 0..640 {
         upload.write(index << 22, span(index)).await.unwrap();
     }
     upload.commit().await.unwrap();
-    assert_eq!((repo.rows(Space::Chunks).await, repo.rows(Space::Nodes).await), (150, 150 + 4 + 1));
+    assert_eq!((repo.rows(Space::Chunks).await, repo.rows(Space::Nodes).await), (150, 150 + 10 + 1));
     let reader = user.0.open(&user.path("f")).await.unwrap();
-    for index in 0..200 {
+    for index in 0..640 {
         assert_eq!(
             reader.read(index << 22..(index << 22) + 4096).await.unwrap().concat(),
             noise(index % 150, 4096)

@@ -29,7 +29,7 @@ use crate::{
 /// When the waiting runs have this many extents, all but the newest fifth join the tree. Large
 /// batches touch each page of the chunk index less often but take memory, and the newest runs are
 /// those whose packs are still being written.
-const MAX_WAITING_EXTENTS: usize = 8000;
+const MAX_WAITING_EXTENTS: usize = 32_000;
 /// A run counts as at least this many, so that sparse data joins the tree too.
 const MIN_EXTENTS_OF_RUN: usize = 100;
 
