@@ -13,7 +13,7 @@ use crate::{
 };
 
 const COLUMNS: &[&str] =
-    &["File", "Store", "Up, seconds a GiB", "Peak MiB", "Down, seconds a GiB", "Peak MiB"];
+    &["File", "Store", "Up, seconds a GiB", "CPU", "Peak MiB", "Down, seconds a GiB", "CPU", "Peak MiB"];
 
 /// One server takes a file of ten times the size. Then it and empty ones take turns at the usual size.
 pub(super) fn by_file_size(options: &Options) {
@@ -61,6 +61,7 @@ fn up_and_down(server: &Contender, source: &Path) -> [Usage; 2] {
 fn print_row(size: ByteSize, store: &dyn Display, rounds: &[[Usage; 2]]) {
     let gibibytes = size.as_u64() as f64 / f64::from(1 << 30);
     let pace = |way: usize| rounds.iter().map(|round| round[way].seconds / gibibytes).collect::<Spread>();
+    let cpu = |way: usize| rounds.iter().map(|round| round[way].cpu_seconds / gibibytes).collect::<Spread>();
     let peak = |way: usize| mib(rounds.iter().map(|round| round[way].peak_bytes).max().unwrap());
-    row(&[&size, store, &pace(0), &peak(0), &pace(1), &peak(1)]);
+    row(&[&size, store, &pace(0), &cpu(0), &peak(0), &pace(1), &cpu(1), &peak(1)]);
 }
