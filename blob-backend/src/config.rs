@@ -49,6 +49,8 @@ pub struct Config {
     /// The pause between background collections; `None` for none.
     pub collect_interval: Option<Duration>,
     pub(crate) pack_size: usize,
+    /// How long a pack is kept that a server wrote, and had not indexed when it crashed.
+    pub(crate) keep_unindexed: Duration,
 }
 
 impl Config {
@@ -75,6 +77,7 @@ impl Config {
             previous_key: None,
             collect_interval: Some(Duration::from_secs(60)),
             pack_size: 16 << 20,
+            keep_unindexed: Duration::from_hours(7 * 24),
         }
     }
 }

@@ -47,6 +47,11 @@ impl Client {
         self.call(Call::new(Verb::Gc)).await
     }
 
+    /// Like `collect`, and also removes the packs that it counts as unknown.
+    pub async fn remove_unknown(&mut self) -> Result<Collected> {
+        self.call(Call::new(Verb::Gc).with("remove_unknown", true)).await
+    }
+
     /// Verifies all stored data. Damage is a finding of the report, not an error.
     pub async fn scrub(&mut self) -> Result<ScrubReport> {
         self.call(Call::new(Verb::Scrub)).await

@@ -29,6 +29,12 @@ pub trait Upkeep: Send + Sync {
     /// Applies expiry and retention, frees what nothing needs, and compacts.
     async fn collect(&self) -> Result<Collected>;
 
+    /// Like `collect`, and also removes what that counts in [`Collected::unknown_packs`]. The default
+    /// is for a backend that counts none.
+    async fn remove_unknown(&self) -> Result<Collected> {
+        self.collect().await
+    }
+
     /// Verifies all stored data and recounts all references. Damage is a finding, not an error.
     async fn scrub(&self) -> Result<ScrubReport>;
 
@@ -159,6 +165,10 @@ pub struct Collected {
     pub bytes_moved: u64,
     /// Trees and packs that were left in place because they cannot be read or removed.
     pub unreadable: u64,
+    /// Packs that were kept although the catalog does not use them: they may hold what it has lost.
+    pub unknown_packs: u64,
+    /// The size of those packs.
+    pub unknown_bytes: u64,
 }
 
 /// What a scrub found.

@@ -100,6 +100,10 @@ impl Upkeep for UserStorage {
         self.maintenance()?.collect().await
     }
 
+    async fn remove_unknown(&self) -> Result<Collected> {
+        self.maintenance()?.collect_with(Effort::RemoveUnknown, true).await
+    }
+
     async fn scrub(&self) -> Result<ScrubReport> {
         self.maintenance()?.scrub().await
     }

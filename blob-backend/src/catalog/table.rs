@@ -56,6 +56,7 @@ spaces! {
     Providers = "providers",
     Servers = "servers",
     Raises = "raises",
+    Unindexed = "unindexed",
 }
 
 /// The direction of a scan.

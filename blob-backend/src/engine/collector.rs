@@ -25,8 +25,10 @@ pub(crate) enum Effort {
     /// Compacts the packs that are half dead, and replaces copies that have long been out of reach.
     Routine,
     /// Compacts those with a sixteenth dead, replaces the copies that are out of reach now, and
-    /// looks for packs that the catalog has forgotten. It waits for another server's collection.
+    /// counts the packs that the catalog does not know. It waits for another server's collection.
     Thorough,
+    /// Like `Thorough`, and removes those unknown packs.
+    RemoveUnknown,
 }
 
 impl Core {

@@ -75,8 +75,13 @@ impl Core {
 
     /// Releases the store's files and connections; what is still under way fails.
     pub(crate) fn close(&self) {
-        self.is_closed.store(true, Ordering::SeqCst);
+        if self.is_closed.swap(true, Ordering::SeqCst) {
+            return;
+        }
         self.packer.close();
+        if let Err(error) = self.give_up_unindexed() {
+            tracing::warn!(%error, "unused packs are kept as after a crash");
+        }
         self.sign_off();
         drop(self.collecting.lock());
     }

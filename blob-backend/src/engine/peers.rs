@@ -65,6 +65,11 @@ impl Peers {
             || self.all.iter().any(|(id, peer)| *id == record.writer && peer.packs.contains(pack))
     }
 
+    /// False if a commit that the catalog has lost may have indexed the pack.
+    pub(super) fn knows_fate_of(&self, _pack: PackId, record: &PackRecord) -> bool {
+        record.size > 0 || record.fenced || self.all.iter().any(|(id, _)| *id == record.writer)
+    }
+
     pub(super) fn has_in_flight(&self, pack: PackId) -> bool {
         self.all.iter().any(|(_, peer)| peer.packs.in_flight.contains(&pack))
     }

@@ -6,6 +6,7 @@ mod deltas;
 mod faults;
 mod fixture;
 mod history;
+mod mistakes;
 mod model;
 mod paper;
 mod quotas;

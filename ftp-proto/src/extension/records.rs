@@ -230,6 +230,12 @@ records! {
         pub bytes_moved: u64,
         /// Trees and packs that were left in place because they cannot be read.
         pub unreadable: u64,
+        /// Packs that were kept although the catalog does not use them: they may hold what it has lost.
+        #[serde(default)]
+        pub unknown_packs: u64,
+        /// The size of those packs.
+        #[serde(default)]
+        pub unknown_bytes: u64,
     }
 
     /// What a scrub found.

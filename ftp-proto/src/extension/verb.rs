@@ -73,7 +73,7 @@ verbs! {
     /// Empties and removes a provider.
     DrainProvider: Upkeep, "SITE DRAINPROVIDER", "name=";
     /// Frees what nothing needs.
-    Gc: Upkeep, "SITE GC", "";
+    Gc: Upkeep, "SITE GC", "[remove_unknown=]";
     /// Lists where ranges are kept.
     Locate: Versions, "SITE LOCATE", "path= [offset=] [length=] [limit=]";
     /// Lays a range of one file over another.

@@ -22,14 +22,19 @@ pub(super) fn require_none(report: &Report, field: &str, noun: &str) -> Result<(
 
 #[derive(Args)]
 pub(crate) struct Gc {
+    /// Also remove the packs that the catalog does not know. They may hold files that it has lost
+    #[arg(long)]
+    remove_unknown: bool,
     /// The server
     url: Url,
 }
 
 impl Action for Gc {
     async fn perform(self) -> Result<Report> {
-        let done = connect_without_data(&self.url).await?.collect().await?;
-        let lines = vec![
+        let mut client = connect_without_data(&self.url).await?;
+        let done =
+            if self.remove_unknown { client.remove_unknown().await? } else { client.collect().await? };
+        let mut lines = vec![
             format!(
                 "expired {} and {}",
                 counted(done.versions_expired, "version"),
@@ -42,6 +47,13 @@ impl Action for Gc {
                 HumanBytes(done.bytes_moved)
             ),
         ];
+        if done.unknown_packs > 0 {
+            lines.push(format!(
+                "kept {} of {} that the catalog does not know; if no file is missing, `gc --remove-unknown` frees that",
+                counted(done.unknown_packs, "pack"),
+                HumanBytes(done.unknown_bytes)
+            ));
+        }
         Ok(Report { lines, json: json!(done) })
     }
 

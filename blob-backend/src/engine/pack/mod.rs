@@ -4,6 +4,7 @@ pub(super) mod fetch;
 mod format;
 mod packer;
 pub(super) mod registry;
+mod removal;
 pub(super) mod review;
 mod ticket;
 

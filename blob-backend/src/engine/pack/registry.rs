@@ -4,13 +4,17 @@
 //! indexed in a pack that is fenced or forgotten, so a stalled writer fails instead of pointing
 //! at nothing.
 
-use std::{collections::BTreeMap, ops::Range};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Range,
+};
 
 use blobferry_dsi::{Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::{
     catalog::{Space, Table, Txn},
+    encoding::Timestamp,
     engine::{
         chunks::Location,
         providers::ProviderId,
@@ -22,6 +26,8 @@ use crate::{
 pub(crate) const PACKS: Table<PackId, PackRecord> = Table::new(Space::Packs);
 /// The packs that are new or have lost chunks since the collector last judged them.
 pub(crate) const REVIEW: Table<PackId, ()> = Table::new(Space::PackReview);
+/// Packs that a writer left behind without indexing them, and when the collector found that out.
+pub(super) const UNINDEXED: Table<PackId, Timestamp> = Table::new(Space::Unindexed);
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub(crate) struct PackRecord {
@@ -33,7 +39,7 @@ pub(crate) struct PackRecord {
     /// The stored lengths of the chunks that the index finds here.
     pub(crate) live_bytes: u32,
     pub(crate) fenced: bool,
-    /// Set with `size`.
+    /// Set with `size`. Once it is fenced: where it may still be.
     pub(crate) copies: Vec<ProviderId>,
     /// The most copies that any of its content has asked for; 0 if none has.
     pub(crate) replicas: u8,
@@ -65,27 +71,50 @@ pub(crate) fn register_one(txn: &mut Txn, writer: ServerId, pack: PackId) {
     REVIEW.put(txn, &pack, &());
 }
 
-/// Fences those of `packs` that hold nothing in use, and returns them.
-pub(crate) fn fence_dead(txn: &mut Txn, packs: &[PackId]) -> Result<Vec<(PackId, PackRecord)>> {
+/// Fences those of `packs` that hold nothing in use, and returns them. Where a pack went that was
+/// never indexed is not recorded, so it counts as being `everywhere`.
+pub(super) fn fence_dead(
+    txn: &mut Txn,
+    packs: &[PackId],
+    everywhere: &[ProviderId],
+) -> Result<Vec<(PackId, PackRecord)>> {
     let mut fenced = Vec::new();
     for (&pack, record) in packs.iter().zip(PACKS.get_many(txn, packs)?) {
-        if let Some(record) = record.filter(|record| record.live_bytes == 0) {
-            fenced.push((pack, record.clone()));
-            PACKS.put(txn, &pack, &PackRecord { fenced: true, ..record });
+        let Some(mut record) = record.filter(|record| record.live_bytes == 0) else { continue };
+        if !std::mem::replace(&mut record.fenced, true) {
+            if record.copies.is_empty() {
+                record.copies = everywhere.to_vec();
+            }
+            PACKS.put(txn, &pack, &record);
         }
+        fenced.push((pack, record));
     }
     Ok(fenced)
 }
 
-/// Drops the records of fenced packs whose files are gone.
-pub(crate) fn forget(txn: &mut Txn, packs: &[PackId]) -> Result<()> {
-    for (pack, record) in packs.iter().zip(PACKS.get_many(txn, packs)?) {
-        if record.is_some_and(|record| record.fenced) {
+/// Notes that fenced `packs` are left on `holders` only, and drops the records of those that are
+/// nowhere. Returns the sizes of these.
+pub(super) fn forget_copies(
+    txn: &mut Txn,
+    packs: &[PackId],
+    holders: &BTreeSet<ProviderId>,
+) -> Result<Vec<u32>> {
+    let mut sizes = Vec::new();
+    let records = PACKS.get_many(txn, packs)?.into_iter().zip(UNINDEXED.get_many(txn, packs)?);
+    for (pack, (record, unindexed)) in packs.iter().zip(records) {
+        let Some(mut record) = record.filter(|record| record.fenced) else { continue };
+        let before = record.copies.len();
+        record.copies.retain(|copy| holders.contains(copy));
+        if record.copies.is_empty() {
             PACKS.remove(txn, pack);
             REVIEW.remove(txn, pack);
+            unindexed.inspect(|_| UNINDEXED.remove(txn, pack));
+            sizes.push(record.size);
+        } else if record.copies.len() < before {
+            PACKS.put(txn, pack, &record);
         }
     }
-    Ok(())
+    Ok(sizes)
 }
 
 /// Ends the review of the packs that are still as they were seen.

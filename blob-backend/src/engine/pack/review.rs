@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
-use blobferry_dsi::{Collected, Error, Result};
+use blobferry_dsi::{Collected, Result};
 
 use super::{
     format::{self, MAX_CHUNKS},
@@ -11,10 +11,10 @@ use super::{
 use crate::{
     catalog::{Durability, Txn},
     engine::{
-        Core, Counter, Effort,
+        Core, Effort,
         peers::Peers,
         providers::{
-            Member, ProviderId, State,
+            ProviderId, State,
             roster::{ProviderRecord, ROSTER},
         },
     },
@@ -65,7 +65,7 @@ impl Core {
         // Once all have answered, none begins a pack on a provider that is leaving.
         let peers = self.meet_peers()?;
         self.raise_replicas()?;
-        if effort == Effort::Thorough || self.reviewed_standard.lock().as_ref() != Some(&standard) {
+        if effort != Effort::Routine || self.reviewed_standard.lock().as_ref() != Some(&standard) {
             self.queue_substandard_packs(&standard)?;
             *self.reviewed_standard.lock() = Some(standard.clone());
         }
@@ -78,7 +78,11 @@ impl Core {
             };
             let (dead, mut sound): (Vec<_>, Vec<_>) =
                 page.into_iter().partition(|(_, record)| record.live_bytes == 0);
-            self.remove_dead(dead.into_iter().map(|(pack, _)| pack).collect(), report)?;
+            let (dead, unindexed): (Vec<_>, Vec<_>) =
+                dead.into_iter().partition(|(pack, record)| peers.knows_fate_of(*pack, record));
+            let mut due = self.sort_out_unindexed(unindexed.into_iter().map(|(pack, _)| pack).collect())?;
+            due.extend(dead.into_iter().map(|(pack, _)| pack));
+            self.remove_dead(due, report)?;
             sound.retain(|(_, record)| is_sound(record));
             if sound.is_empty() {
                 Ok(())
@@ -87,11 +91,8 @@ impl Core {
             }
         })?;
         self.compact_doubtful(&peers, effort, &standard, report)?;
-        if effort == Effort::Thorough {
-            for member in self.providers.members() {
-                self.remove_strays(&member, report)
-                    .unwrap_or_else(|error| leave_behind(&member, &error, report));
-            }
+        if effort != Effort::Routine {
+            self.review_strays(effort == Effort::RemoveUnknown, report);
         }
         self.remove_drained(&standard.leaving, &peers)
     }
@@ -134,7 +135,9 @@ impl Core {
     ) -> Result<()> {
         let (mut due, mut small) = (Vec::new(), Vec::new());
         self.for_each_settled(peers, |page| {
-            for (pack, record) in page.into_iter().filter(|(_, record)| standard.can_rewrite(record)) {
+            for (pack, record) in
+                page.into_iter().filter(|(_, record)| record.live_bytes > 0 && standard.can_rewrite(record))
+            {
                 let is_due = effort.would_compact(&record) || standard.wants_rewrite(&record);
                 if is_due || self.is_small(&record) {
                     let batch = if is_due { &mut due } else { &mut small };
@@ -178,66 +181,6 @@ impl Core {
             && format::estimate_chunks(pack.size, pack.chunk_bytes) < MAX_CHUNKS / 8
     }
 
-    /// Removes those of `packs` that hold nothing in use. A copy that cannot be removed becomes a stray.
-    pub(crate) fn remove_dead(&self, packs: Vec<PackId>, report: &mut Collected) -> Result<()> {
-        if packs.is_empty() {
-            return Ok(());
-        }
-        let fenced =
-            self.catalog.write(Durability::Synced, move |txn| registry::fence_dead(txn, &packs)).wait()?;
-        for member in self.providers.members().iter().filter(|member| may_delete_on(member)) {
-            // Where a pack went whose chunks were never indexed is not recorded.
-            let here = fenced
-                .iter()
-                .filter(|(_, record)| record.copies.is_empty() || record.copies.contains(&member.id));
-            let here: Vec<_> = here.map(|(pack, _)| *pack).collect();
-            if !here.is_empty()
-                && let Err(error) = member.provider()?.delete(&here)
-            {
-                leave_behind(member, &error, report);
-            }
-        }
-        report.packs_removed += fenced.iter().filter(|(_, record)| record.size > 0).count() as u64;
-        report.bytes_removed += fenced.iter().map(|(_, record)| u64::from(record.size)).sum::<u64>();
-        let packs: Vec<_> = fenced.into_iter().map(|(pack, _)| pack).collect();
-        self.catalog.write(Durability::Deferred, move |txn| registry::forget(txn, &packs)).wait()
-    }
-
-    /// Removes what failed writes, stalled writers and a time out of reach have left on a provider.
-    fn remove_strays(&self, member: &Member, report: &mut Collected) -> Result<()> {
-        if !may_delete_on(member) {
-            return Ok(());
-        }
-        let provider = member.provider()?;
-        provider.list(&mut |listed| {
-            let listed = listed.to_vec();
-            // Synced, so that no record that this relies on is undone later.
-            let id = member.id;
-            let find = self.catalog.write(Durability::Synced, move |txn| {
-                // A higher number was never registered here, so it is not this catalog's to remove.
-                let last = Counter::Packs.last(txn)?;
-                let records = PACKS.get_many(txn, listed.iter().map(|(pack, _)| pack))?;
-                let is_stray = |pack: PackId, record: Option<PackRecord>| {
-                    record.map_or(pack.0 <= last, |record| {
-                        !record.copies.is_empty() && !record.copies.contains(&id)
-                    })
-                };
-                Ok(listed
-                    .iter()
-                    .zip(records)
-                    .filter_map(|(&(pack, size), record)| is_stray(pack, record).then_some((pack, size)))
-                    .collect::<Vec<_>>())
-            });
-            let (strays, sizes): (Vec<_>, Vec<u32>) = find.wait()?.into_iter().unzip();
-            if !strays.is_empty() {
-                provider.delete(&strays)?;
-            }
-            report.packs_removed += strays.len() as u64;
-            report.bytes_removed += sizes.into_iter().map(u64::from).sum::<u64>();
-            Ok(())
-        })
-    }
-
     /// Takes the providers that are `leaving` off the roster once no pack is, or may be, on them.
     fn remove_drained(&self, leaving: &BTreeSet<ProviderId>, before: &Peers) -> Result<()> {
         if leaving.is_empty() {
@@ -246,7 +189,8 @@ impl Core {
         // A pack that was begun before the drain was known shows where it is only when it settles.
         let (now, mut empty) = (self.meet_peers()?, leaving.clone());
         self.catalog.for_each_page(&PACKS, |_, page| {
-            for (pack, record) in page {
+            // A dead copy that cannot be removed does not keep its provider in the repository.
+            for (pack, record) in page.into_iter().filter(|(_, record)| !record.fenced) {
                 if before.has_in_flight(pack) && now.has_in_flight(pack) && record.copies.is_empty() {
                     empty.clear();
                 }
@@ -266,14 +210,4 @@ impl Core {
         self.catalog.write(Durability::Synced, remove).wait()?;
         self.refresh_providers()
     }
-}
-
-/// A disk that has turned read-only must not stop the repair of what it held.
-fn leave_behind(member: &Member, error: &Error, report: &mut Collected) {
-    tracing::error!(error = %member.name_in(error), "unused packs are left in place until the next `gc`");
-    report.unreadable += 1;
-}
-
-fn may_delete_on(member: &Member) -> bool {
-    member.away().is_none() && matches!(member.state(), State::Active | State::Draining)
 }

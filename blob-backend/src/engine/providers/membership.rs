@@ -89,7 +89,7 @@ impl Core {
         self.refresh_providers()?;
         let mut held = BTreeMap::<ProviderId, (u64, u64)>::new();
         self.catalog.for_each_sound_row(&PACKS, |_, pack| {
-            for copy in pack.copies {
+            for copy in pack.copies.into_iter().filter(|_| pack.size > 0) {
                 let (packs, bytes) = held.entry(copy).or_default();
                 (*packs, *bytes) = (*packs + 1, *bytes + u64::from(pack.size));
             }

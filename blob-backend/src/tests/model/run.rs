@@ -127,7 +127,7 @@ impl<'a, S: Site> Run<'a, S> {
             self.step(&Op::Resume(to, data)).await;
         }
         self.check().await;
-        self.config.upload_expiry = Duration::ZERO;
+        (self.config.upload_expiry, self.config.keep_unindexed) = (Duration::ZERO, Duration::ZERO);
         self.reopen().await;
         assert_eq!(self.subject.observe().await, self.state.histories);
         self.subject.assert_all_can_be_freed().await;

@@ -48,7 +48,8 @@ pub(super) async fn perform(request: &Request<'_>, store: &dyn Upkeep) -> Outcom
             json!(record!(Reverted { count: found.count, versions: names(found) }))
         }
         Verb::Gc => {
-            let done = store.collect().await?;
+            let removes_unknown = call.optional("remove_unknown")?.unwrap_or(false);
+            let done = if removes_unknown { store.remove_unknown() } else { store.collect() }.await?;
             json!(record!(Collected {
                 versions_expired: done.versions_expired,
                 files_purged: done.files_purged,
@@ -56,6 +57,8 @@ pub(super) async fn perform(request: &Request<'_>, store: &dyn Upkeep) -> Outcom
                 bytes_removed: done.bytes_removed,
                 bytes_moved: done.bytes_moved,
                 unreadable: done.unreadable,
+                unknown_packs: done.unknown_packs,
+                unknown_bytes: done.unknown_bytes,
             }))
         }
         Verb::Scrub => {

@@ -1,0 +1,194 @@
+//! Removing packs from the providers. Everything here blocks.
+//!
+//! Only a pack that the catalog knows to be dead goes unasked. One that it does not know, or that it
+//! registered and never saw used, may hold commits that this catalog has lost.
+
+use std::collections::BTreeSet;
+
+use blobferry_dsi::{Collected, Error, ErrorKind, Result};
+
+use super::registry::{self, PACKS, PackRecord, REVIEW, UNINDEXED};
+use crate::{
+    catalog::{Durability, Txn},
+    encoding::Timestamp,
+    engine::{
+        Core,
+        providers::{Member, ProviderId, State},
+    },
+    provider::PackId,
+};
+
+/// Why a pack that no chunk of the catalog needs is on a provider.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stray {
+    /// A write failed here, and the pack went to other providers.
+    FailedCopy,
+    Unknown,
+}
+
+impl Core {
+    /// Removes those of `packs` that hold nothing in use. A record stays until all its copies are gone.
+    pub(crate) fn remove_dead(&self, packs: Vec<PackId>, report: &mut Collected) -> Result<()> {
+        if packs.is_empty() {
+            return Ok(());
+        }
+        let members = self.providers.members();
+        let everywhere: Vec<_> = members.iter().map(|member| member.id).collect();
+        let fence = move |txn: &mut Txn| registry::fence_dead(txn, &packs, &everywhere);
+        let fenced = self.catalog.write(Durability::Synced, fence).wait()?;
+        let packs: Vec<_> = fenced.iter().map(|(pack, _)| *pack).collect();
+        let is_in_reach = |member: &Member| {
+            may_delete_on(member) && fenced.iter().any(|(_, record)| record.copies.contains(&member.id))
+        };
+        let mut holders: BTreeSet<_> =
+            members.iter().filter(|member| is_writable(member)).map(|member| member.id).collect();
+        if members.iter().any(|member| is_in_reach(member)) {
+            // A write that failed may have left a part on a provider that the record does not name.
+            for member in members.iter().filter(|member| may_delete_on(member)) {
+                match member.provider()?.delete(&packs) {
+                    Ok(()) => drop(holders.remove(&member.id)),
+                    Err(error) => leave_behind(member, &error, report),
+                }
+            }
+        }
+        let forget = move |txn: &mut Txn| registry::forget_copies(txn, &packs, &holders);
+        for size in self.catalog.write(Durability::Deferred, forget).wait()? {
+            report.packs_removed += u64::from(size > 0);
+            report.bytes_removed += u64::from(size);
+        }
+        Ok(())
+    }
+
+    /// `packs` were registered by a writer that did not stop cleanly, and never indexed. Returns those
+    /// that may go: the ones that were never written, and the ones that have been kept long enough.
+    pub(super) fn sort_out_unindexed(&self, packs: Vec<PackId>) -> Result<Vec<PackId>> {
+        let (mut due, mut found) = (Vec::new(), Vec::new());
+        let noted = self.catalog.read_blocking(|view| UNINDEXED.get_many(view, &packs))?;
+        for (pack, since) in packs.into_iter().zip(noted) {
+            if since.map_or(Default::default(), Timestamp::elapsed) >= self.config.keep_unindexed {
+                due.push(pack);
+            } else if since.is_none() {
+                if self.may_exist(pack) { &mut found } else { &mut due }.push(pack);
+            }
+        }
+        if !found.is_empty() {
+            let note = move |txn: &mut Txn| {
+                found.iter().for_each(|pack| UNINDEXED.put(txn, pack, &Timestamp::now()));
+                Ok(())
+            };
+            self.catalog.write(Durability::Deferred, note).wait()?;
+        }
+        Ok(due)
+    }
+
+    fn may_exist(&self, pack: PackId) -> bool {
+        self.providers.members().iter().filter(|member| is_writable(member)).any(|member| {
+            member.away().is_some()
+                || !member.read(pack, 0..1).is_err_and(|error| error.kind() == ErrorKind::Damaged)
+        })
+    }
+
+    /// At a clean stop: records that the packs which this server has not indexed are garbage.
+    pub(crate) fn give_up_unindexed(&self) -> Result<()> {
+        let everywhere: Vec<_> = self.providers.members().iter().map(|member| member.id).collect();
+        let mut own = Vec::new();
+        self.catalog.for_each_page(&REVIEW, |view, page| {
+            let records = PACKS.get_many(view, page.iter().map(|(pack, ())| pack))?;
+            let is_own = |record: &PackRecord| record.size == 0 && record.writer == self.identity.server;
+            own.extend(page.iter().zip(records).filter_map(|(&(pack, ()), record)| {
+                record.is_some_and(|record| is_own(&record)).then_some(pack)
+            }));
+            Ok(())
+        })?;
+        let fence = move |txn: &mut Txn| registry::fence_dead(txn, &own, &everywhere).map(drop);
+        self.catalog.write(Durability::Synced, fence).wait()
+    }
+
+    /// Lists the providers. Removes the failed copies of known packs, and counts the unknown packs,
+    /// which go only with `removes_unknown`.
+    pub(super) fn review_strays(&self, removes_unknown: bool, report: &mut Collected) {
+        for member in self.providers.members().iter().filter(|member| may_delete_on(member)) {
+            self.review_strays_on(member, removes_unknown, report)
+                .unwrap_or_else(|error| leave_behind(member, &error, report));
+        }
+        if report.unknown_packs > 0 {
+            tracing::warn!(packs = report.unknown_packs, "packs that the catalog does not know are kept");
+        }
+    }
+
+    fn review_strays_on(&self, member: &Member, removes_unknown: bool, report: &mut Collected) -> Result<()> {
+        let in_reach: BTreeSet<_> = self
+            .providers
+            .members()
+            .iter()
+            .filter(|other| other.away().is_none())
+            .map(|other| other.id)
+            .collect();
+        member.provider()?.list(&mut |listed| {
+            let (packs, id, in_reach): (Vec<_>, _, _) =
+                (listed.iter().map(|(pack, _)| *pack).collect(), member.id, in_reach.clone());
+            // Synced, so that no record that this relies on is undone later.
+            let judge = move |txn: &mut Txn| judge_strays(txn, &packs, id, &in_reach, removes_unknown);
+            let verdicts = self.catalog.write(Durability::Synced, judge).wait()?;
+            let strays = listed.iter().zip(verdicts).filter_map(|(&pack, stray)| Some((pack, stray?)));
+            let (kept, doomed): (Vec<_>, Vec<_>) =
+                strays.partition(|(_, stray)| *stray == Stray::Unknown && !removes_unknown);
+            let bytes = |strays: &[((PackId, u32), Stray)]| {
+                strays.iter().map(|((_, size), _)| u64::from(*size)).sum::<u64>()
+            };
+            report.unknown_packs += kept.len() as u64;
+            report.unknown_bytes += bytes(&kept);
+            if !doomed.is_empty() {
+                member.provider()?.delete(&doomed.iter().map(|((pack, _), _)| *pack).collect::<Vec<_>>())?;
+            }
+            report.packs_removed += doomed.len() as u64;
+            report.bytes_removed += bytes(&doomed);
+            Ok(())
+        })
+    }
+}
+
+/// One verdict for each of the `packs` on `provider`; `None` for one that belongs there.
+fn judge_strays(
+    txn: &mut Txn,
+    packs: &[PackId],
+    provider: ProviderId,
+    in_reach: &BTreeSet<ProviderId>,
+    removes_unknown: bool,
+) -> Result<Vec<Option<Stray>>> {
+    let records = PACKS.get_many(txn, packs)?.into_iter().zip(UNINDEXED.get_many(txn, packs)?);
+    let mut verdicts = Vec::new();
+    for (&pack, record) in packs.iter().zip(records) {
+        verdicts.push(match record {
+            (None, _) => Some(Stray::Unknown),
+            (Some(record), Some(_)) if record.size == 0 => {
+                // Its writer may only be stalled, and must not index it afterwards.
+                if removes_unknown {
+                    registry::fence_dead(txn, &[pack], &Vec::from_iter(in_reach.iter().copied()))?;
+                }
+                Some(Stray::Unknown)
+            }
+            // While a recorded copy is out of reach, this one may be all that is left.
+            (Some(record), _) => Some(Stray::FailedCopy).filter(|_| {
+                record.size > 0
+                    && !record.copies.contains(&provider)
+                    && record.copies.iter().all(|copy| in_reach.contains(copy))
+            }),
+        });
+    }
+    Ok(verdicts)
+}
+
+/// A disk that has turned read-only must not stop the repair of what it held.
+fn leave_behind(member: &Member, error: &Error, report: &mut Collected) {
+    tracing::error!(error = %member.name_in(error), "unused packs are left in place until the next collection");
+    report.unreadable += 1;
+}
+
+fn is_writable(member: &Member) -> bool {
+    matches!(member.state(), State::Active | State::Draining)
+}
+
+fn may_delete_on(member: &Member) -> bool {
+    member.away().is_none() && is_writable(member)
+}
