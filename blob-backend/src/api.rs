@@ -90,7 +90,7 @@ impl Engine {
 
     /// Makes a blob that has no version yet.
     pub async fn create(&self) -> Result<BlobId> {
-        self.core().catalog.write(Durability::Synced, |txn| versions::create(txn, ACCOUNT)).await
+        self.core().add(Durability::Synced, |txn| versions::create(txn, ACCOUNT)).await
     }
 
     /// Starts the next version. Any number of uploads to one blob move their data at once; each
@@ -150,7 +150,7 @@ impl Engine {
 
     /// Makes a blob whose version 1 equals a version of another, in constant time.
     pub async fn clone_blob(&self, blob: BlobId, version: Option<u64>) -> Result<BlobId> {
-        let clone = self.core().catalog.write(Durability::Synced, move |txn| {
+        let clone = self.core().add(Durability::Synced, move |txn| {
             let source = find(txn, blob, version)?;
             let (clone, note) = (versions::create(txn, ACCOUNT)?, versions::note(txn, &source)?);
             versions::publish(txn, clone, None, &source.content(), WriteMode::Replace, &note).map(|_| clone)
@@ -171,7 +171,7 @@ impl Engine {
         let merge = move |txn: &mut Txn| {
             publish(txn, to, &find(txn, from, Some(version))?.part(range.clone())?, &options)
         };
-        let published = self.core().catalog.write(Durability::Synced, merge).await?;
+        let published = self.core().add(Durability::Synced, merge).await?;
         self.core().tidy_after(&published, chunk_size).await;
         Ok(published.version.number)
     }
@@ -181,7 +181,7 @@ impl Engine {
         let options = WriteOptions { mode: WriteMode::Replace, ..options };
         let rollback =
             move |txn: &mut Txn| publish(txn, blob, &find(txn, blob, Some(version))?.content(), &options);
-        Ok(self.core().catalog.write(Durability::Synced, rollback).await?.version.number)
+        Ok(self.core().add(Durability::Synced, rollback).await?.version.number)
     }
 
     /// See [`blobferry_dsi::Versioned::diff`].

@@ -15,7 +15,7 @@ pub struct Config {
     /// Folders and `s3://BUCKET/PREFIX` URLs that hold packs, beside those that the repository has
     /// already. A new embedded store that is given none keeps its packs in `dir`.
     pub providers: Vec<String>,
-    /// For a restore: the names of the backup's providers that are to be left alone for good.
+    /// For a restore or a recovery: the names of the providers that are to be left alone for good.
     pub lost_providers: Vec<String>,
     /// Sets the repository's count of copies, for all its servers; it starts at 1.
     pub replicas: Option<NonZeroU8>,
@@ -48,7 +48,18 @@ pub struct Config {
     pub previous_key: Option<MasterKey>,
     /// The pause between background collections; `None` for none.
     pub collect_interval: Option<Duration>,
+    /// The most time that a commit takes to reach the journal on the providers.
+    pub journal_interval: Duration,
+    /// Lets this start take the providers over from another database, upgrade a shared catalog, or keep
+    /// a catalog that cannot catch up with its journal. It never takes them from a server that answers.
+    pub adopt: bool,
+    /// With more bytes than this waiting for the providers, uploads are refused.
+    pub(crate) journal_backlog: u64,
+    /// A journal with fewer bytes since its last checkpoint is not worth another.
+    pub(crate) checkpoint_from: u64,
     pub(crate) pack_size: usize,
+    /// The stack of a thread that writes one copy of a pack or of a part of the journal.
+    pub(crate) copy_stack_bytes: usize,
     /// How long a pack is kept that a server wrote, and had not indexed when it crashed.
     pub(crate) keep_unindexed: Duration,
 }
@@ -76,7 +87,12 @@ impl Config {
             key: None,
             previous_key: None,
             collect_interval: Some(Duration::from_secs(60)),
+            journal_interval: Duration::from_secs(30),
+            adopt: false,
+            journal_backlog: 256 << 20,
+            checkpoint_from: 1 << 20,
             pack_size: 16 << 20,
+            copy_stack_bytes: 2 << 20,
             keep_unindexed: Duration::from_hours(7 * 24),
         }
     }

@@ -15,13 +15,25 @@ pub(crate) fn to_bytes(value: &impl BorshSerialize) -> Vec<u8> {
 pub(crate) struct Timestamp(i64);
 
 impl Timestamp {
-    pub(crate) fn now() -> Self {
+    /// By this machine's clock. What the catalog stores or compares is by [`View::now`](crate::catalog::View::now).
+    pub(crate) fn local_now() -> Self {
         SystemTime::now().into()
     }
 
-    /// Zero for a time that is still to come.
-    pub(crate) fn elapsed(self) -> Duration {
-        SystemTime::from(self).elapsed().unwrap_or_default()
+    /// Zero if `earlier` is later.
+    pub(crate) fn since(self, earlier: Self) -> Duration {
+        Duration::from_micros(self.0.saturating_sub(earlier.0).try_into().unwrap_or(0))
+    }
+
+    pub(crate) fn plus(self, time: Duration) -> Self {
+        Self(self.0.saturating_add(time.as_micros().try_into().unwrap_or(i64::MAX)))
+    }
+}
+
+/// RFC 3339, in UTC and to the second.
+impl std::fmt::Display for Timestamp {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{:.0}", jiff::Timestamp::from_microsecond(self.0).unwrap_or_default())
     }
 }
 

@@ -7,10 +7,12 @@ mod api;
 mod backend;
 mod catalog;
 mod config;
+mod disk;
 mod encoding;
 mod engine;
 mod namespace;
 mod provider;
+mod recover;
 mod remote;
 #[cfg(test)]
 mod tests;
@@ -24,6 +26,7 @@ pub use backend::BlobBackend;
 pub use blobferry_chunker::{ChunkSize, InvalidChunkSize};
 pub use config::{Config, PlacementStrategy};
 pub use engine::{cipher::MasterKey, versions::BlobId};
+pub use recover::{RecoverOptions, Recovered};
 
 fn closed() -> Error {
     Error::new(ErrorKind::Unavailable, "the store is shutting down")
@@ -32,11 +35,12 @@ fn closed() -> Error {
 /// A failure of the store's own files. Unlike [`Error::io`], it never passes for a fault in the
 /// user's path.
 fn disk_error(action: &str, error: &io::Error) -> Error {
-    let kind = match error.kind() {
-        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => ErrorKind::NoSpace,
-        _ => ErrorKind::Unavailable,
-    };
+    let kind = if is_disk_full(error) { ErrorKind::NoSpace } else { ErrorKind::Unavailable };
     Error::new(kind, format!("{action}: {error}"))
+}
+
+fn is_disk_full(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
 /// Whether the store failed, as opposed to refusing a request.

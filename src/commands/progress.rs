@@ -8,10 +8,15 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 const LAYOUT: &str = "{percent:>3}% {wide_bar} {bytes} of {total_bytes}, {bytes_per_sec}, {eta} left";
 const REDRAW: Duration = Duration::from_millis(100);
 
+/// One that counts bytes.
+pub(super) fn bar() -> ProgressBar {
+    let style = ProgressStyle::with_template(LAYOUT).expect("the layout is valid");
+    ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear)
+}
+
 /// Runs `work`, and shows `progress` meanwhile.
 pub(super) async fn shown<T>(progress: &Progress, work: impl Future<Output = T>) -> T {
-    let style = ProgressStyle::with_template(LAYOUT).expect("the layout is valid");
-    let bar = ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear);
+    let bar = bar();
     let (mut work, mut redraws) = (std::pin::pin!(work), tokio::time::interval(REDRAW));
     loop {
         tokio::select! {

@@ -7,6 +7,7 @@ mod offline;
 mod policy;
 mod providers;
 mod publishing;
+mod recover;
 mod upkeep;
 
 use std::process::ExitCode;
@@ -90,6 +91,10 @@ pub(crate) enum RepositoryCommand {
     /// Rebuild the catalog of a stopped server from a backup
     #[command(after_help = "Example:\n  blobferry restore --data /var/lib/blobferry catalog.backup")]
     Restore(Invocation<offline::Restore>),
+    /// Rebuild a lost catalog from the providers alone; run it again after an interruption
+    #[command(after_help = "Examples:\n  blobferry recover --data /var/lib/blobferry\n  \
+        blobferry recover --data /var/lib/blobferry --catalog postgres://db/empty --provider s3://images/packs")]
+    Recover(Invocation<recover::Recover>),
     /// List, add or drain the places that hold the data, as an administrator
     #[command(after_help = "Examples:\n  blobferry provider gsiftp://localhost/\n  \
         blobferry provider --add s3://images/rack2 --drain rack1 gsiftp://localhost/")]
@@ -108,7 +113,7 @@ impl RepositoryCommand {
         }
         run_any!(
             Versions, Clone, Rollback, Write, Merge, Diff, Watch, Locate, Share, Quota, Policy, Prune,
-            Revert, Gc, Scrub, Usage, Backup, Restore, Provider, Migrate
+            Revert, Gc, Scrub, Usage, Backup, Restore, Recover, Provider, Migrate
         )
     }
 }

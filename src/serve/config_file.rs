@@ -9,6 +9,8 @@ use super::options::Options;
 
 /// Jaro similarity from which a key is taken for a slip of another.
 const SIMILAR: f64 = 0.7;
+/// These hold for one start.
+const FLAGS_ONLY: [&str; 3] = ["config", "check", "adopt"];
 
 /// Relative paths in the file start at its folder.
 pub(super) fn read(path: &Path) -> Result<Options> {
@@ -47,6 +49,9 @@ fn describe(error: &toml::de::Error, text: &str) -> String {
     let line = error.span().map_or(1, |span| text[..span.start].matches('\n').count() + 1);
     let unknown = error.message().strip_prefix("unknown field `").and_then(|rest| rest.split_once('`'));
     let Some((key, _)) = unknown else { return format!("line {line}: {}", error.message()) };
+    if FLAGS_ONLY.contains(&key) {
+        return format!("line {line}: `{key}` is no key; give --{key} on the command line");
+    }
     let likeness = |known: &String| strsim::jaro(known, &key.to_lowercase().replace('_', "-"));
     let nearest = keys().into_iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
     match nearest.filter(|nearest| likeness(nearest) >= SIMILAR) {
@@ -60,7 +65,7 @@ fn describe(error: &toml::de::Error, text: &str) -> String {
 fn keys() -> Vec<String> {
     let serve = Options::augment_args(clap::Command::new("serve"));
     let flags = serve.get_arguments().filter_map(|flag| flag.get_long());
-    flags.filter(|name| !["config", "check"].contains(name)).map(str::to_owned).collect()
+    flags.filter(|name| !FLAGS_ONLY.contains(name)).map(str::to_owned).collect()
 }
 
 #[cfg(test)]

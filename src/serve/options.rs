@@ -24,6 +24,10 @@ pub(crate) struct Options {
     #[arg(long)]
     #[serde(skip)]
     pub(super) check: bool,
+    /// This once, take the providers over from another database, or upgrade a shared catalog
+    #[arg(long)]
+    #[serde(skip)]
+    pub(super) adopt: bool,
     /// Folder for the store and the first-run CA [default: ./blobferry-data]
     #[arg(long, env = "BLOBFERRY_DATA", value_name = "DIR")]
     pub(super) data: Option<PathBuf>,
@@ -60,6 +64,9 @@ pub(crate) struct Options {
     /// Replace the copies on a provider that is out of reach for this long [default: 10m]
     #[arg(long, env = "BLOBFERRY_PROVIDER_TIMEOUT", value_name = "TIME")]
     pub(super) provider_timeout: Option<Time>,
+    /// Longest time until a commit is in the journal on the providers [default: 30s]
+    #[arg(long, env = "BLOBFERRY_JOURNAL_INTERVAL", value_name = "TIME")]
+    pub(super) journal_interval: Option<Time>,
     /// Server over the same repository that moves a stripe of striped transfers; repeatable
     #[arg(long, env = "BLOBFERRY_DATA_NODE", value_name = "HOST:PORT", value_delimiter = ',')]
     pub(super) data_node: Vec<String>,
@@ -84,7 +91,7 @@ pub(crate) struct Options {
     /// Pause between background collections; 0s leaves all of it to `blobferry gc` [default: 1m]
     #[arg(long, env = "BLOBFERRY_GC_INTERVAL", value_name = "TIME")]
     pub(super) gc_interval: Option<Age>,
-    /// Encrypt the packs, from the store's first start on; make the key with `openssl rand -hex 32`
+    /// Encrypt the packs and the journal, from the store's first start on; make the key with `openssl rand -hex 32`
     #[arg(long, env = "BLOBFERRY_KEY_FILE", value_name = "FILE")]
     pub(super) key_file: Option<PathBuf>,
     /// Key that the store has had so far, to change over to --key-file

@@ -31,6 +31,8 @@ pub(super) struct Settings {
     pub(super) s3_instance_credentials: bool,
     pub(super) server_timeout: Option<Duration>,
     pub(super) provider_timeout: Option<Duration>,
+    pub(super) journal_interval: Option<Duration>,
+    pub(super) adopt: bool,
     pub(super) data_nodes: Vec<String>,
     pub(super) front_ends: Vec<String>,
     pub(super) upload_queue: Option<u64>,
@@ -115,6 +117,8 @@ impl Options {
                 .unwrap_or(false),
             server_timeout: time(self.server_timeout, file.server_timeout),
             provider_timeout: time(self.provider_timeout, file.provider_timeout),
+            journal_interval: time(self.journal_interval, file.journal_interval),
+            adopt: self.adopt,
             data_nodes: list(self.data_node, file.data_node),
             front_ends: list(self.front_end, file.front_end),
             upload_queue: self.upload_queue.or(file.upload_queue).map(|size| size.0),
@@ -169,6 +173,12 @@ impl Options {
         ensure!(
             settings.server_timeout.is_none_or(|time| time.as_secs() >= 2),
             "--server-timeout must be at least 2s"
+        );
+        ensure!(
+            settings
+                .journal_interval
+                .is_none_or(|time| (Duration::from_millis(100)..=Duration::from_hours(1)).contains(&time)),
+            "--journal-interval must be from 100ms to 1h"
         );
         let has_port =
             |node: &String| node.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
@@ -232,6 +242,8 @@ mod tests {
             (b"catalog = postgres://jane:secret@db", "line 1"),
             (b"listen = '2811'", "HOST:PORT"),
             (b"marker-interval = '0s'", "not a time"),
+            (b"journal-interval = '2h'", "from 100ms to 1h"),
+            (b"adopt = true", "`adopt` is no key; give --adopt on the command line"),
             (b"d\0a\0", "not UTF-8"),
             (b"log = 'loud'", "not a log level"),
             (b"upload-queue = '64'", "from 8MiB"),

@@ -7,10 +7,10 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use blobferry_blob_backend::{BlobBackend, Config};
+use blobferry_blob_backend::{BlobBackend, Config, RecoverOptions, Recovered};
 use blobferry_dsi::ScrubReport;
 
-use super::{data_folder::DataFolder, store};
+use super::{data_folder::DataFolder, logging, options::LogFormat, store};
 
 /// These flags mean what they do for `serve`.
 #[derive(clap::Args)]
@@ -24,7 +24,7 @@ pub(crate) struct StoppedStore {
     /// An empty PostgreSQL database to fill
     #[arg(long, env = "BLOBFERRY_CATALOG", value_name = "URL", hide_env_values = true)]
     catalog: Option<String>,
-    /// A folder or s3://BUCKET/PREFIX that is to hold packs; repeatable
+    /// A folder or s3://BUCKET/PREFIX that holds packs, or is to; repeatable
     #[arg(long, env = "BLOBFERRY_PROVIDER", value_name = "LOCATION", value_delimiter = ',')]
     provider: Vec<String>,
     /// Copies of each pack
@@ -49,6 +49,15 @@ impl StoppedStore {
             .with_context(|| format!("cannot restore {}", backup.display()))
     }
 
+    pub(crate) async fn recover(&self, options: RecoverOptions, lost: Vec<String>) -> Result<Recovered> {
+        let mut config = self.config()?;
+        config.lost_providers = lost;
+        let has_packs = config.dir.is_dir() || !self.provider.is_empty();
+        ensure!(has_packs, "there is no store at {}; give its providers by --provider", config.dir.display());
+        let _lock = (!options.dry_run).then(|| DataFolder::lock(&self.data)).transpose()?;
+        BlobBackend::recover(config, options).await.context("cannot recover the catalog")
+    }
+
     pub(crate) async fn migrate(&self) -> Result<ScrubReport> {
         let config = self.config()?;
         ensure!(config.dir.is_dir(), "there is no store at {}", config.dir.display());
@@ -56,7 +65,9 @@ impl StoppedStore {
         BlobBackend::migrate(config).await.context("cannot move the repository")
     }
 
+    /// Also has the store's warnings printed.
     fn config(&self) -> Result<Config> {
+        logging::start(tracing::Level::WARN, LogFormat::Text);
         let mut config = store::in_folder(&self.data, self.key_file.as_deref())?;
         (config.catalog, config.providers) = (self.catalog.clone(), self.provider.clone());
         (config.replicas, config.s3_instance_credentials) = (self.replicas, self.s3_instance_credentials);

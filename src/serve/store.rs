@@ -27,6 +27,8 @@ pub(super) fn config(settings: &Settings) -> Result<Config> {
     config.s3_instance_credentials = settings.s3_instance_credentials;
     config.server_timeout = settings.server_timeout.unwrap_or(config.server_timeout);
     config.provider_timeout = settings.provider_timeout.unwrap_or(config.provider_timeout);
+    config.journal_interval = settings.journal_interval.unwrap_or(config.journal_interval);
+    config.adopt = settings.adopt;
     if let Some(interval) = settings.gc_interval {
         config.collect_interval = Some(interval).filter(|interval| !interval.is_zero());
     }

@@ -25,6 +25,7 @@ mod pipeline;
 mod protocol;
 mod proxies;
 mod quic;
+mod recovery;
 mod releases;
 mod repository;
 mod restart;

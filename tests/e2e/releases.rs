@@ -1,19 +1,25 @@
 //! What earlier releases stored opens whole. The archives in `tests/releases` are never changed.
 
-use std::{fs, os::unix::fs::PermissionsExt, path::Path};
+use std::{
+    fs,
+    os::unix::fs::PermissionsExt,
+    path::{Path, PathBuf},
+};
 
 use serde_json::{Value, json};
 
 use crate::{
     cli::Desk,
     harness::{
-        data::{KIB, MIB, Scratch, assert_same, noise},
+        data::{KIB, MIB, Scratch, assert_same, files_below, noise},
+        disk::PrivateDisk,
         ftps::Proof,
         island::Island,
         nbd::{BareClient, Export, FLUSH, READ, WRITE},
         process::{Launch, command, wait_for},
         raw::{Blocks, Control},
         server::{BLOBFERRY, Dsi, Server, Setup},
+        services::{Services, sql},
     },
     repository::{admin, numbers},
 };
@@ -99,13 +105,29 @@ fn write_an_archive() {
 }
 
 fn each_release(test: impl Fn(&Path)) {
-    let archives = crate::harness::data::files_below(Path::new(ARCHIVES));
+    let archives: Vec<_> = files_below(Path::new(ARCHIVES))
+        .into_iter()
+        .filter(|path| path.parent() == Some(ARCHIVES.as_ref()))
+        .collect();
     assert!(!archives.is_empty());
-    for archive in archives {
-        let scratch = Scratch::new();
-        command("tar").arg("-xf").arg(archive).current_dir(scratch.path("")).run().succeeds();
-        test(&scratch.path(""));
-    }
+    archives.iter().for_each(|archive| test(&unpack(archive).path("")));
+}
+
+fn unpack(archive: impl AsRef<Path>) -> Scratch {
+    let scratch = Scratch::new();
+    command("tar")
+        .arg("-xf")
+        .arg(Path::new(ARCHIVES).join(archive))
+        .current_dir(scratch.path(""))
+        .run()
+        .succeeds();
+    scratch
+}
+
+fn packs_below(folder: &Path) -> Vec<(PathBuf, Vec<u8>)> {
+    let packs =
+        files_below(folder).into_iter().filter(|path| path.extension().is_some_and(|end| end == "pack"));
+    packs.map(|path| (path.clone(), fs::read(path).unwrap())).collect()
 }
 
 fn assert_whole(server: &Server) {
@@ -133,6 +155,79 @@ fn assert_whole(server: &Server) {
 #[test]
 fn every_store_opens_whole() {
     each_release(|folder| STORES.iter().for_each(|store| assert_whole(&setup(folder, store).start())));
+}
+
+#[test]
+fn every_store_is_upgraded_in_place_and_can_then_be_recovered() {
+    each_release(|folder| {
+        let packs = packs_below(folder);
+        setup(folder, "encrypted").flags(&["--gc-interval", "0s"]).start().process.kill();
+        assert_eq!(packs_below(folder), packs);
+        fs::remove_file(folder.join("encrypted/data/store/catalog.redb")).unwrap();
+        let recover = ["recover", "--data", "encrypted/data", "--key-file", "key"];
+        command(BLOBFERRY).args(recover).current_dir(folder).run().succeeds();
+        assert_whole(&setup(folder, "encrypted").start());
+    });
+}
+
+#[test]
+fn a_catalog_of_format_1_that_is_older_than_its_packs_is_not_upgraded() {
+    let scratch = unpack("0.1.0.tar.gz");
+    let setup = || setup(&scratch.path(""), "plain");
+    let (catalog, newer) =
+        (setup().store().join("catalog.redb"), setup().store().join("packs/000000/0000000000000fff.pack"));
+    fs::write(&newer, "of a later catalog").unwrap();
+    setup().command().run().fails_with("newer than the catalog");
+    assert!(!setup().store().join("packs/journal").exists());
+    let format_1 = fs::read(&catalog).unwrap();
+    assert_whole(&setup().flags(&["--adopt"]).start());
+    assert!(newer.exists());
+
+    fs::write(catalog, format_1).unwrap();
+    setup().command().run().fails_with("were upgraded with another");
+}
+
+#[test]
+fn a_store_of_format_1_on_a_full_provider_opens_and_deletes() {
+    let (scratch, disk) = (unpack("0.1.0.tar.gz"), PrivateDisk::small(4 * MIB));
+    let setup = setup(&scratch.path(""), "plain").wrapper(disk.entrance());
+    command("mv").args([setup.store().join("packs"), disk.outside()]).run().succeeds();
+    fs::write(disk.outside().join("filler"), vec![1; 4 * MIB]).unwrap_err();
+    let server = setup.flags(&["--provider", disk.inside().join("packs").to_str().unwrap()]).start();
+    let alice = Desk::new(server.url(""));
+    alice.expect("copy", &first());
+    let packs = packs_below(&disk.outside()).len();
+    ["image", "copy", "deleted"]
+        .iter()
+        .for_each(|name| drop(alice.run(&format!("rm --purge @{name}")).succeeds()));
+    admin(&server).run("gc @").succeeds();
+    assert!(packs_below(&disk.outside()).len() < packs);
+}
+
+/// The archive is the store `plain`, which 0.1.0 has restored into PostgreSQL and served, as `pg_dump` saved it.
+#[test]
+fn a_cluster_of_format_1_is_upgraded_by_one_start_with_adopt() {
+    let (scratch, services) = (unpack("postgres/0.1.0.tar.gz"), Services::shared());
+    let (catalog, packs) = (services.new_database(), scratch.path("packs").display().to_string());
+    command("psql")
+        .args(["-Xq", "-v", "ON_ERROR_STOP=1", "-f"])
+        .arg(scratch.path("catalog.sql"))
+        .arg(&catalog)
+        .run()
+        .succeeds();
+    let setup = || setup(&scratch.path(""), "plain").flags(&["--catalog", &catalog, "--provider", &packs]);
+    let refusal = setup().command().run();
+    assert!(refusal.stderr.contains(&packs), "{refusal:?}");
+    refusal.fails_with("start one with --adopt");
+    // What a server of 0.1.0 reads at its start, and what it does in each commit.
+    let (read_version, commit) =
+        ("SELECT schema_version FROM blobferry", "UPDATE blobferry SET commits = commits + 1");
+    assert_eq!([sql(&catalog, read_version), sql(&catalog, commit)], ["1\n", ""]);
+
+    setup().flags(&["--adopt"]).start().stop();
+    assert_eq!(sql(&catalog, read_version), "2\n");
+    command("psql").args(["-Xqc", commit, &catalog]).run().fails_with("does not exist");
+    assert_whole(&setup().start());
 }
 
 #[test]

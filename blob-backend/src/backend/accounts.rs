@@ -1,28 +1,33 @@
 //! The server's account records, in the catalog.
 
+use std::sync::Arc;
+
 use async_trait::async_trait;
 use blobferry_dsi::{Accounts, Result};
 
-use crate::catalog::{Catalog, Durability, Space, Table};
+use crate::{
+    catalog::{Durability, Space, Table},
+    engine::Core,
+};
 
 const ACCOUNTS: Table<String, Vec<u8>> = Table::new(Space::Accounts);
 
-pub(super) struct CatalogAccounts(pub(super) Catalog);
+pub(super) struct CatalogAccounts(pub(super) Arc<Core>);
 
 #[async_trait]
 impl Accounts for CatalogAccounts {
     async fn get(&self, name: &str) -> Result<Option<Vec<u8>>> {
         let name = name.to_owned();
-        self.0.read(move |view| ACCOUNTS.get(view, &name)).await
+        self.0.catalog.read(move |view| ACCOUNTS.get(view, &name)).await
     }
 
     async fn list(&self) -> Result<Vec<(String, Vec<u8>)>> {
-        self.0.read(|view| ACCOUNTS.page(view, &(), None, usize::MAX)).await
+        self.0.catalog.read(|view| ACCOUNTS.page(view, &(), None, usize::MAX)).await
     }
 
     async fn swap(&self, name: &str, expected: Option<&[u8]>, new: Option<&[u8]>) -> Result<bool> {
         let (name, expected, new) = (name.to_owned(), expected.map(Vec::from), new.map(Vec::from));
-        let swap = self.0.write(Durability::Synced, move |txn| {
+        let swap = self.0.catalog.write(Durability::Synced, move |txn| {
             if ACCOUNTS.get(txn, &name)? != expected {
                 return Ok(false);
             }
@@ -32,6 +37,6 @@ impl Accounts for CatalogAccounts {
             }
             Ok(true)
         });
-        swap.await
+        if swap.await? { self.0.journal_now().await.map(|()| true) } else { Ok(false) }
     }
 }

@@ -14,7 +14,7 @@ use async_trait::async_trait;
 use blobferry_dsi::{Accounts, Backend, Result, Storage, User, layout};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::{Config, catalog::Durability, engine::Core, namespace::Namespace};
+use crate::{Config, RecoverOptions, Recovered, catalog::Durability, engine::Core, namespace::Namespace};
 
 pub(crate) use files::FileReader;
 use upkeep::Maintenance;
@@ -35,9 +35,19 @@ impl BlobBackend {
     /// compaction has moved since. Returns how many chunks are gone because the versions that used
     /// them were deleted after the backup; a scrub names those versions.
     ///
-    /// `config` must give every provider but the store's own folder, or name it as lost.
+    /// `config` must give every provider but the store's own folder, or name it as lost. Accounts, ended
+    /// shares and used version numbers are taken from the providers' journal, if that is newer.
     pub async fn restore(config: Config, backup: impl Read + Send + 'static) -> Result<u64> {
         tokio::task::spawn_blocking(move || Core::restore(config, std::io::BufReader::new(backup))).await?
+    }
+
+    /// Rebuilds the catalog of a store that has none from the journal on `config.providers`, or in the
+    /// store's own folder. After an interruption, another call starts again.
+    pub async fn recover(config: Config, options: RecoverOptions) -> Result<Recovered> {
+        tokio::task::spawn_blocking(move || {
+            crate::engine::recovery::recover(config, &options, crate::namespace::name_of)
+        })
+        .await?
     }
 
     /// Moves the embedded repository in `config.dir`, which no server may have open, onto the
@@ -86,7 +96,7 @@ impl Backend for BlobBackend {
     }
 
     fn accounts(&self) -> Option<Arc<dyn Accounts>> {
-        Some(Arc::new(accounts::CatalogAccounts(self.core.catalog.clone())))
+        Some(Arc::new(accounts::CatalogAccounts(self.core.clone())))
     }
 
     async fn shutdown(&self) {

@@ -32,6 +32,16 @@ impl UserStorage {
         self.core.catalog.read(move |view| query(&namespace, view, &path)).await
     }
 
+    /// Like `change`, for one that takes room and can be refused for lack of it.
+    pub(super) async fn add<T: Send + 'static>(
+        &self,
+        path: &StorePath,
+        change: impl Fn(&Namespace, &mut Txn, &StorePath) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (namespace, path) = (self.namespace.clone(), path.clone());
+        self.core.add(Durability::Synced, move |txn| change(&namespace, txn, &path)).await
+    }
+
     pub(super) async fn change<T: Send + 'static>(
         &self,
         path: &StorePath,
@@ -68,7 +78,7 @@ impl Storage for UserStorage {
     }
 
     async fn create_dir(&self, path: &StorePath) -> Result<()> {
-        self.change(path, Namespace::create_dir).await
+        self.add(path, Namespace::create_dir).await
     }
 
     async fn remove_dir(&self, path: &StorePath) -> Result<()> {

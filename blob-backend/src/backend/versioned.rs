@@ -34,7 +34,7 @@ impl Versioned for UserStorage {
 
     async fn clone_file(&self, source: &StorePath, to: &StorePath, terms: Terms) -> Result<Metadata> {
         let source = source.clone();
-        self.change(to, move |namespace, txn, to| namespace.clone_file(txn, &source, to, &terms)).await
+        self.add(to, move |namespace, txn, to| namespace.clone_file(txn, &source, to, &terms)).await
     }
 
     async fn merge(
@@ -47,13 +47,13 @@ impl Versioned for UserStorage {
     ) -> Result<Metadata> {
         let (part, mode) = ((source.clone(), range), offset.map_or(WriteMode::Append, WriteMode::Patch));
         let ((published, metadata), chunk_size) =
-            self.change(to, move |namespace, txn, to| namespace.merge(txn, &part, to, mode, &terms)).await?;
+            self.add(to, move |namespace, txn, to| namespace.merge(txn, &part, to, mode, &terms)).await?;
         self.core.tidy_after(&published, chunk_size).await;
         Ok(metadata)
     }
 
     async fn rollback(&self, history: &StorePath, number: u64, terms: Terms) -> Result<Metadata> {
-        self.change(history, move |namespace, txn, path| namespace.rollback(txn, path, number, &terms)).await
+        self.add(history, move |namespace, txn, path| namespace.rollback(txn, path, number, &terms)).await
     }
 
     async fn diff(&self, a: &StorePath, b: &StorePath, start: u64, limit: usize) -> Result<Vec<Range<u64>>> {
@@ -110,7 +110,8 @@ impl Versioned for UserStorage {
 
     async fn share(&self, path: &StorePath, user: &str, access: Option<Access>) -> Result<()> {
         let user = user.to_owned();
-        self.change(path, move |namespace, txn, path| namespace.share(txn, path, &user, access)).await
+        self.change(path, move |namespace, txn, path| namespace.share(txn, path, &user, access)).await?;
+        self.core.journal_now().await
     }
 
     async fn shares(&self, limit: usize) -> Result<Vec<Share>> {

@@ -2,6 +2,7 @@
 
 use std::{
     fs::File,
+    io::ErrorKind::{InvalidData, UnexpectedEof},
     ops::Bound,
     panic::{AssertUnwindSafe, catch_unwind},
     path::PathBuf,
@@ -17,21 +18,28 @@ use parking_lot::RwLock;
 use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition};
 use rustix::fs::{Advice, fadvise};
 
-use super::{Changes, Durability, Exclusive, Order, Row, Space, Store, View};
+use super::{
+    Batch, Changes, Durability, Exclusive, Key, Order, Row, Site, Space, Store, View, ballast::Ballast,
+    outbox,
+};
 
 const REOPEN_WAIT: Duration = Duration::from_secs(10);
 /// Until a sync, redb keeps track of the pages that it wrote, and cannot reuse those they replace.
 const MAX_UNSYNCED_ROWS: usize = 32_768;
+const SNAPSHOT_WAIT: Duration = Duration::from_secs(1);
 const CACHE_BYTES: usize = 32 << 20;
 
 type Opener = Box<dyn Fn(&redb::Builder) -> Result<Database, redb::DatabaseError> + Send + Sync>;
 
 pub(crate) struct EmbeddedStore {
     opener: Opener,
+    instance: String,
+    ballast: Option<Ballast>,
     state: RwLock<State>,
     /// redb refuses all work after an I/O error, such as a full disk, until it is opened again.
     must_reopen: AtomicBool,
     unsynced_rows: AtomicUsize,
+    was_short_of_room: AtomicBool,
 }
 
 enum State {
@@ -42,20 +50,31 @@ enum State {
 
 impl EmbeddedStore {
     pub(crate) fn open(path: PathBuf) -> Result<Self> {
-        let is_first = AtomicBool::new(true);
-        Self::open_with(Box::new(move |builder| {
-            if is_first.swap(false, Ordering::SeqCst) {
-                return builder.create(&path);
-            }
-            // After a failed sync, Linux keeps as clean the pages that it could not write.
-            fadvise(File::open(&path)?, 0, None, Advice::DontNeed).map_err(std::io::Error::from)?;
-            builder.open(&path)
-        }))
+        let (is_first, ballast) = (AtomicBool::new(true), Ballast::beside(&path));
+        // Opening writes too. Before the first time there is no file to measure.
+        let _ = ballast.adjust(0);
+        let instance = folder_identity(path.parent().unwrap_or(&path))
+            .map_err(|error| crate::disk_error("cannot use the store's folder", &error))?;
+        let store = Self::open_with(
+            instance,
+            Box::new(move |builder| {
+                if is_first.swap(false, Ordering::SeqCst) {
+                    return builder.create(&path);
+                }
+                // After a failed sync, Linux keeps as clean the pages that it could not write.
+                fadvise(File::open(&path)?, 0, None, Advice::DontNeed).map_err(std::io::Error::from)?;
+                builder.open(&path)
+            }),
+        )?;
+        Ok(Self { ballast: Some(ballast), ..store })
     }
 
-    pub(crate) fn open_with(opener: Opener) -> Result<Self> {
+    pub(crate) fn open_with(instance: String, opener: Opener) -> Result<Self> {
         let store = Self {
             opener,
+            instance,
+            ballast: None,
+            was_short_of_room: false.into(),
             state: RwLock::new(State::Unopened),
             must_reopen: false.into(),
             unsynced_rows: 0.into(),
@@ -84,7 +103,9 @@ impl EmbeddedStore {
                 std::thread::sleep(Duration::from_millis(1));
             }
         }
-        let database = Arc::new(self.create_tables().map_err(describe)?);
+        let opened = catch_unwind(AssertUnwindSafe(|| self.create_tables()))
+            .unwrap_or_else(|_| Err(redb::Error::Corrupted("it cannot be opened".to_owned())));
+        let database = Arc::new(opened.map_err(describe)?);
         *state = State::Open(database.clone());
         Ok(database)
     }
@@ -111,6 +132,15 @@ impl EmbeddedStore {
         })
     }
 
+    /// Frees ballast for a commit of `rows` if it is needed. Returns whether room is short.
+    fn make_room(&self, rows: usize) -> bool {
+        let has_room =
+            |ballast: &Ballast| ballast.adjust(rows).unwrap_or_else(|error| !crate::is_disk_full(&error));
+        let is_short = !self.ballast.as_ref().is_none_or(has_room);
+        self.was_short_of_room.store(is_short, Ordering::SeqCst);
+        is_short
+    }
+
     fn snapshot(&self, database: &Database) -> Result<Snapshot<'_>> {
         Ok(Snapshot { store: self, txn: self.attempt(|| Ok(database.begin_read()?))? })
     }
@@ -125,6 +155,33 @@ impl Store for EmbeddedStore {
     fn write(&self) -> Result<Box<dyn Exclusive + '_>> {
         let database = self.database()?;
         Ok(Box::new(Writing { snapshot: self.snapshot(&database)?, database }))
+    }
+
+    fn site(&self) -> Result<Site> {
+        Ok(Site { database: "embedded".to_owned(), timeline: 0, instance: self.instance.clone() })
+    }
+
+    fn is_short_of_room(&self) -> bool {
+        self.was_short_of_room.load(Ordering::SeqCst) && self.make_room(0)
+    }
+
+    fn shrink(&self) -> Result<()> {
+        if !self.is_short_of_room() {
+            return Ok(());
+        }
+        drop(self.database()?);
+        let State::Open(database) = &mut *self.state.write() else { return Ok(()) };
+        let start = std::time::Instant::now();
+        // No snapshot begins meanwhile. If one stays open for long, the next collection tries again.
+        while start.elapsed() < SNAPSHOT_WAIT {
+            match Arc::get_mut(database).map(|database| database.compact(redb::CompactionMode::Balanced)) {
+                None | Some(Err(redb::CompactionError::TransactionInProgress)) => {
+                    std::thread::sleep(Duration::from_millis(10));
+                }
+                Some(outcome) => return self.attempt(|| Ok(outcome.map(drop)?)),
+            }
+        }
+        Ok(())
     }
 
     fn close(&self) {
@@ -190,12 +247,25 @@ impl View for Writing<'_> {
 }
 
 impl Exclusive for Writing<'_> {
-    fn commit(self: Box<Self>, changes: &Changes, durability: Durability) -> Result<()> {
+    fn instance(&self) -> &str {
+        &self.snapshot.store.instance
+    }
+
+    fn commit(
+        self: Box<Self>,
+        changes: &Changes,
+        batch: Option<&Batch>,
+        durability: Durability,
+    ) -> Result<()> {
+        let batch =
+            batch.map(|batch| outbox::last_number(&*self).map(|last| (last + 1, batch))).transpose()?;
         let Self { snapshot: Snapshot { store, txn }, database } = *self;
         drop(txn);
         let rows = store.unsynced_rows.load(Ordering::SeqCst)
             + changes.values().map(|rows| rows.len()).sum::<usize>();
-        let deferred = durability == Durability::Deferred && rows < MAX_UNSYNCED_ROWS;
+        // Pages that a commit replaces can be used again only after a sync.
+        let is_short = rows > 0 && store.make_room(rows);
+        let deferred = durability == Durability::Deferred && rows < MAX_UNSYNCED_ROWS && !is_short;
         if changes.is_empty() && (deferred || rows == 0) {
             return Ok(());
         }
@@ -214,6 +284,9 @@ impl Exclusive for Writing<'_> {
                     };
                 }
             }
+            if let Some((number, batch)) = batch {
+                txn.open_table(table(Space::Outbox))?.insert(&number.to_bytes()[..], &batch.0[..])?;
+            }
             is_in_doubt = true;
             let committed = catch_unwind(AssertUnwindSafe(|| txn.commit()));
             committed.map_err(|_| {
@@ -231,19 +304,31 @@ impl Exclusive for Writing<'_> {
     }
 }
 
+/// Differs for a copy of the folder, and for a clone of the machine.
+fn folder_identity(folder: &std::path::Path) -> std::io::Result<String> {
+    use std::os::unix::fs::MetadataExt;
+    let found = folder.metadata()?;
+    let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+    Ok(format!("{} {} {}", boot.trim(), found.dev(), found.ino()))
+}
+
 fn table(space: Space) -> TableDefinition<'static, &'static [u8], &'static [u8]> {
     TableDefinition::new(space.name())
 }
 
 fn describe(error: redb::Error) -> Error {
     match error {
+        redb::Error::Io(error) if matches!(error.kind(), InvalidData | UnexpectedEof) => {
+            describe(redb::Error::Corrupted(error.to_string()))
+        }
         redb::Error::Io(error) => crate::disk_error("cannot use the catalog", &error),
         redb::Error::DatabaseAlreadyOpen => {
             Error::new(ErrorKind::Unavailable, "the catalog is in use by another server")
         }
-        redb::Error::Corrupted(why) => {
-            Error::new(ErrorKind::Damaged, format!("the catalog is damaged: {why}"))
-        }
+        redb::Error::Corrupted(why) => Error::new(
+            ErrorKind::Damaged,
+            format!("the catalog is damaged: {why}; move catalog.redb away and run `blobferry recover`"),
+        ),
         error => Error::new(ErrorKind::Unavailable, format!("cannot use the catalog: {error}")),
     }
 }

@@ -2,13 +2,20 @@
 //!
 //! All logic is written once above [`Store`], whose calls are batched so that a remote database
 //! can implement it. Transactions are closures, which one thread runs in turn and commits in
-//! groups: those that arrive together share a sync.
+//! groups: those that arrive together share a sync. Each commit also leaves its batch in the
+//! [`outbox`], from where it goes to the journal.
 
+mod ballast;
 pub(crate) mod dump;
 mod embedded;
+mod gate;
 mod key;
+#[cfg(test)]
+pub(crate) mod memory;
+pub(crate) mod outbox;
 mod postgres;
 mod table;
+pub(crate) mod tail;
 mod txn;
 mod writer;
 
@@ -18,18 +25,33 @@ use blobferry_dsi::Result;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 pub(crate) use embedded::EmbeddedStore;
+pub(crate) use gate::Gate;
 pub(crate) use key::{Key, newtype_key};
+pub(crate) use outbox::Batch;
 pub(crate) use postgres::PostgresStore;
 use table::for_each_batch;
-pub(crate) use table::{Order, Space, Table, check_rows};
+pub(crate) use table::{Order, Space, Table, check_rows, next_batch};
 pub(crate) use txn::{Changes, Txn};
 pub(crate) use writer::Pending;
+
+use crate::encoding::Timestamp;
 
 /// Few enough rows for one short transaction to deal with.
 const PAGE: usize = 64;
 
 /// A key and its value, as a store holds them.
 pub(crate) type Row = (Vec<u8>, Vec<u8>);
+
+/// Which database a catalog is in, as far as that tells it from its copies.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub(crate) struct Site {
+    /// The same in a physical copy or a standby; another in a dump that is loaded.
+    pub(crate) database: String,
+    /// Rises when a standby takes over.
+    pub(crate) timeline: u32,
+    /// The same only for as long as no copy can have taken the database's place.
+    pub(crate) instance: String,
+}
 
 /// A database that can hold the catalog. Every call may block.
 pub(crate) trait Store: Send + Sync {
@@ -44,12 +66,35 @@ pub(crate) trait Store: Send + Sync {
         false
     }
 
+    /// Where a transaction would run now.
+    fn site(&self) -> Result<Site>;
+
+    /// Gives a database of format 1 the tables of format 2, and shuts out the servers of format 1.
+    fn upgrade(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Whether the room that is left on its disk must go to deletions.
+    fn is_short_of_room(&self) -> bool {
+        false
+    }
+
+    /// Gives the disk back what deleted rows took, if it is short of room.
+    fn shrink(&self) -> Result<()> {
+        Ok(())
+    }
+
     /// Releases the database; later calls fail.
     fn close(&self);
 }
 
 /// One consistent state of the catalog.
 pub(crate) trait View {
+    /// The time by the database's clock, which decides every age and time-out.
+    fn now(&self) -> Timestamp {
+        Timestamp::local_now()
+    }
+
     /// One answer for each key, in their order.
     fn get_many(&self, space: Space, keys: &[Vec<u8>]) -> Result<Vec<Option<Vec<u8>>>>;
 
@@ -66,9 +111,18 @@ pub(crate) trait View {
 
 /// The right to change the catalog.
 pub(crate) trait Exclusive: View {
-    /// Applies all of `changes` or none. `Conflict` says that none was, and that the transactions
+    /// The [`Site::instance`] that this transaction runs on.
+    fn instance(&self) -> &str;
+
+    /// Applies all of `changes` or none, and with them adds `batch` to the outbox, numbered above
+    /// every commit that they depend on. `Conflict` says that none was, and that the transactions
     /// should run again.
-    fn commit(self: Box<Self>, changes: &Changes, durability: Durability) -> Result<()>;
+    fn commit(
+        self: Box<Self>,
+        changes: &Changes,
+        batch: Option<&Batch>,
+        durability: Durability,
+    ) -> Result<()>;
 }
 
 /// When a commit must be on disk.
@@ -86,20 +140,63 @@ pub(crate) enum Durability {
 pub(crate) struct Catalog {
     store: Arc<dyn Store>,
     writer: Arc<writer::Writer>,
+    is_direct: bool,
 }
 
 impl Catalog {
+    /// Its calls wait until its [`Gate`] is opened.
     pub(crate) fn new(store: Arc<dyn Store>) -> Result<Self> {
-        Ok(Self { writer: Arc::new(writer::Writer::start(store.clone())?), store })
+        Ok(Self { writer: Arc::new(writer::Writer::start(store.clone())?), store, is_direct: false })
+    }
+
+    /// A handle for loading, checking and replaying. It ignores the gate, its changes stay out of the
+    /// journal, and its transactions block the thread that asks for them.
+    pub(crate) fn direct(&self) -> Self {
+        Self { is_direct: true, ..self.clone() }
+    }
+
+    pub(crate) fn store(&self) -> &dyn Store {
+        &*self.store
+    }
+
+    pub(crate) fn gate(&self) -> &Gate {
+        &self.writer.committer.gate
     }
 
     pub(crate) fn is_shared(&self) -> bool {
         self.store.is_shared()
     }
 
+    /// The bytes that this handle's commits have added to the outbox so far.
+    pub(crate) fn journalled_bytes(&self) -> u64 {
+        self.writer.committer.journalled_bytes()
+    }
+
+    /// Has every later commit copied to `tail`, with what is in the outbox now. Blocks.
+    pub(crate) fn keep_tail(&self, tail: tail::TailWriter) {
+        self.writer.committer.keep_tail(tail);
+    }
+
+    /// See [`Store::shrink`]. Blocks.
+    pub(crate) fn shrink(&self) -> Result<()> {
+        self.writer.committer.shrink()
+    }
+
+    /// See [`View::now`]. Asks nothing of the database. Blocks.
+    pub(crate) fn now(&self) -> Result<Timestamp> {
+        Ok(self.store.read()?.now())
+    }
+
     /// Runs `query` on a snapshot, on this thread.
     pub(crate) fn read_blocking<T>(&self, query: impl FnOnce(&dyn View) -> Result<T>) -> Result<T> {
-        query(&*self.store.read()?)
+        query(&*self.snapshot()?)
+    }
+
+    fn snapshot(&self) -> Result<Box<dyn View + '_>> {
+        if !self.is_direct {
+            self.gate().pass()?;
+        }
+        self.store.read()
     }
 
     /// Runs `query` on a snapshot.
@@ -119,7 +216,7 @@ impl Catalog {
     ) -> Result<()> {
         let mut after = None;
         loop {
-            let view = self.store.read()?;
+            let view = self.snapshot()?;
             let page = table.page(&*view, &(), after.as_ref(), PAGE)?;
             let Some((last, _)) = page.last() else { return Ok(()) };
             after = Some(last.clone());
@@ -154,11 +251,12 @@ impl Catalog {
         durability: Durability,
         change: impl Fn(&mut Txn) -> Result<T> + Send + 'static,
     ) -> Pending<T> {
-        self.writer.submit(durability, change)
+        self.writer.submit(durability, change, self.is_direct)
     }
 
     /// Finishes the queued transactions and releases the database. Blocks.
     pub(crate) fn close(&self) {
+        self.gate().stop_waiting();
         self.writer.stop();
         self.store.close();
     }

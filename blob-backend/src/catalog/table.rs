@@ -57,6 +57,8 @@ spaces! {
     Servers = "servers",
     Raises = "raises",
     Unindexed = "unindexed",
+    Journal = "journal",
+    Outbox = "outbox",
 }
 
 /// The direction of a scan.
@@ -155,6 +157,15 @@ impl<K: Key, V: BorshSerialize + BorshDeserialize> Table<K, V> {
         })
     }
 
+    /// The puts and deletes that `changes` hold for this table.
+    pub(crate) fn changed_in(&self, changes: &super::Changes) -> Result<Vec<(K, Option<V>)>> {
+        let decode = |(key, value): (&Vec<u8>, &Option<Vec<u8>>)| {
+            let typed = K::read(&mut &key[..]).ok_or_else(|| self.damaged(key, "has a malformed key"))?;
+            Ok((typed, value.as_ref().map(|value| self.decode(key, value)).transpose()?))
+        };
+        changes.get(&self.0).into_iter().flatten().map(decode).collect()
+    }
+
     pub(super) fn space(&self) -> Space {
         self.0
     }
@@ -198,8 +209,20 @@ impl<K: Key, V: BorshSerialize + BorshDeserialize> Table<K, V> {
 }
 
 impl Space {
+    /// False for what describes this database and its servers, and not the repository. That is in no
+    /// journal and no backup.
+    pub(crate) fn is_journalled(self) -> bool {
+        !matches!(self, Self::Servers | Self::Journal | Self::Outbox)
+    }
+
+    /// A journalled table by its stored name.
+    pub(super) fn named(name: &str) -> Result<Self> {
+        let space = Self::ALL.iter().find(|space| space.name() == name && space.is_journalled());
+        space.copied().ok_or_else(|| Error::new(ErrorKind::Damaged, format!("there is no table {name:?}")))
+    }
+
     /// The value without its checksum.
-    fn verify<'v>(self, key: &[u8], stored: &'v [u8]) -> Result<&'v [u8]> {
+    pub(crate) fn verify<'v>(self, key: &[u8], stored: &'v [u8]) -> Result<&'v [u8]> {
         match stored.split_last_chunk() {
             Some((value, sum)) if *sum == checksum(key, value) => Ok(value),
             _ => Err(self.damaged(key, "does not match its checksum")),
@@ -216,7 +239,8 @@ impl Space {
 
 /// Shows `report` every row, of every table, that fails its checksum.
 pub(crate) fn check_rows(view: &dyn View, mut report: impl FnMut(Error)) -> Result<()> {
-    Space::ALL.iter().try_for_each(|&space| {
+    // Batches carry a checksum of their own, which is verified as they are shipped.
+    Space::ALL.iter().filter(|space| **space != Space::Outbox).try_for_each(|&space| {
         for_each_batch(view, space, SCAN_BATCH, |rows| {
             rows.iter().filter_map(|(key, value)| space.verify(key, value).err()).for_each(&mut report);
             Ok(())
@@ -238,7 +262,7 @@ pub(super) fn for_each_batch(
 }
 
 /// The rows from `start` on, which then moves past them.
-pub(super) fn next_batch(
+pub(crate) fn next_batch(
     view: &dyn View,
     space: Space,
     size: usize,

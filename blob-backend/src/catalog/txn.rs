@@ -5,6 +5,7 @@ use std::{collections::BTreeMap, ops::Bound};
 use blobferry_dsi::Result;
 
 use super::{Order, Row, Space, View};
+use crate::encoding::Timestamp;
 
 /// New values by space and key; `None` removes a row.
 pub(crate) type Changes = BTreeMap<Space, BTreeMap<Vec<u8>, Option<Vec<u8>>>>;
@@ -20,14 +21,6 @@ impl<'a> Txn<'a> {
         Self { base, changes: Changes::new() }
     }
 
-    /// `base` as it would be with these rows.
-    pub(crate) fn with_rows(base: &'a dyn View, space: Space, rows: Vec<Row>) -> Self {
-        Self {
-            base,
-            changes: [(space, rows.into_iter().map(|(key, value)| (key, Some(value))).collect())].into(),
-        }
-    }
-
     /// Runs `change`, and keeps nothing of it if it fails.
     pub(crate) fn attempt<T>(&mut self, change: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
         let mut inner = Txn::new(self);
@@ -36,11 +29,11 @@ impl<'a> Txn<'a> {
         Ok(outcome)
     }
 
-    pub(super) fn set(&mut self, space: Space, key: Vec<u8>, value: Option<Vec<u8>>) {
+    pub(crate) fn set(&mut self, space: Space, key: Vec<u8>, value: Option<Vec<u8>>) {
         self.changes.entry(space).or_default().insert(key, value);
     }
 
-    pub(super) fn absorb(&mut self, changes: Changes) {
+    pub(crate) fn absorb(&mut self, changes: Changes) {
         for (space, rows) in changes {
             match self.changes.get_mut(&space) {
                 Some(earlier) => earlier.extend(rows),
@@ -55,6 +48,10 @@ impl<'a> Txn<'a> {
 }
 
 impl View for Txn<'_> {
+    fn now(&self) -> Timestamp {
+        self.base.now()
+    }
+
     fn get_many(&self, space: Space, keys: &[Vec<u8>]) -> Result<Vec<Option<Vec<u8>>>> {
         let Some(changed) = self.changes.get(&space) else { return self.base.get_many(space, keys) };
         let own: Vec<_> = keys.iter().map(|key| changed.get(key)).collect();

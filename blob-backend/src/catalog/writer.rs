@@ -3,7 +3,11 @@
 use std::{
     panic::{AssertUnwindSafe, catch_unwind},
     pin::Pin,
-    sync::{Arc, mpsc},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+        mpsc,
+    },
     task::{Context, Poll},
     thread::JoinHandle,
 };
@@ -12,7 +16,7 @@ use blobferry_dsi::{Error, ErrorKind, Result};
 use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
 
-use super::{Durability, Store, Txn};
+use super::{Batch, Durability, Exclusive, Gate, Store, Txn, tail::TailWriter};
 
 /// The most transactions in one commit.
 const MAX_GROUP: usize = 128;
@@ -42,6 +46,7 @@ impl<T> Future for Pending<T> {
 pub(super) struct Writer {
     running: Mutex<Option<(Queue, JoinHandle<()>)>>,
     pub(super) synced: watch::Sender<()>,
+    pub(super) committer: Arc<Committer>,
 }
 
 type Queue = mpsc::Sender<Box<dyn Job>>;
@@ -50,30 +55,42 @@ impl Writer {
     pub(super) fn start(store: Arc<dyn Store>) -> Result<Self> {
         let (queue, jobs) = mpsc::channel::<Box<dyn Job>>();
         let synced = watch::Sender::new(());
-        let announcer = synced.clone();
+        let committer = Arc::new(Committer {
+            store,
+            gate: Gate::default(),
+            turn: Mutex::new(None),
+            journalled_bytes: 0.into(),
+        });
+        let (announcer, own) = (synced.clone(), committer.clone());
         let thread = crate::spawn_thread("catalog", move || {
             while let Ok(first) = jobs.recv() {
                 let mut group: Vec<_> =
                     std::iter::once(first).chain(jobs.try_iter()).take(MAX_GROUP).collect();
-                let committed = contain_panic(|| commit_with_retries(&*store, &mut group));
+                let committed = contain_panic(|| own.commit_with_retries(&mut group, false));
                 if matches!(committed, Ok(Durability::Synced)) {
                     announcer.send_replace(());
                 }
                 group.into_iter().for_each(|job| job.reply(committed.clone().map(drop)));
             }
         })?;
-        Ok(Self { running: Mutex::new(Some((queue, thread))), synced })
+        Ok(Self { running: Mutex::new(Some((queue, thread))), synced, committer })
     }
 
     pub(super) fn submit<T: Send + 'static>(
         &self,
         durability: Durability,
         change: impl Fn(&mut Txn) -> Result<T> + Send + 'static,
+        is_direct: bool,
     ) -> Pending<T> {
         let (reply, pending) = oneshot::channel();
-        if let Some((queue, _)) = &*self.running.lock() {
+        let job: Box<dyn Job> = Box::new(Transaction { change, durability, outcome: None, reply });
+        if is_direct {
+            let mut group = [job];
+            let committed = contain_panic(|| self.committer.commit_with_retries(&mut group, true));
+            group.into_iter().for_each(|job| job.reply(committed.clone().map(drop)));
+        } else if let Some((queue, _)) = &*self.running.lock() {
             // A job that is dropped answers through its closed channel.
-            let _ = queue.send(Box::new(Transaction { change, durability, outcome: None, reply }));
+            let _ = queue.send(job);
         }
         Pending(pending)
     }
@@ -87,33 +104,89 @@ impl Writer {
     }
 }
 
-fn commit_with_retries(store: &dyn Store, group: &mut [Box<dyn Job>]) -> Result<Durability> {
-    let start = std::time::Instant::now();
-    loop {
-        match commit_group(store, group) {
-            Err(error) if error.kind() != ErrorKind::Conflict => return Err(error),
-            Err(error) if start.elapsed() >= RETRY_TIME => {
-                return Err(Error::new(ErrorKind::Unavailable, error.to_string()));
-            }
-            Err(_) => {}
-            committed => return committed,
-        }
-    }
+pub(super) struct Committer {
+    store: Arc<dyn Store>,
+    pub(super) gate: Gate,
+    /// Held for the length of a transaction.
+    turn: Mutex<Option<TailWriter>>,
+    journalled_bytes: AtomicU64,
 }
 
-fn commit_group(store: &dyn Store, group: &mut [Box<dyn Job>]) -> Result<Durability> {
-    let exclusive = store.write()?;
-    let mut all = Txn::new(&*exclusive);
-    let mut durability = Durability::Deferred;
-    for job in group {
-        let mut txn = Txn::new(&all);
-        if let Some(wanted) = job.run(&mut txn) {
-            all.absorb(txn.into_changes());
-            durability = durability.max(wanted);
+impl Committer {
+    pub(super) fn journalled_bytes(&self) -> u64 {
+        self.journalled_bytes.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn keep_tail(&self, tail: TailWriter) {
+        self.update_tail(self.turn.lock().insert(tail));
+    }
+
+    pub(super) fn shrink(&self) -> Result<()> {
+        let _turn = self.turn.lock();
+        contain_panic(|| self.store.shrink())
+    }
+
+    fn commit_with_retries(&self, group: &mut [Box<dyn Job>], is_direct: bool) -> Result<Durability> {
+        let (start, mut replays_at_first_try) = (std::time::Instant::now(), None);
+        loop {
+            let admitted = if is_direct { None } else { Some(self.gate.pass()?) };
+            // The database that took the first try has failed over, and its commit may have been replayed.
+            if replays_at_first_try.is_some_and(|replays| replays != self.gate.replays()) {
+                let why = "the catalog has failed over; the change may or may not have been made";
+                return Err(Error::new(ErrorKind::Unavailable, why));
+            }
+            let mut tail = self.turn.lock();
+            let outcome = self.store.write().and_then(|exclusive| {
+                if admitted.as_ref().is_some_and(|admitted| admitted != exclusive.instance()) {
+                    self.gate.doubt();
+                    return Err(Error::new(ErrorKind::Conflict, "the catalog's database keeps changing"));
+                }
+                replays_at_first_try = Some(self.gate.replays());
+                self.commit_group(exclusive, group, is_direct)
+            });
+            match outcome {
+                Err(error) if error.kind() != ErrorKind::Conflict => return Err(error),
+                Err(error) if start.elapsed() >= RETRY_TIME => {
+                    return Err(Error::new(ErrorKind::Unavailable, error.to_string()));
+                }
+                Err(_) => {}
+                Ok(durability) => {
+                    if let (Some(tail), Durability::Synced) = (&mut *tail, durability) {
+                        self.update_tail(tail);
+                    }
+                    return Ok(durability);
+                }
+            }
         }
     }
-    let changes = all.into_changes();
-    exclusive.commit(&changes, durability).map(|()| durability)
+
+    fn commit_group(
+        &self,
+        exclusive: Box<dyn Exclusive + '_>,
+        group: &mut [Box<dyn Job>],
+        is_direct: bool,
+    ) -> Result<Durability> {
+        let mut all = Txn::new(&*exclusive);
+        let mut durability = Durability::Deferred;
+        for job in group {
+            let mut txn = Txn::new(&all);
+            if let Some(wanted) = job.run(&mut txn) {
+                all.absorb(txn.into_changes());
+                durability = durability.max(wanted);
+            }
+        }
+        let changes = all.into_changes();
+        let batch = if is_direct { None } else { Batch::of(&changes, exclusive.now())? };
+        exclusive.commit(&changes, batch.as_ref(), durability)?;
+        self.journalled_bytes.fetch_add(batch.map_or(0, |batch| batch.size() as u64), Ordering::Relaxed);
+        Ok(durability)
+    }
+
+    fn update_tail(&self, tail: &mut TailWriter) {
+        if let Err(error) = self.store.read().and_then(|view| tail.follow(&*view)) {
+            tracing::debug!(%error, "the catalog's tail is behind");
+        }
+    }
 }
 
 /// redb may panic on a damaged page; that must not end every later transaction.

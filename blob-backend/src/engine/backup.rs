@@ -1,26 +1,26 @@
-//! Backing the catalog up, and putting a backup back over packs that have moved on since.
+//! Backing the catalog up, and putting a backup back over providers that have moved on since.
 
-use std::{collections::HashMap, io::Read, sync::Arc};
+use std::{io::Read, sync::Arc};
 
 use blobferry_dsi::{Error, ErrorKind, Result};
 use bytes::Bytes;
 use futures::{StreamExt, stream::BoxStream};
 
 use super::{
-    Core, Counter,
-    chunks::{self, CHUNKS},
+    Core,
+    journal::{self, Copies},
     open,
-    pack::registry::{self, PACKS, Written},
     providers::{
         ProviderId, State,
-        roster::{OWN_FOLDER, ProviderRecord, ROSTER},
+        roster::{self, OWN_FOLDER, ProviderRecord, ROSTER},
     },
-    repository,
+    rebuild::Rebuild,
+    versions::{self, BLOBS},
 };
 use crate::{
     Config,
-    catalog::{Catalog, Durability, Space, Txn, dump},
-    provider::PackId,
+    catalog::{Changes, Order, Space, Txn, dump},
+    encoding::Timestamp,
 };
 
 impl Core {
@@ -39,127 +39,75 @@ impl Core {
 
     /// See [`crate::BlobBackend::restore`]. Blocks.
     pub(crate) fn restore(config: Config, backup: impl Read) -> Result<u64> {
-        let store = open::open_store(&config)?;
-        let catalog = Catalog::new(store.clone())?;
-        let load = || {
-            if catalog.read_blocking(repository::exists)? {
-                return Err(Error::new(
-                    ErrorKind::AlreadyExists,
-                    "the store has a catalog; move it away before you restore another",
-                ));
-            }
-            let settings = dump::load(&catalog, backup)?;
-            let identity = repository::check_backup(&config, &catalog, settings.clone())?;
-            // All but the row that makes it a repository, which comes last.
-            let (format, others) = settings.into_iter().partition(|(key, _)| key == b"format\0");
-            dump::put_rows(&catalog, Durability::Synced, Space::Settings, others)?;
-            let mut given = open::given_providers(&config, &*store)?;
-            given.iter_mut().for_each(|given| given.is_restoring = true);
-            let ids: Vec<_> = given.iter().filter_map(|given| Some(given.label?.1)).collect();
-            let lost = config.lost_providers.clone();
-            catalog.write(Durability::Synced, move |txn| account_for_providers(txn, &ids, &lost)).wait()?;
-            Ok((format, identity, given))
-        };
-        let (format, identity, given) = load().inspect_err(|_| catalog.close())?;
-        let core = Self::start(config, catalog, identity, given)?;
-        let lost = core.find_moved_chunks().and_then(|lost| {
-            dump::put_rows(&core.catalog, Durability::Synced, Space::Settings, format).map(|()| lost)
-        });
+        let (config, has_catalog) =
+            (Arc::new(config), "the store has a catalog; move it away before you restore another");
+        let rebuild = Rebuild::begin("restore", open::open_store(&config)?)?
+            .ok_or_else(|| Error::new(ErrorKind::AlreadyExists, has_catalog))?;
+        rebuild.clear()?;
+        let time = dump::load(backup, |rows| rebuild.load(rows))?;
+        let given = open::given_providers(&config, rebuild.catalog.store())?;
+        let ids: Vec<_> = given.iter().filter_map(|given| Some(given.label?.1)).collect();
+        let lost = config.lost_providers.clone();
+        rebuild.write(move |txn| account_for_providers(txn, &ids, &lost))?;
+        let copies = open::attach(&config, &rebuild.catalog, &given)?;
+        let core = Self::assemble(config, rebuild.catalog.clone(), copies)?;
+        let lost = (core.journal.seize())
+            .and_then(|()| carry_over(core.journal.copies(), &rebuild, time))
+            .and_then(|()| rebuild.finish(&core, given));
         core.close();
         lost
     }
-
-    /// Returns how many chunks no pack holds any more.
-    fn find_moved_chunks(&self) -> Result<u64> {
-        let mut present = HashMap::<PackId, (u32, Vec<ProviderId>)>::new();
-        for member in self.providers.members().iter().filter(|member| member.state() != State::Joining) {
-            if let Some((_, error)) = member.away() {
-                return Err(member.name_in(&Error::new(
-                    error.kind(),
-                    format!("{error}; bring it back, or give it as --lost"),
-                )));
-            }
-            member.provider()?.list(&mut |listed| {
-                for &(pack, size) in listed {
-                    let (largest, copies) = present.entry(pack).or_default();
-                    *largest = size.max(*largest);
-                    copies.push(member.id);
-                }
-                Ok(())
-            })?;
-        }
-        let highest = present.keys().map(|pack| pack.0).max().unwrap_or(0);
-        let raise =
-            move |txn: &mut Txn| Counter::Packs.take(txn, highest.saturating_sub(Counter::Packs.last(txn)?));
-        self.catalog.write(Durability::Synced, raise).wait()?;
-
-        let mut gone = Vec::new();
-        self.catalog.for_each_sound_row(&PACKS, |pack, record| {
-            gone.extend(Some(pack).filter(|pack| record.live_bytes > 0 && !present.contains_key(pack)));
-            Ok(())
-        })?;
-        let (gone, mut lost): (Arc<[PackId]>, _) = (gone.into(), 0);
-        if gone.is_empty() {
-            return Ok(0);
-        }
-        present.into_iter().try_for_each(|(pack, (size, copies))| {
-            self.look_for_moved_chunks_in(pack, size, copies, gone.clone())
-        })?;
-        self.catalog.for_each_page(&CHUNKS, |_, mut page| {
-            page.retain(|(_, chunk)| gone.binary_search(&chunk.location.pack).is_ok());
-            lost += page.len() as u64;
-            self.mark_damaged(page.into_iter().map(|(id, chunk)| (id, chunk.location)).collect()).map(drop)
-        })?;
-        Ok(lost)
-    }
-
-    /// Points the chunks of the packs that are `gone` at their copies in `pack`.
-    fn look_for_moved_chunks_in(
-        &self,
-        pack: PackId,
-        size: u32,
-        copies: Vec<ProviderId>,
-        gone: Arc<[PackId]>,
-    ) -> Result<()> {
-        let index = match self.pack_index(pack, size, &copies) {
-            // A crash leaves half-written packs.
-            Err(error) if error.kind() == ErrorKind::Damaged => return Ok(()),
-            index => index?,
-        };
-        let written = Written {
-            size,
-            chunk_bytes: index.iter().map(|(_, location)| location.stored_length).sum(),
-            replicas: 0,
-            copies,
-        };
-        let server = self.identity.server;
-        let relocate = self.catalog.write(Durability::Synced, move |txn| {
-            let records = CHUNKS.get_many(txn, index.iter().map(|(chunk, _)| &chunk.id))?;
-            let moves = index.iter().zip(records).filter_map(|(&(chunk, to), record)| {
-                let from = record?.location;
-                gone.binary_search(&from.pack).is_ok().then_some((chunk.id, from, to, &written))
-            });
-            let moves: Vec<_> = moves.collect();
-            if !moves.is_empty() && PACKS.get(txn, &pack)?.is_none() {
-                registry::register_one(txn, server, pack);
-            }
-            let origins = PACKS.get_many(txn, moves.iter().map(|(_, from, ..)| &from.pack))?;
-            let replicas = origins.iter().flatten().map(|origin| origin.replicas).max().unwrap_or(0);
-            chunks::relocate_to(txn, &moves)?;
-            registry::amend(txn, &[pack], |record| {
-                let is_short = record.replicas < replicas;
-                record.replicas = record.replicas.max(replicas);
-                is_short
-            })
-        });
-        relocate.wait()
-    }
 }
 
-/// The restored catalog will free what it does not know on its providers. So none is used merely
-/// because the backup names it: it may be that of a repository that is still running.
+/// Takes from the journal what a backup of this `time` must not undo: the version numbers that were
+/// given out, the accounts, and the end of shares. A backup of format 1 is older than any journal.
+fn carry_over(copies: &Copies, rebuild: &Rebuild, time: Option<Timestamp>) -> Result<()> {
+    let read = journal::read_history(copies, |access: &mut Changes, mut changes, _| {
+        let blobs = BLOBS.changed_in(&changes)?;
+        for space in [Space::Accounts, Space::Shares] {
+            let rows = access.entry(space).or_default();
+            for (key, value) in changes.remove(&space).unwrap_or_default() {
+                if value.is_some() {
+                    rows.insert(key, value)
+                } else {
+                    rows.remove(&key)
+                };
+            }
+        }
+        if blobs.is_empty() {
+            Ok(())
+        } else {
+            rebuild.write(move |txn| versions::skip_numbers_of(txn, &blobs))
+        }
+    });
+    let Some((reach, mut access)) = read?.filter(|(reach, _)| Some(reach.time) >= time) else {
+        tracing::warn!(
+            "the providers have no journal from after the backup, so users and shares are as they were then"
+        );
+        return Ok(());
+    };
+    tracing::warn!(
+        "the journal goes up to {}; files and versions that are newer than the backup are given up",
+        reach.time
+    );
+    rebuild.catalog.read_blocking(|view| {
+        let keys =
+            |space| Ok::<_, Error>(view.scan(space, &[], None, Order::Ascending, usize::MAX)?.into_iter());
+        let accounts = access.entry(Space::Accounts).or_default();
+        keys(Space::Accounts)?.for_each(|(key, _)| _ = accounts.entry(key).or_default());
+        // A share that is newer than the backup may be of a file that the backup lacks.
+        let mut current = access.remove(&Space::Shares).unwrap_or_default();
+        let shares = keys(Space::Shares)?.map(|(key, _)| current.remove_entry(&key).unwrap_or((key, None)));
+        access.insert(Space::Shares, shares.collect());
+        Ok(())
+    })?;
+    rebuild.load(access)
+}
+
+/// The restored catalog will own its providers. So none is used merely because the backup names it:
+/// it may be that of a repository that is only stopped.
 fn account_for_providers(txn: &mut Txn, given: &[ProviderId], lost: &[String]) -> Result<()> {
-    for (id, record) in ROSTER.page(txn, &(), None, usize::MAX)? {
+    for (id, record) in roster::all(txn)? {
         if lost.contains(&record.name) || (record.state == State::Joining && !given.contains(&id)) {
             ROSTER.put(txn, &id, &ProviderRecord { state: State::Removed, ..record });
         } else if record.state != State::Removed && record.location != OWN_FOLDER && !given.contains(&id) {

@@ -1,7 +1,7 @@
 //! Encryption at rest.
 //!
-//! The master key wraps one random data key, which the catalog keeps; so changing the master key
-//! rewrites no pack. Each chunk and each pack index is sealed with AES-256-GCM under a key derived
+//! The master key wraps one random data key, which the catalog and each provider keep; so changing the master key
+//! rewrites no pack. Each chunk, pack index and object of the journal is sealed with AES-256-GCM under a key derived
 //! for it alone and a random nonce, so no key meets enough nonces for two to be equal.
 
 use std::{fmt, fs::File, io::Read, os::unix::fs::PermissionsExt, path::Path};
@@ -65,6 +65,8 @@ pub(super) enum Subject {
     DataKey,
     Chunk(blobferry_chunker::ChunkId),
     Index(crate::provider::PackId),
+    /// By the hash of its name.
+    Journal([u8; 16]),
 }
 
 #[derive(Clone)]

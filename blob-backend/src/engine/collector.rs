@@ -53,13 +53,18 @@ impl Core {
         self.dismantle_deleted_blobs()?;
         report.unreadable += self.drop_queued_references()?;
         self.review_packs(effort, &mut report)?;
+        if effort != Effort::Routine {
+            // What was freed stays freed, and the journal's own thread tries again.
+            self.journal.maintain().unwrap_or_else(|error| tracing::warn!(%error, "the journal is behind"));
+        }
+        self.catalog.shrink()?;
         prepared.map(|()| report)
     }
 
     fn discard_abandoned_uploads(&self) -> Result<()> {
-        let (expiry, mut stale) = (self.config.upload_expiry, Vec::new());
+        let (now, expiry, mut stale) = (self.expiry_time()?, self.config.upload_expiry, Vec::new());
         self.catalog.for_each_sound_row(&record::UPLOADS, |id, upload| {
-            if stale.len() < MEETING && !upload.can_resume(expiry) {
+            if stale.len() < MEETING && !upload.can_resume(now, expiry) {
                 stale.push((id, upload));
             }
             Ok(())
@@ -104,8 +109,10 @@ impl Core {
                 let pins = self.meet_peers()?.pins();
                 releases.retain(|(node, _)| !pins.contains(node));
                 tried += releases.len() as u64;
+                // Each chunk that is freed may take a new page of the catalog until the commit is synced.
+                let step = if self.catalog.store().is_short_of_room() { 1 } else { BATCH };
                 unreadable +=
-                    releases.chunks(BATCH).map(|batch| self.drop_releases(batch)).sum::<Result<u64>>()?;
+                    releases.chunks(step).map(|batch| self.drop_releases(batch)).sum::<Result<u64>>()?;
                 after = Some(last);
                 if is_all {
                     break;

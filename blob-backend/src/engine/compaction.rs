@@ -7,11 +7,19 @@ use super::{
     chunks::{self, Location},
     pack::{Encoded, MAX_CHUNKS, NewChunk, fetch::Route, registry::PackRecord},
 };
-use crate::{catalog::Durability, provider::PackId};
+use crate::{
+    catalog::Durability,
+    provider::{PackId, Priority},
+};
 
 impl Core {
     /// A chunk that cannot be read stays where it is, and so does its pack. Blocks.
-    pub(super) fn compact(&self, mut packs: Vec<(PackId, PackRecord)>, report: &mut Collected) -> Result<()> {
+    pub(super) fn compact(
+        &self,
+        mut packs: Vec<(PackId, PackRecord)>,
+        priority: Priority,
+        report: &mut Collected,
+    ) -> Result<()> {
         // Only chunks that need the same number of copies share a pack.
         packs.sort_by_key(|(_, record)| self.providers.replicas(record.replicas));
         let mut moves = Vec::new();
@@ -44,7 +52,7 @@ impl Core {
             failure.iter().for_each(|error| tracing::error!(%error, "a part of a pack is left in place"));
             report.unreadable += u64::from(!self.mark_damaged(failed)?.is_empty() || failure.is_some());
             report.bytes_moved += encoded.iter().map(|chunk| chunk.bytes.len() as u64).sum::<u64>();
-            moves.extend(sources.into_iter().zip(self.packer.add(&encoded, record.replicas)?));
+            moves.extend(sources.into_iter().zip(self.packer.add(&encoded, record.replicas, priority)?));
             if moves.len() >= MAX_CHUNKS {
                 self.relocate(std::mem::take(&mut moves))?;
             }

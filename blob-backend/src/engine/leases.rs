@@ -71,7 +71,7 @@ pub(crate) fn hold(
         );
         return Err(Error::new(ErrorKind::Invalid, why));
     }
-    leases.holders.push((holder.to_owned(), (std::time::SystemTime::now() + lease.min(MAX_LEASE)).into()));
+    leases.holders.push((holder.to_owned(), txn.now().plus(lease.min(MAX_LEASE))));
     LEASES.put(txn, &key, &leases);
     Ok(())
 }
@@ -105,7 +105,7 @@ fn end_leases(txn: &mut Txn, key: &Key, ends: impl Fn(&str, Timestamp) -> bool) 
 impl Core {
     /// Blocks.
     pub(super) fn end_expired_leases(&self) -> Result<()> {
-        let now = Timestamp::now();
+        let now = self.expiry_time()?;
         self.catalog.for_each_page(&LEASES, |_, mut page| {
             page.retain(|(_, leases)| leases.holders.iter().any(|(_, until)| *until <= now));
             if page.is_empty() {

@@ -3,21 +3,29 @@
 //! The catalog is copied as a backup is restored. The old providers are then drained, without a
 //! change to them, so a rerun goes on where the last one stopped and the old store stays whole.
 
-use std::{fs, io::Seek, io::Write, path::PathBuf};
+use std::{
+    io::{Seek, Write},
+    path::PathBuf,
+    sync::Arc,
+};
 
 use blobferry_dsi::{Error, ErrorKind, Result, ScrubReport};
 
 use super::{
-    BlobId, Core, Effort, open,
+    BlobId, Core, Effort,
+    journal::Journal,
+    open,
     providers::{
         Given, State,
         roster::{self, ProviderRecord, ROSTER},
     },
-    repository,
+    rebuild::{self, Rebuild},
+    repository::{self, FORMAT_VERSION},
 };
 use crate::{
     Config,
-    catalog::{Catalog, Durability, Space, View, dump},
+    catalog::{Catalog, View, dump},
+    disk::{LocalDisk, replace_durably},
     disk_error,
 };
 
@@ -42,14 +50,14 @@ pub(crate) fn migrate(
     if config.catalog.is_none() || config.providers.is_empty() {
         return Err(Error::new(ErrorKind::Invalid, "give the catalog and the providers to move to"));
     }
-    if !config.dir.join("catalog.redb").exists() {
+    if !config.dir.join(open::CATALOG_FILE).exists() {
         return Err(Error::new(
             ErrorKind::NotFound,
             format!("there is no embedded repository in {}", config.dir.display()),
         ));
     }
     // It stays open, so that no server starts on it meanwhile.
-    let source = Catalog::new(open::open_embedded(&config)?)?;
+    let source = Catalog::new(open::open_embedded(&config)?)?.direct();
     let outcome = move_from(&source, config, name);
     source.close();
     outcome
@@ -60,15 +68,12 @@ fn move_from(
     config: Config,
     name: impl Fn(&dyn View, BlobId) -> Result<String>,
 ) -> Result<ScrubReport> {
-    let store = open::open_store(&config)?;
-    let given = open::given_providers(&config, &*store)?;
-    let own = repository::open(&config, source, &given)?.repository;
-    let target = Catalog::new(store)?;
-    let identity = copy_catalog(source, &target, &config, &given)
-        .and_then(|()| repository::open(&config, &target, &given));
-    let identity =
-        identity.and_then(|identity| if identity.repository == own { Ok(identity) } else { Err(is_taken()) });
-    let core = Core::start(config, target.clone(), identity.inspect_err(|_| target.close())?, given)?;
+    if !source.read_blocking(rebuild::holds_repository)? {
+        let why = "the embedded catalog holds no repository; run `blobferry recover` first";
+        return Err(Error::new(ErrorKind::NotFound, why));
+    }
+    copy_catalog(source, &Arc::new(config.clone()))?;
+    let core = Core::open(config)?;
     let is_drained = || core.providers.members().iter().all(|member| member.state() != State::Copying);
     let round = || core.collect(Effort::Thorough, |_| Ok(())).and_then(|_| core.scrub(&name));
     // The scrub clears the marks of chunks that an earlier run could not read, and so frees them to move.
@@ -83,30 +88,37 @@ fn move_from(
     Ok(report)
 }
 
-fn copy_catalog(source: &Catalog, target: &Catalog, config: &Config, given: &[Given]) -> Result<()> {
-    if target.read_blocking(repository::exists)? {
+/// Leaves the target with the repository, and the source with its marker.
+fn copy_catalog(source: &Catalog, config: &Arc<Config>) -> Result<()> {
+    let target = open::open_store(config)?;
+    let (given, view) = (open::given_providers(config, &*target)?, target.read()?);
+    if rebuild::holds_repository(&*view)? {
         // Without the marker, the source may have changed since it was copied.
-        return if has_moved(config) { Ok(()) } else { Err(is_taken()) };
-    }
-    // A run that was cut off just after it made the marker has left its rows.
-    if has_moved(config) && !target.read_blocking(|view| ROSTER.any(view, &()))? {
+        let is_own = has_moved(config) && repository::id(&*view)? == source.read_blocking(repository::id)?;
+        return if is_own { Ok(()) } else { Err(is_taken()) };
+    } else if !has_moved(config) {
+        check_current(source, config, &given)?;
+    } else if !rebuild::is_unfinished(&*view)? {
         let why = format!(
             "the repository has moved to another catalog; give that, or see {}",
             marker(config).display()
         );
         return Err(Error::new(ErrorKind::Conflict, why));
     }
+    drop(view);
+    let rebuild = Rebuild::begin("migrate", target)?.ok_or_else(is_taken)?;
+    rebuild.clear()?;
     let failed = |error| disk_error("cannot write in the store's folder", &error);
     let mut copy = tempfile::tempfile_in(&config.dir).map_err(failed)?;
     source.read_blocking(|view| dump::dump(view, |piece| copy.write_all(&piece).map_err(failed)))?;
     copy.rewind().map_err(failed)?;
-    let settings = dump::load(target, std::io::BufReader::new(copy))?;
+    dump::load(std::io::BufReader::new(copy), |rows| rebuild.load(rows))?;
 
     let (dir, kept): (_, Vec<_>) =
         (config.dir.clone(), given.iter().filter_map(|given| Some(given.label?.1)).collect());
     let text = [MOVED, if kept.is_empty() { WAY_BACK } else { NO_WAY_BACK }].concat();
-    let retire = target.write(Durability::Synced, move |txn| {
-        for (id, record) in ROSTER.page(txn, &(), None, usize::MAX)? {
+    rebuild.write(move |txn| {
+        for (id, record) in roster::all(txn)? {
             let location = if record.location.contains("://") {
                 record.location
             } else {
@@ -120,14 +132,30 @@ fn copy_catalog(source: &Catalog, target: &Catalog, config: &Config, given: &[Gi
             ROSTER.put(txn, &id, &ProviderRecord { name: record.name, location, state });
         }
         Ok(())
-    });
-    retire.wait()?;
-    let marker = marker(config);
-    fs::write(&marker, text)
-        .and_then(|()| fs::File::open(&marker)?.sync_all())
-        .and_then(|()| crate::provider::sync_dir(&config.dir))
-        .map_err(failed)?;
-    dump::put_rows(target, Durability::Synced, Space::Settings, settings)
+    })?;
+    replace_durably(&LocalDisk, &marker(config), text.as_bytes()).map_err(failed)?;
+    let core = Core::assemble(
+        config.clone(),
+        rebuild.catalog.clone(),
+        open::attach(config, &rebuild.catalog, &given)?,
+    )?;
+    let outcome = core.journal.seize().and_then(|()| rebuild.finish(&core, given));
+    core.close();
+    outcome.map(drop)
+}
+
+/// Refuses a wrong key, and a source that is older than its providers.
+fn check_current(source: &Catalog, config: &Arc<Config>, given: &[Given]) -> Result<()> {
+    let copies = open::attach(config, source, given)?;
+    let is_current = match source.read_blocking(repository::format)? {
+        Some(FORMAT_VERSION) => Journal::new(config.clone(), source.clone(), copies).is_current()?,
+        _ => {
+            copies.end()?.is_none() && super::upgrade::packs_newer_than(source, &copies.providers)?.is_none()
+        }
+    };
+    let why =
+        "the embedded catalog is older than its providers; start and stop its server once, and then move it";
+    is_current.then_some(()).ok_or_else(|| Error::new(ErrorKind::Conflict, why))
 }
 
 fn is_taken() -> Error {

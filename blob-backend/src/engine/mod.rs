@@ -1,36 +1,43 @@
 //! The engine: blobs and their versions. It knows no paths and no users' rights.
 
+mod background;
 mod backup;
 mod chunk_map;
 mod chunks;
 pub(crate) mod cipher;
+mod clock;
 mod collector;
 mod compaction;
 pub(crate) mod deletion;
 pub(crate) mod hints;
+pub(crate) mod journal;
 pub(crate) mod leases;
 pub(crate) mod ledger;
 pub(crate) mod lookup;
 pub(crate) mod migration;
+mod moved;
 mod open;
 mod pack;
 mod peers;
 mod pins;
 pub(crate) mod providers;
 pub(crate) mod queries;
+mod rebuild;
+pub(crate) mod recovery;
 pub(crate) mod replication;
 mod repository;
 mod scrub;
 mod snapshot;
 mod tidy;
 mod tree;
+mod upgrade;
 pub(crate) mod upload;
 pub(crate) mod versions;
 
 use std::sync::{Arc, atomic::AtomicBool};
 
-use blobferry_dsi::Result;
-use parking_lot::Mutex;
+use blobferry_dsi::{Error, ErrorKind, Result};
+use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, Semaphore};
 
 pub(crate) use collector::Effort;
@@ -40,7 +47,8 @@ pub(crate) use versions::BlobId;
 
 use crate::{
     Config,
-    catalog::{Catalog, Durability, Txn},
+    catalog::{Catalog, Durability, Pending, Txn},
+    encoding::Timestamp,
 };
 
 /// The parts that every operation shares.
@@ -48,6 +56,8 @@ pub(crate) struct Core {
     pub(crate) config: Arc<Config>,
     pub(crate) catalog: Catalog,
     pub(crate) providers: Arc<providers::Providers>,
+    pub(crate) journal: journal::Journal,
+    expiry_clock: clock::ExpiryClock,
     identity: repository::Identity,
     packer: pack::Packer,
     queue: upload::Queue,
@@ -66,13 +76,49 @@ pub(crate) struct Core {
     /// What all packs were last held against.
     reviewed_standard: Mutex<Option<pack::review::Standard>>,
     beating: Mutex<()>,
-    refreshing: Mutex<()>,
+    /// Shared by the background threads while they work, so that closing can wait for them.
+    background_steps: RwLock<()>,
     is_closed: AtomicBool,
     /// Signalled when there may be space to reclaim.
     pub(crate) garbage: Notify,
 }
 
 impl Core {
+    /// Queues a transaction that takes room, unless what is left must go to deletions.
+    pub(crate) fn add<T: Send + 'static>(
+        self: &Arc<Self>,
+        durability: Durability,
+        change: impl Fn(&mut Txn) -> Result<T> + Send + 'static,
+    ) -> Pending<T> {
+        let core = self.clone();
+        self.catalog.write(durability, move |txn| core.check_room().and_then(|()| change(txn)))
+    }
+
+    /// May block.
+    fn check_room(&self) -> Result<()> {
+        if self.catalog.store().is_short_of_room() {
+            return Err(Error::new(
+                ErrorKind::NoSpace,
+                "the catalog's disk is full; purge files, or make room on it",
+            ));
+        }
+        self.journal.check_backlog()
+    }
+
+    /// Waits until all commits are on the providers. A change of rights is answered only then, so that
+    /// no recovery undoes it.
+    pub(crate) async fn journal_now(self: &Arc<Self>) -> Result<()> {
+        let core = self.clone();
+        tokio::task::spawn_blocking(move || core.journal.ship_as_owner()).await?.map(drop).map_err(|error| {
+            Error::new(error.kind(), format!("the change is made, but is not in the journal yet: {error}"))
+        })
+    }
+
+    /// The time by which things expire. Blocks.
+    pub(crate) fn expiry_time(&self) -> Result<Timestamp> {
+        Ok(self.expiry_clock.read(self.catalog.now()?, std::time::Instant::now()))
+    }
+
     /// Runs a transaction that deletes, and has the space reclaimed soon.
     pub(crate) async fn delete<T: Send + 'static>(
         &self,

@@ -9,22 +9,23 @@ use blobferry_dsi::{Error, ErrorKind, Result};
 use tokio::sync::Notify;
 
 use super::{
-    Core, Pool, migration, pack,
-    providers::{
-        Given, Providers,
-        roster::{self, OWN_FOLDER},
-    },
+    Core, Pool,
+    clock::ExpiryClock,
+    journal::{Copies, Journal, Start},
+    migration, pack,
+    providers::{Given, Providers, roster},
     repository::{self, Identity},
     upload,
 };
 use crate::{
     Config,
-    catalog::{Catalog, EmbeddedStore, PostgresStore, Store},
-    provider::create_dir_durably,
+    catalog::{Catalog, Durability, EmbeddedStore, PostgresStore, Store},
+    disk::{FileSystem, LocalDisk, create_dir_durably},
 };
 
 /// Reads also wait for the disk, so more of them run than there are cores.
 const READS_PER_CORE: usize = 4;
+pub(super) const CATALOG_FILE: &str = "catalog.redb";
 
 impl Core {
     pub(crate) fn open(config: Config) -> Result<Arc<Self>> {
@@ -34,21 +35,23 @@ impl Core {
     }
 
     pub(crate) fn open_on(config: Config, store: Arc<dyn Store>, given: Vec<Given>) -> Result<Arc<Self>> {
-        let catalog = Catalog::new(store)?;
-        let identity = repository::open(&config, &catalog, &given).inspect_err(|_| catalog.close())?;
-        Self::start(config, catalog, identity, given)
+        let (config, catalog) = (Arc::new(config), Catalog::new(store)?);
+        let core = repository::create_if_new(&config, &catalog.direct(), &given)
+            .and_then(|()| attach(&config, &catalog, &given))
+            .and_then(|copies| Self::assemble(config, catalog.clone(), copies))
+            .inspect_err(|_| catalog.close())?;
+        core.start(given).inspect_err(|_| core.close())?;
+        Ok(core)
     }
 
-    pub(super) fn start(
-        config: Config,
-        catalog: Catalog,
-        identity: Identity,
-        given: Vec<Given>,
-    ) -> Result<Arc<Self>> {
+    /// Changes neither the catalog nor the providers.
+    pub(super) fn assemble(config: Arc<Config>, catalog: Catalog, copies: Copies) -> Result<Arc<Self>> {
         let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
-        let providers = Arc::new(Providers::new(&config));
-        let core = Arc::new(Self {
+        let (providers, identity) = (copies.providers.clone(), copies.identity.clone());
+        Ok(Arc::new(Self {
             packer: pack::Packer::start(catalog.clone(), &providers, identity.clone(), config.pack_size)?,
+            journal: Journal::new(config.clone(), catalog.clone(), copies),
+            expiry_clock: ExpiryClock::starting_at(catalog.now()?),
             queue: upload::Queue::new(config.upload_queue_bytes),
             active_uploads: upload::Active::default(),
             recent_digests: Default::default(),
@@ -61,16 +64,37 @@ impl Core {
             is_collecting: false.into(),
             reviewed_standard: Default::default(),
             beating: Default::default(),
-            refreshing: Default::default(),
+            background_steps: Default::default(),
             is_closed: false.into(),
             garbage: Notify::new(),
-            config: config.into(),
+            config,
             catalog,
             providers,
             identity,
+        }))
+    }
+
+    fn start(self: &Arc<Self>, given: Vec<Given>) -> Result<()> {
+        self.require_a_provider()?;
+        let has_upgraded = self.upgrade()?;
+        let start = self.journal.admit(&|| false)?;
+        self.start_watching()?;
+        // The catalog may have caught up with a change of the master key.
+        let config = self.config.clone();
+        let rewrap = self.catalog.write(Durability::Synced, move |txn| {
+            let cipher = repository::unlock(&config, repository::wrapped_key(txn)?.as_slice())?;
+            repository::wrap_with_current_key(txn, &config, cipher.as_ref())
         });
-        core.start_watching().and_then(|()| core.start_providers(given)).inspect_err(|_| core.close())?;
-        Ok(core)
+        rewrap.wait()?;
+        self.start_providers(given)?;
+        if has_upgraded || start == Start::TookOver {
+            self.find_moved_chunks()?;
+        }
+        // A store whose providers are full must open, so that it can delete.
+        if let Err(error) = self.journal.make_whole() {
+            tracing::warn!(%error, "the journal is not whole on every provider yet");
+        }
+        self.start_journalling()
     }
 
     /// Releases the store's files and connections; what is still under way fails.
@@ -78,13 +102,39 @@ impl Core {
         if self.is_closed.swap(true, Ordering::SeqCst) {
             return;
         }
+        self.catalog.gate().stop_waiting();
         self.packer.close();
-        if let Err(error) = self.give_up_unindexed() {
-            tracing::warn!(%error, "unused packs are kept as after a crash");
+        if let Some(Err(error)) = self.journal.epoch().map(|epoch| self.leave(epoch)) {
+            tracing::warn!(%error, "the store stops as after a crash; its last commits may be in the catalog only");
         }
-        self.sign_off();
-        drop(self.collecting.lock());
+        self.catalog.close();
+        drop((self.collecting.lock(), self.background_steps.write()));
     }
+
+    fn leave(&self, epoch: u32) -> Result<()> {
+        let was_last = self.sign_off()?;
+        self.journal.ship()?;
+        self.give_up_unindexed(epoch)?;
+        self.journal.ship()?;
+        if was_last { self.journal.release() } else { Ok(()) }
+    }
+}
+
+/// Finds the providers and the key of the repository in `catalog`, and changes nothing.
+pub(super) fn attach(config: &Arc<Config>, catalog: &Catalog, given: &[Given]) -> Result<Copies> {
+    let catalog = catalog.direct();
+    let (id, wrapped) =
+        catalog.read_blocking(|view| Ok((repository::id(view)?, repository::wrapped_key(view)?)))?;
+    let providers = Arc::new(Providers::new(config.clone(), id));
+    providers.attach_given(given, &catalog.read_blocking(roster::all)?)?;
+    providers.attach_listed(&catalog)?;
+    let cipher = repository::unlock(config, wrapped.as_slice()).or_else(|error| {
+        // An older catalog does not know of a change of the master key.
+        let newer =
+            Copies::new(providers.clone(), Identity::new(id, None)).wrapped_keys().unwrap_or_default();
+        repository::unlock(config, &newer).ok().flatten().filter(|_| wrapped.is_some()).map(Some).ok_or(error)
+    })?;
+    Ok(Copies::new(providers, Identity::new(id, cipher)))
 }
 
 pub(super) fn open_store(config: &Config) -> Result<Arc<dyn Store>> {
@@ -102,19 +152,18 @@ pub(super) fn open_store(config: &Config) -> Result<Arc<dyn Store>> {
 }
 
 pub(super) fn open_embedded(config: &Config) -> Result<Arc<dyn Store>> {
-    create_dir_durably(&config.dir)
+    create_dir_durably(&LocalDisk, &config.dir)
         .map_err(|error| crate::disk_error("cannot make the store's folder", &error))?;
-    let store = EmbeddedStore::open(config.dir.join("catalog.redb"))?;
+    let store = EmbeddedStore::open(config.dir.join(CATALOG_FILE))?;
     // The catalog's own name must outlast a crash.
-    crate::provider::sync_dir(&config.dir)
-        .map_err(|error| crate::disk_error("cannot sync the store", &error))?;
+    LocalDisk.sync_dir(&config.dir).map_err(|error| crate::disk_error("cannot sync the store", &error))?;
     Ok(Arc::new(store))
 }
 
 /// Those of the configuration; without any, a new embedded store has one in its own folder.
 pub(super) fn given_providers(config: &Config, store: &dyn Store) -> Result<Vec<Given>> {
     if config.providers.is_empty() && !store.is_shared() && !roster::ROSTER.any(&*store.read()?, &())? {
-        return Ok(vec![Given::new(OWN_FOLDER.to_owned(), roster::connect(OWN_FOLDER, config)?)?]);
+        return Ok(vec![Given::own_folder(config)?]);
     }
     config.providers.iter().map(|text| Given::parse(text, config)).collect()
 }

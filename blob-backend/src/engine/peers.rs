@@ -5,7 +5,7 @@
 //! whose record is too old is taken for dead; if that is wrong, its work fails and no data is lost.
 
 use std::{
-    sync::{Arc, Weak, atomic::Ordering},
+    sync::atomic::Ordering,
     time::{Duration, Instant},
 };
 
@@ -16,12 +16,12 @@ use super::{
     Core, Counter,
     pack::{PacksInUse, registry::PackRecord},
     providers::ProviderId,
-    repository::ServerId,
+    repository::{ServerId, epoch_of},
     tree::NodeId,
     upload::record::Claim,
 };
 use crate::{
-    catalog::{Durability, Space, Table, Txn, View},
+    catalog::{Catalog, Durability, Space, Table, Txn, View},
     encoding::Timestamp,
     provider::PackId,
 };
@@ -29,8 +29,7 @@ use crate::{
 const SERVERS: Table<ServerId, Heartbeat> = Table::new(Space::Servers);
 
 /// How often a server looks whether it is asked for a heartbeat.
-const POLL: Duration = Duration::from_millis(200);
-const PROBE_INTERVAL: Duration = Duration::from_secs(5);
+pub(super) const POLL: Duration = Duration::from_millis(200);
 
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
 struct Heartbeat {
@@ -66,8 +65,11 @@ impl Peers {
     }
 
     /// False if a commit that the catalog has lost may have indexed the pack.
-    pub(super) fn knows_fate_of(&self, _pack: PackId, record: &PackRecord) -> bool {
-        record.size > 0 || record.fenced || self.all.iter().any(|(id, _)| *id == record.writer)
+    pub(super) fn knows_fate_of(&self, pack: PackId, record: &PackRecord) -> bool {
+        let is_of_this_epoch = epoch_of(pack.0) == epoch_of(self.last_pack);
+        record.size > 0
+            || record.fenced
+            || is_of_this_epoch && self.all.iter().any(|(id, _)| *id == record.writer)
     }
 
     pub(super) fn has_in_flight(&self, pack: PackId) -> bool {
@@ -107,38 +109,17 @@ impl Drop for CollectorTurn<'_> {
 
 /// All of these block.
 impl Core {
-    /// Starts the threads that send heartbeats and watch the providers, until the store closes.
-    pub(super) fn start_watching(self: &Arc<Self>) -> Result<()> {
-        if self.catalog.is_shared() {
-            let (mut answered, mut last_beat) = (0, Instant::now());
-            repeat("heartbeat", Arc::downgrade(self), POLL, move |core| {
-                let round = core.catalog.read_blocking(|view| Counter::Rounds.last(view))?;
-                if round != answered || last_beat.elapsed() >= core.config.server_timeout / 8 {
-                    core.beat()?;
-                    (answered, last_beat) = (round, Instant::now());
-                }
-                Ok(())
-            })?;
-        }
-        repeat("probes", Arc::downgrade(self), PROBE_INTERVAL, |core| {
-            let members = core.providers.members();
-            // A provider that is alone is needed whatever its state.
-            members
-                .iter()
-                .filter(|member| members.len() > 1 || member.away().is_some())
-                .for_each(|member| drop(member.probe()));
-            Ok(())
-        })
-    }
-
     pub(super) fn beat(&self) -> Result<()> {
         if !self.catalog.is_shared() {
             return Ok(());
         }
         let _in_order = self.beating.lock();
+        if self.is_closed.load(Ordering::SeqCst) {
+            return Ok(());
+        }
         let round = self.catalog.read_blocking(|view| Counter::Rounds.last(view))?;
         self.refresh_providers()?;
-        let (server, heartbeat) = (self.identity.server, self.heartbeat(round));
+        let (server, heartbeat) = (self.identity.server, self.heartbeat(self.catalog.now()?, round));
         let beat = self.catalog.write(Durability::Deferred, move |txn| {
             let was_known = SERVERS.get(txn, &server)?.is_some();
             SERVERS.put(txn, &server, &heartbeat);
@@ -151,25 +132,49 @@ impl Core {
         Ok(())
     }
 
-    /// Lets the others know at once that this server holds nothing any more.
-    pub(super) fn sign_off(&self) {
-        let (server, _in_order) = (self.identity.server, self.beating.lock());
-        if self.catalog.is_shared() {
-            drop(self.catalog.write(Durability::Deferred, move |txn| {
-                SERVERS.remove(txn, &server);
-                Ok(())
-            }));
+    /// Lets the others know at once that this server holds nothing any more. Returns whether it was the last.
+    pub(super) fn sign_off(&self) -> Result<bool> {
+        if !self.catalog.is_shared() {
+            return Ok(true);
         }
-        self.catalog.close();
+        let (own, timeout, _in_order) =
+            (self.identity.server, self.config.server_timeout, self.beating.lock());
+        let sign_off = self.catalog.write(Durability::Deferred, move |txn| {
+            SERVERS.remove(txn, &own);
+            Ok(live_servers(txn, timeout)?.is_empty())
+        });
+        sign_off.wait()
+    }
+
+    /// Before this server has sent a heartbeat: waits until another does, and names it, or until all
+    /// have timed out.
+    pub(super) fn running_server(&self, catalog: &Catalog) -> Result<Option<String>> {
+        let (timeout, start) = (self.config.server_timeout, Instant::now());
+        let look = || catalog.read_blocking(|view| live_servers(view, timeout));
+        let first = look()?;
+        loop {
+            let mut live = look()?;
+            if live.is_empty() || start.elapsed() > timeout {
+                return Ok(None);
+            }
+            live.retain(|(id, peer)| {
+                !first.iter().any(|(same, before)| same == id && before.time == peer.time)
+            });
+            if let Some((_, peer)) = live.pop() {
+                return Ok(Some(peer.name));
+            }
+            std::thread::sleep(POLL);
+        }
     }
 
     /// The live servers by their last heartbeats.
     pub(super) fn peers_now(&self) -> Result<Peers> {
         let (own, timeout) = (self.identity.server, self.config.server_timeout);
-        let (last_pack, mut all) =
-            self.catalog.read_blocking(|view| Ok((Counter::Packs.last(view)?, servers(view)?)))?;
-        all.retain(|(id, peer)| *id != own && peer.time.elapsed() < timeout);
-        all.push((own, self.heartbeat(u64::MAX)));
+        let (last_pack, mut all, now) = (self.catalog).read_blocking(|view| {
+            Ok((Counter::Packs.last(view)?, live_servers(view, timeout)?, view.now()))
+        })?;
+        all.retain(|(id, _)| *id != own);
+        all.push((own, self.heartbeat(now, u64::MAX)));
         Ok(Peers { all, own, last_pack })
     }
 
@@ -180,7 +185,9 @@ impl Core {
         }
         let (own, timeout, start) = (self.identity.server, self.config.server_timeout, Instant::now());
         let round = self.catalog.write(Durability::Synced, |txn| Counter::Rounds.take(txn, 1)).wait()?;
-        while start.elapsed() < 2 * timeout {
+        let mut is_over = false;
+        while !is_over {
+            is_over = start.elapsed() >= 2 * timeout;
             let peers = self.peers_now()?;
             if peers.all.iter().all(|(_, peer)| peer.round >= round) {
                 // Those that have timed out must learn of it when they wake.
@@ -192,10 +199,7 @@ impl Core {
             }
             std::thread::sleep(POLL / 4);
         }
-        Err(Error::new(
-            ErrorKind::Unavailable,
-            "another server sends heartbeats but does not answer; are the clocks set?",
-        ))
+        Err(Error::new(ErrorKind::Unavailable, "another server sends heartbeats but does not answer"))
     }
 
     /// `None` while another server collects.
@@ -209,7 +213,7 @@ impl Core {
             let mut all = servers(txn)?;
             let is_taken = all
                 .iter()
-                .any(|(id, peer)| *id != own && peer.is_collecting && peer.time.elapsed() < timeout);
+                .any(|(id, peer)| *id != own && peer.is_collecting && txn.now().since(peer.time) < timeout);
             let Some((_, heartbeat)) = all.iter_mut().find(|(id, _)| *id == own && !is_taken) else {
                 return Ok(false);
             };
@@ -222,20 +226,16 @@ impl Core {
         Ok(is_ours.then(|| CollectorTurn(self)))
     }
 
-    fn heartbeat(&self, round: u64) -> Heartbeat {
+    fn heartbeat(&self, time: Timestamp, round: u64) -> Heartbeat {
         let in_reach = self
             .providers
             .members()
             .into_iter()
             .filter(|member| member.away().is_none() && member.provider().is_ok());
         Heartbeat {
-            time: Timestamp::now(),
+            time,
             round,
-            name: format!(
-                "{} (process {})",
-                rustix::system::uname().nodename().to_string_lossy(),
-                std::process::id()
-            ),
+            name: server_name(),
             is_collecting: self.is_collecting.load(Ordering::SeqCst),
             pins: self.pins.roots(),
             packs: self.packer.packs_in_use(),
@@ -249,28 +249,23 @@ fn servers(view: &dyn View) -> Result<Vec<(ServerId, Heartbeat)>> {
     SERVERS.page(view, &(), None, usize::MAX)
 }
 
+fn live_servers(view: &dyn View, timeout: Duration) -> Result<Vec<(ServerId, Heartbeat)>> {
+    Ok(servers(view)?.into_iter().filter(|(_, peer)| view.now().since(peer.time) < timeout).collect())
+}
+
+/// This process, in words for an operator.
+pub(super) fn server_name() -> String {
+    format!("{} (process {})", rustix::system::uname().nodename().to_string_lossy(), std::process::id())
+}
+
 fn forget_dead(txn: &mut Txn, own: ServerId, timeout: Duration) -> Result<()> {
-    let dead = servers(txn)?.into_iter().filter(|(id, peer)| *id != own && peer.time.elapsed() >= timeout);
+    let now = txn.now();
+    let dead = servers(txn)?.into_iter().filter(|(id, peer)| *id != own && now.since(peer.time) >= timeout);
     dead.for_each(|(id, _)| SERVERS.remove(txn, &id));
     Ok(())
 }
 
-fn repeat(
-    name: &'static str,
-    core: Weak<Core>,
-    pause: Duration,
-    mut step: impl FnMut(&Core) -> Result<()> + Send + 'static,
-) -> Result<()> {
-    let thread = crate::spawn_thread(name, move || {
-        loop {
-            std::thread::sleep(pause);
-            let Some(core) = core.upgrade().filter(|core| !core.is_closed.load(Ordering::SeqCst)) else {
-                return;
-            };
-            if let Err(error) = step(&core) {
-                tracing::warn!(%error, "a {name} step failed");
-            }
-        }
-    });
-    thread.map(drop)
+/// For heartbeats that answer requests from before the count of those began again.
+pub(super) fn forget_all(txn: &mut Txn) -> Result<()> {
+    servers(txn).map(|all| all.iter().for_each(|(id, _)| SERVERS.remove(txn, id)))
 }

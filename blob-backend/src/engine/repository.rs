@@ -3,22 +3,21 @@
 use blobferry_dsi::{Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::{
-    cipher::{Cipher, MasterKey},
-    providers::Given,
-};
+use super::{cipher::Cipher, journal, providers::Given, rebuild};
 use crate::{
     Config,
-    catalog::{Catalog, Durability, Row, Space, Table, Txn, View},
+    catalog::{Catalog, Changes, Durability, Key, Space, Table, Txn, View},
 };
 
-/// The version of everything in the catalog.
-const FORMAT_VERSION: u32 = 1;
+/// The version of everything in the catalog. Version 1 has the same records, and no journal.
+pub(super) const FORMAT_VERSION: u32 = 2;
 
 const FORMAT: Table<String, u32> = Table::new(Space::Settings);
 const REPOSITORY: Table<String, RepositoryId> = Table::new(Space::Settings);
 const DATA_KEY: Table<String, Vec<u8>> = Table::new(Space::Settings);
-const COUNTERS: Table<String, u64> = Table::new(Space::Counters);
+
+/// The numbers of packs, blobs and folders have their epoch above this many bits.
+const EPOCH_SHIFT: u32 = 40;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub(crate) struct RepositoryId(pub(super) [u8; 16]);
@@ -33,8 +32,14 @@ crate::catalog::newtype_key!(ServerId);
 pub(crate) struct Identity {
     pub(super) repository: RepositoryId,
     pub(super) server: ServerId,
-    /// Set if the packs are encrypted.
+    /// Set if the packs and the journal are encrypted.
     pub(super) cipher: Option<Cipher>,
+}
+
+impl Identity {
+    pub(super) fn new(repository: RepositoryId, cipher: Option<Cipher>) -> Self {
+        Self { repository, server: ServerId(u64::from_le_bytes(crate::random())), cipher }
+    }
 }
 
 /// A source of numbers that start at 1 and are never given out twice.
@@ -49,107 +54,154 @@ pub(crate) enum Counter {
 }
 
 impl Counter {
+    /// These name things outside the catalog, so they must not repeat even if the catalog loses commits.
+    const WITH_EPOCH: [Self; 3] = [Self::Packs, Self::Blobs, Self::Folders];
+
     /// Returns the first of `count` new numbers.
     pub(crate) fn take(self, txn: &mut Txn, count: u64) -> Result<u64> {
-        let last = self.last(txn)?;
-        COUNTERS.put(txn, &self.key(), &(last + count));
+        let (last, (table, key)) = (self.last(txn)?, self.row());
+        table.put(txn, &key, &(last + count));
         Ok(last + 1)
     }
 
     pub(super) fn last(self, view: &dyn View) -> Result<u64> {
-        Ok(COUNTERS.get(view, &self.key())?.unwrap_or(0))
+        let (table, key) = self.row();
+        Ok(table.get(view, &key)?.unwrap_or(0))
     }
 
-    fn key(self) -> String {
-        let name = match self {
-            Self::Packs => "packs",
-            Self::Blobs => "blobs",
-            Self::Folders => "folders",
-            Self::Displaced => "displaced",
-            Self::Rounds => "rounds",
+    /// `None` if no number has been given out.
+    pub(super) fn highest_epoch(view: &dyn View) -> Result<Option<u32>> {
+        let highest =
+            Self::WITH_EPOCH.iter().try_fold(0, |most, one| one.last(view).map(|last| last.max(most)))?;
+        Ok((highest > 0).then(|| epoch_of(highest)))
+    }
+
+    pub(super) fn begin_epoch(txn: &mut Txn, epoch: u32) {
+        for (table, key) in Self::WITH_EPOCH.map(Self::row) {
+            table.put(txn, &key, &(u64::from(epoch) << EPOCH_SHIFT));
+        }
+    }
+
+    fn row(self) -> (Table<String, u64>, String) {
+        let (space, name) = match self {
+            Self::Packs => (Space::Counters, "packs"),
+            Self::Blobs => (Space::Counters, "blobs"),
+            Self::Folders => (Space::Counters, "folders"),
+            Self::Displaced => (Space::Counters, "displaced"),
+            Self::Rounds => (Space::Journal, "rounds"),
         };
-        name.to_owned()
+        (Table::new(space), name.to_owned())
     }
 }
 
-pub(super) fn exists(view: &dyn View) -> Result<bool> {
-    Ok(FORMAT.get(view, &"format".to_owned())?.is_some())
+/// The epoch in which a pack, blob or folder got this number.
+pub(super) fn epoch_of(number: u64) -> u32 {
+    (number >> EPOCH_SHIFT) as u32
 }
 
-/// Checks that the catalog and the key belong together, or makes a new repository.
-pub(super) fn open(config: &Config, catalog: &Catalog, given: &[Given]) -> Result<Identity> {
-    let (keys, has_labels) = (Keys::of(config), given.iter().any(|given| given.label.is_some()));
-    let identity = catalog.write(Durability::Synced, move |txn| {
-        if !exists(txn)? {
-            if has_labels || super::providers::roster::ROSTER.any(txn, &())? {
-                return Err(Error::new(ErrorKind::Conflict, "there are packs, but the catalog is empty; give the right one, or restore it from a backup"));
-            }
-            create(txn, &keys);
-        }
-        identify(txn, &keys)
-    });
-    identity.wait()
-}
-
-/// Like `open`, for a catalog that will get these `settings`.
-pub(super) fn check_backup(config: &Config, catalog: &Catalog, settings: Vec<Row>) -> Result<Identity> {
-    catalog.read_blocking(|view| {
-        identify(&mut Txn::with_rows(view, Space::Settings, settings), &Keys::of(config))
+pub(super) fn next_epoch(highest_used: Option<u32>) -> Result<u32> {
+    let next = highest_used.map_or(Some(0), |used| used.checked_add(1));
+    next.filter(|next| *next < epoch_of(u64::MAX)).ok_or_else(|| {
+        Error::new(ErrorKind::Unsupported, "the repository has used all of its 16,777,215 epochs")
     })
 }
 
-struct Keys {
-    current: Option<MasterKey>,
-    previous: Option<MasterKey>,
+/// `None` for a catalog that holds no repository. Fails for a version that is too new.
+pub(super) fn format(view: &dyn View) -> Result<Option<u32>> {
+    FORMAT.get(view, &"format".to_owned())?.map(check_format).transpose()
 }
 
-impl Keys {
-    fn of(config: &Config) -> Self {
-        Self { current: config.key.clone(), previous: config.previous_key.clone() }
-    }
-}
-
-fn create(txn: &mut Txn, keys: &Keys) {
+pub(super) fn set_current_format(txn: &mut Txn) {
     FORMAT.put(txn, &"format".to_owned(), &FORMAT_VERSION);
-    REPOSITORY.put(txn, &"repository".to_owned(), &RepositoryId(crate::random()));
-    if let Some(key) = &keys.current {
-        DATA_KEY.put(txn, &"data_key".to_owned(), &key.wrap(&Cipher::random()));
-    }
 }
 
-fn identify(txn: &mut Txn, keys: &Keys) -> Result<Identity> {
-    let format = FORMAT.require(txn, &"format".to_owned())?;
-    if format != FORMAT_VERSION {
-        let why = format!(
-            "the catalog has format version {format}, and this Blobferry reads {FORMAT_VERSION}; upgrade Blobferry"
-        );
-        return Err(Error::new(ErrorKind::Unsupported, why));
-    }
-    let repository = REPOSITORY.require(txn, &"repository".to_owned())?;
-    Ok(Identity {
-        repository,
-        server: ServerId(u64::from_le_bytes(crate::random())),
-        cipher: unlock(txn, keys)?,
-    })
+/// Takes the format version out of rows that are to be loaded, and fails if it is too new.
+pub(super) fn strip_format(changes: &mut Changes) -> Result<()> {
+    let row =
+        changes.get_mut(&Space::Settings).and_then(|rows| rows.remove_entry(&"format".to_owned().to_bytes()));
+    let versions = FORMAT.changed_in(&[(Space::Settings, row.into_iter().collect())].into())?;
+    versions
+        .into_iter()
+        .filter_map(|(_, version)| version)
+        .try_for_each(|version| check_format(version).map(drop))
 }
 
-/// Unwraps the data key, and wraps it again if that took the previous master key.
-fn unlock(txn: &mut Txn, keys: &Keys) -> Result<Option<Cipher>> {
-    let name = "data_key".to_owned();
-    let refuse = |why| Error::new(ErrorKind::PermissionDenied, why);
-    let (wrapped, key) = match (DATA_KEY.get(txn, &name)?, &keys.current) {
-        (None, None) => return Ok(None),
-        (None, Some(_)) => {
-            return Err(refuse("the store was made without encryption, and cannot take a key now"));
+fn check_format(format: u32) -> Result<u32> {
+    if (1..=FORMAT_VERSION).contains(&format) {
+        return Ok(format);
+    }
+    let why = format!(
+        "the catalog has format version {format}, and this Blobferry reads up to {FORMAT_VERSION}; upgrade Blobferry"
+    );
+    Err(Error::new(ErrorKind::Unsupported, why))
+}
+
+pub(super) fn id(view: &dyn View) -> Result<RepositoryId> {
+    REPOSITORY.require(view, &"repository".to_owned())
+}
+
+/// Makes a new repository if `catalog` is empty and the providers are too.
+pub(super) fn create_if_new(config: &Config, catalog: &Catalog, given: &[Given]) -> Result<()> {
+    if catalog.read_blocking(format)?.is_some() {
+        return catalog.read_blocking(rebuild::check_finished);
+    }
+    let wrapped = config.key.as_ref().map(|key| key.wrap(&Cipher::random()));
+    let (has_labels, has_providers) = (given.iter().any(|given| given.label.is_some()), !given.is_empty());
+    let create = catalog.write(Durability::Synced, move |txn| {
+        if format(txn)?.is_some() {
+            return Ok(());
         }
-        (Some(_), None) => return Err(refuse("the store is encrypted; give its key file")),
-        (Some(wrapped), Some(key)) => (wrapped, key),
-    };
-    if let Some(cipher) = key.unwrap(&wrapped) {
-        return Ok(Some(cipher));
+        rebuild::check_finished(txn)?;
+        if has_labels || REPOSITORY.get(txn, &"repository".to_owned())?.is_some() {
+            let why = "there are packs, but the catalog is empty; give the right one, \
+                       or rebuild it with `blobferry recover` and the same --data, --catalog, --provider and --key-file";
+            return Err(Error::new(ErrorKind::Conflict, why));
+        } else if !has_providers {
+            return Err(Error::new(ErrorKind::Invalid, "the repository would have no provider; give one"));
+        }
+        set_current_format(txn);
+        REPOSITORY.put(txn, &"repository".to_owned(), &RepositoryId(crate::random()));
+        wrapped.iter().for_each(|wrapped| set_wrapped_key(txn, wrapped));
+        journal::create(txn);
+        Ok(())
+    });
+    create.wait()
+}
+
+/// The data key as the master key has wrapped it; `None` in a store that is not encrypted.
+pub(super) fn wrapped_key(view: &dyn View) -> Result<Option<Vec<u8>>> {
+    DATA_KEY.get(view, &"data_key".to_owned())
+}
+
+fn set_wrapped_key(txn: &mut Txn, wrapped: &Vec<u8>) {
+    DATA_KEY.put(txn, &"data_key".to_owned(), wrapped);
+}
+
+/// Opens one of the `wrapped` copies of the data key, of which a store in the clear has none.
+pub(super) fn unlock(config: &Config, wrapped: &[Vec<u8>]) -> Result<Option<Cipher>> {
+    let refuse = |why| Error::new(ErrorKind::PermissionDenied, why);
+    match (&config.key, wrapped) {
+        (None, []) => Ok(None),
+        (Some(_), []) => Err(refuse("the store was made without encryption, and cannot take a key now")),
+        (None, _) => Err(key_is_missing()),
+        (Some(key), _) => std::iter::once(key)
+            .chain(&config.previous_key)
+            .find_map(|key| wrapped.iter().find_map(|wrapped| key.unwrap(wrapped)))
+            .map(Some)
+            .ok_or_else(|| refuse("wrong key: the store is encrypted with another")),
     }
-    let cipher = keys.previous.as_ref().and_then(|previous| previous.unwrap(&wrapped));
-    let cipher = cipher.ok_or_else(|| refuse("wrong key: the store is encrypted with another"))?;
-    DATA_KEY.put(txn, &name, &key.wrap(&cipher));
-    Ok(Some(cipher))
+}
+
+/// Has the catalog keep `cipher` under the master key of `config`.
+pub(super) fn wrap_with_current_key(txn: &mut Txn, config: &Config, cipher: Option<&Cipher>) -> Result<()> {
+    if let Some((key, cipher)) = config.key.as_ref().zip(cipher)
+        && wrapped_key(txn)?.is_none_or(|wrapped| key.unwrap(&wrapped).is_none())
+    {
+        set_wrapped_key(txn, &key.wrap(cipher));
+    }
+    Ok(())
+}
+
+pub(super) fn key_is_missing() -> Error {
+    Error::new(ErrorKind::PermissionDenied, "the store is encrypted; give its key file")
 }

@@ -108,6 +108,19 @@ pub(crate) fn create(txn: &mut Txn, account: &str) -> Result<BlobId> {
     Ok(blob)
 }
 
+/// Keeps blobs from giving out again the numbers that they had given out in `later` states.
+pub(super) fn skip_numbers_of(txn: &mut Txn, later: &[(BlobId, Option<BlobRecord>)]) -> Result<()> {
+    for ((blob, later), record) in later.iter().zip(BLOBS.get_many(txn, later.iter().map(|(blob, _)| blob))?)
+    {
+        if let Some((later, record)) =
+            later.as_ref().zip(record).filter(|(later, now)| later.numbered > now.numbered)
+        {
+            BLOBS.put(txn, blob, &BlobRecord { numbered: later.numbered, ..record });
+        }
+    }
+    Ok(())
+}
+
 pub(crate) fn get(view: &dyn View, blob: BlobId, number: u64) -> Result<Option<Version>> {
     Ok(VERSIONS.get(view, &(blob, number))?.map(|record| Version { blob, number, record }))
 }
@@ -201,8 +214,7 @@ pub(crate) fn publish(
     let mut record = BLOBS.require(txn, &blob)?;
     let number = record.numbered + 1;
     let size = end.max(base_size);
-    let version =
-        Version { blob, number, record: VersionRecord { tree, size, time: Timestamp::now(), charge: 0 } };
+    let version = Version { blob, number, record: VersionRecord { tree, size, time: txn.now(), charge: 0 } };
     (record.numbered, record.latest) = (number, number);
     record.versions += 1;
     record.logical_bytes += u128::from(size);

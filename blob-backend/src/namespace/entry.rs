@@ -66,12 +66,12 @@ pub(super) struct Deleted {
 }
 
 impl Entry {
-    pub(super) fn new(target: Target) -> Self {
+    pub(super) fn new(target: Target, modified: Timestamp) -> Self {
         let mode = match target {
             Target::File(_) => 0o644,
             Target::Folder(_) => 0o755,
         };
-        Self { target, mode, modified: Timestamp::now() }
+        Self { target, mode, modified }
     }
 
     pub(super) fn blob(&self) -> Option<BlobId> {
@@ -161,7 +161,7 @@ pub(crate) fn name_of(view: &dyn View, blob: BlobId) -> Result<String> {
 
 /// Takes an entry out of its folder and keeps it as deleted.
 pub(super) fn hide(txn: &mut Txn, slot: &Slot, entry: Entry) -> Result<()> {
-    let deleted = Deleted { entry, time: Timestamp::now() };
+    let deleted = Deleted { entry, time: txn.now() };
     ENTRIES.remove(txn, slot);
     DELETED.put(txn, slot, &deleted);
     trash::add(txn, &deleted)
@@ -190,7 +190,7 @@ pub(super) fn make_folder(txn: &mut Txn, slot: &Slot) -> Result<FolderId> {
         Some(Target::Folder(folder)) => folder,
         _ => FolderId(Counter::Folders.take(txn, 1)?),
     };
-    occupy(txn, slot, &Entry::new(Target::Folder(folder)))?;
+    occupy(txn, slot, &Entry::new(Target::Folder(folder), txn.now()))?;
     Ok(folder)
 }
 

@@ -16,6 +16,7 @@ use super::{
 };
 use crate::{
     catalog::{Space, Table, Txn, View},
+    encoding::Timestamp,
     engine::{providers, replication, versions::Version},
 };
 
@@ -35,12 +36,12 @@ impl Rules {
     }
 
     /// Whether a version goes that is followed by `next`, and by `newer` versions in all.
-    pub(super) fn lets_go(&self, next: &Version, newer: u64) -> bool {
+    pub(super) fn lets_go(&self, next: &Version, newer: u64, now: Timestamp) -> bool {
         self.has_retention()
             && self.keep_last.is_none_or(|count| newer >= count.get())
             && self
                 .keep_for_millis
-                .is_none_or(|millis| next.record.time.elapsed() >= Duration::from_millis(millis))
+                .is_none_or(|millis| now.since(next.record.time) >= Duration::from_millis(millis))
     }
 
     fn describe(self) -> Policy {

@@ -114,8 +114,7 @@ impl Namespace {
     /// What `path` names, or why it names nothing, and the user's right where the walk ended.
     /// The caller must not tell the former to a user without a right.
     fn follow(&self, view: &dyn View, path: &StorePath) -> Result<(Result<Found>, Right)> {
-        let root =
-            Entry { modified: SystemTime::UNIX_EPOCH.into(), ..Entry::new(Target::Folder(FolderId::ROOT)) };
+        let root = Entry::new(Target::Folder(FolderId::ROOT), SystemTime::UNIX_EPOCH.into());
         let (mut found, mut right) = (Found::Folder(FolderId::ROOT, root), self.right_by_layout(path));
         for name in path.names() {
             found = match step(view, found, name) {

@@ -13,6 +13,7 @@ use super::{
 };
 use crate::{
     catalog::{Durability, Txn},
+    encoding::Timestamp,
     engine::{
         BlobId, Core, deletion,
         versions::{self, NOTES},
@@ -21,13 +22,14 @@ use crate::{
 
 /// Lets go of what time and retention rules no longer keep.
 pub(crate) fn expire(core: &Core, report: &mut Collected) -> Result<()> {
-    apply_retention(core, report)?;
+    let now = core.expiry_time()?;
+    apply_retention(core, now, report)?;
     // A deleted folder goes once the entries in it have.
-    while purge_deleted(core, report)? {}
+    while purge_deleted(core, now, report)? {}
     Ok(())
 }
 
-fn apply_retention(core: &Core, report: &mut Collected) -> Result<()> {
+fn apply_retention(core: &Core, now: Timestamp, report: &mut Collected) -> Result<()> {
     core.catalog.for_each_page(&POLICIES, |view, policies| {
         for (top, rules) in policies.into_iter().filter(|(_, rules)| rules.has_retention()) {
             entry::walk(view, top, |target| {
@@ -36,9 +38,9 @@ fn apply_retention(core: &Core, report: &mut Collected) -> Result<()> {
                 }
                 if let Target::File(blob) = target
                     && let [_, next] = &versions::page(view, blob, 0, 2)?[..]
-                    && rules.lets_go(next, versions::BLOBS.require(view, &blob)?.versions - 1)
+                    && rules.lets_go(next, versions::BLOBS.require(view, &blob)?.versions - 1, now)
                 {
-                    report.versions_expired += expire_versions(core, blob)?;
+                    report.versions_expired += expire_versions(core, blob, now)?;
                 }
                 Ok(true)
             })?;
@@ -47,29 +49,30 @@ fn apply_retention(core: &Core, report: &mut Collected) -> Result<()> {
     })
 }
 
-fn expire_versions(core: &Core, blob: BlobId) -> Result<u64> {
+fn expire_versions(core: &Core, blob: BlobId, now: Timestamp) -> Result<u64> {
     let batch = move |txn: &mut Txn| {
         if PLACES.get(txn, &Target::File(blob))?.is_none() {
             return Ok(0);
         }
         let rules = policy::in_force(txn, Target::File(blob))?;
-        deletion::delete_oldest(txn, blob, |_, next, newer| rules.lets_go(next, newer))
+        deletion::delete_oldest(txn, blob, |_, next, newer| rules.lets_go(next, newer, now))
     };
     futures::executor::block_on(core.delete_in_batches(batch))
 }
 
 /// One pass; returns whether it purged anything.
-fn purge_deleted(core: &Core, report: &mut Collected) -> Result<bool> {
+fn purge_deleted(core: &Core, now: Timestamp, report: &mut Collected) -> Result<bool> {
     let (keep, mut progress) = (core.config.keep_deleted, false);
     core.catalog.for_each_page(&DELETED, |_, mut page| {
-        page.retain(|(_, deleted)| deleted.time.elapsed() >= keep);
+        page.retain(|(_, deleted)| now.since(deleted.time) >= keep);
         if page.is_empty() {
             return Ok(());
         }
         let purge = core.catalog.write(Durability::Synced, move |txn| {
             let mut purged = Vec::new();
             for (slot, _) in &page {
-                let Some(deleted) = DELETED.get(txn, slot)?.filter(|now| now.time.elapsed() >= keep) else {
+                let Some(deleted) = DELETED.get(txn, slot)?.filter(|deleted| now.since(deleted.time) >= keep)
+                else {
                     continue;
                 };
                 if !matches!(deleted.entry.target, Target::Folder(folder) if DELETED.any(txn, &folder)?) {

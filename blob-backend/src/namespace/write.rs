@@ -125,8 +125,9 @@ impl Namespace {
             };
             let mut published =
                 versions::publish(txn, blob, existing.map(|(_, latest)| latest), content, mode, &note)?;
-            let entry = existing.map_or_else(|| Entry::new(Target::File(blob)), |(entry, _)| entry);
-            let entry = Entry { modified: published.version.record.time, ..entry };
+            let modified = published.version.record.time;
+            let entry = existing
+                .map_or(Entry::new(Target::File(blob), modified), |(entry, _)| Entry { modified, ..entry });
             entry::occupy(txn, &slot, &entry)?;
             self.admit(txn, account)?;
             if let Some(replicas) = policy::in_force(txn, entry.target)?.replicas {

@@ -7,7 +7,8 @@ use blobferry_dsi::Result;
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 
-use super::{PackId, folder::read_exactly, recent::RecentReads};
+use super::{PackId, recent::RecentReads};
+use crate::disk::read_exactly;
 
 /// Packs are fetched in aligned blocks of this size.
 const BLOCK: u32 = 4 << 20;

@@ -1,8 +1,9 @@
-//! Data providers: places that keep immutable packs.
+//! Data providers: places that keep immutable packs, and the journal.
 
 mod cache;
 mod folder;
 mod recent;
+mod reserve;
 mod s3;
 
 use std::{fmt, ops::Range};
@@ -12,13 +13,17 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
 pub(crate) use cache::Cache;
-pub(crate) use folder::{FolderProvider, create_dir_durably, sync_dir};
+pub(crate) use folder::FolderProvider;
 pub(crate) use s3::S3Provider;
 
 const LABEL_FILE: &str = "repository";
+const MAX_LABEL: u32 = 1024;
+const JOURNAL_FOLDER: &str = "journal";
+/// The most bytes of one object of the journal.
+pub(crate) const MAX_OBJECT: u32 = 256 << 20;
 
 /// Packs lie in memory at a multiple of this, and are a multiple of it long, for direct I/O.
-pub(crate) const PACK_ALIGNMENT: usize = 4096;
+pub(crate) const PACK_ALIGNMENT: usize = crate::disk::ALIGNMENT;
 
 /// The number of a pack. It is never used twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
@@ -49,7 +54,39 @@ impl fmt::Display for PackId {
 
 pub(crate) type VisitPacks<'a> = dyn FnMut(&[(PackId, u32)]) -> Result<()> + 'a;
 
-/// A store of packs. Every call may block, and a change is durable when its call returns.
+/// Who gets the last room of a disk; each is refused before the next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Priority {
+    Upload,
+    Checkpoint,
+    /// A pack that replaces a larger one.
+    Compaction,
+    /// And the journal's other small objects.
+    Segment,
+}
+
+/// The parts of the journal that are listed apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum JournalFolder {
+    Claims,
+    Keys,
+    Segments,
+    Checkpoints,
+}
+
+impl JournalFolder {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Claims => "claims",
+            Self::Keys => "keys",
+            Self::Segments => "segments",
+            Self::Checkpoints => "checkpoints",
+        }
+    }
+}
+
+/// A store of packs. Every call may block. When a change returns it is durable, and every later
+/// listing shows it.
 pub(crate) trait Provider: Send + Sync {
     /// Whether its reads are worth keeping on the local disk.
     fn is_remote(&self) -> bool {
@@ -57,7 +94,7 @@ pub(crate) trait Provider: Send + Sync {
     }
 
     /// Stores a new pack. After an error, a part of it may be left.
-    fn put(&self, pack: PackId, data: Bytes) -> Result<()>;
+    fn put(&self, pack: PackId, data: Bytes, priority: Priority) -> Result<()>;
 
     /// Returns all of `range`. A pack that is absent or too short is `Damaged`.
     fn read(&self, pack: PackId, range: Range<u32>) -> Result<Bytes>;
@@ -72,4 +109,21 @@ pub(crate) trait Provider: Send + Sync {
     fn label(&self) -> Result<Option<String>>;
 
     fn set_label(&self, label: &str) -> Result<()>;
+
+    /// Stores an object of the journal, whole or not at all. It replaces one of the same name.
+    fn put_object(&self, folder: JournalFolder, name: &str, data: Bytes) -> Result<()>;
+
+    /// Returns the first [`MAX_OBJECT`] bytes. An object that is absent is `Damaged`.
+    fn get_object(&self, folder: JournalFolder, name: &str) -> Result<Bytes>;
+
+    /// Names and sizes, in any order.
+    fn list_objects(&self, folder: JournalFolder) -> Result<Vec<(String, u64)>>;
+
+    /// Removes objects, of which some may be absent.
+    fn delete_objects(&self, folder: JournalFolder, names: &[String]) -> Result<()>;
+
+    /// The bytes that uploads may still take, if that is known. Refills the ballast.
+    fn room(&self) -> Option<u64> {
+        None
+    }
 }

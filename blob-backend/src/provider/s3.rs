@@ -1,4 +1,4 @@
-//! Packs as objects in an S3 bucket.
+//! Packs and the journal as objects in an S3 bucket.
 
 use std::{ops::Range, time::Duration};
 
@@ -12,7 +12,9 @@ use object_store::{
 };
 use tokio::runtime::Handle;
 
-use super::{LABEL_FILE, PackId, Provider, VisitPacks};
+use super::{
+    JOURNAL_FOLDER, JournalFolder, LABEL_FILE, MAX_LABEL, MAX_OBJECT, PackId, Priority, Provider, VisitPacks,
+};
 use crate::{Config, remote::explain};
 
 /// Tries of one request, over some ten seconds; after them, another provider gets its turn.
@@ -74,6 +76,17 @@ impl S3Provider {
     fn label_path(&self) -> Path {
         self.prefix.clone().join(LABEL_FILE)
     }
+
+    fn journal_folder(&self, folder: JournalFolder) -> Path {
+        self.prefix.clone().join(JOURNAL_FOLDER).join(folder.name())
+    }
+
+    fn remove_all(&self, paths: Vec<Path>) -> object_store::Result<()> {
+        let removals = self.bucket.delete_stream(futures::stream::iter(paths).map(Ok).boxed());
+        let failures =
+            removals.filter(|removal| std::future::ready(!removal.as_ref().is_err_and(is_missing_object)));
+        self.runtime.block_on(failures.try_for_each(async |_| Ok(())))
+    }
 }
 
 impl Provider for S3Provider {
@@ -81,7 +94,7 @@ impl Provider for S3Provider {
         true
     }
 
-    fn put(&self, pack: PackId, data: Bytes) -> Result<()> {
+    fn put(&self, pack: PackId, data: Bytes, _: Priority) -> Result<()> {
         self.runtime
             .block_on(self.bucket.put(&self.path(pack), data.into()))
             .map(drop)
@@ -106,11 +119,8 @@ impl Provider for S3Provider {
     }
 
     fn delete(&self, packs: &[PackId]) -> Result<()> {
-        let paths: Vec<_> = packs.iter().map(|&pack| Ok(self.path(pack))).collect();
-        let removals = self.bucket.delete_stream(futures::stream::iter(paths).boxed());
-        let failures =
-            removals.filter(|removal| std::future::ready(!removal.as_ref().is_err_and(is_missing_object)));
-        self.runtime.block_on(failures.try_for_each(async |_| Ok(()))).map_err(failed("cannot remove a pack"))
+        self.remove_all(packs.iter().map(|&pack| self.path(pack)).collect())
+            .map_err(failed("cannot remove a pack"))
     }
 
     fn list(&self, visit: &mut VisitPacks) -> Result<()> {
@@ -131,7 +141,7 @@ impl Provider for S3Provider {
     }
 
     fn label(&self) -> Result<Option<String>> {
-        match self.runtime.block_on(self.bucket.get_range(&self.label_path(), 0..1024)) {
+        match self.runtime.block_on(self.bucket.get_range(&self.label_path(), 0..MAX_LABEL.into())) {
             Ok(label) => Ok(Some(String::from_utf8_lossy(&label).into())),
             Err(error) if is_missing_object(&error) => Ok(None),
             Err(error) => Err(failed("cannot read the label of the packs")(error)),
@@ -143,6 +153,37 @@ impl Provider for S3Provider {
             .block_on(self.bucket.put(&self.label_path(), label.to_owned().into()))
             .map(drop)
             .map_err(failed("cannot label the bucket"))
+    }
+
+    fn put_object(&self, folder: JournalFolder, name: &str, data: Bytes) -> Result<()> {
+        let path = self.journal_folder(folder).join(name);
+        self.runtime
+            .block_on(self.bucket.put(&path, data.into()))
+            .map(drop)
+            .map_err(failed("cannot write the journal"))
+    }
+
+    fn get_object(&self, folder: JournalFolder, name: &str) -> Result<Bytes> {
+        let path = self.journal_folder(folder).join(name);
+        self.runtime.block_on(self.bucket.get_range(&path, 0..MAX_OBJECT.into())).map_err(|error| {
+            if is_missing_object(&error) || explain(&error).contains("InvalidRange") {
+                Error::new(ErrorKind::Damaged, format!("{name} is missing or empty"))
+            } else {
+                failed("cannot read the journal")(error)
+            }
+        })
+    }
+
+    fn list_objects(&self, folder: JournalFolder) -> Result<Vec<(String, u64)>> {
+        let listing =
+            self.runtime.block_on(self.bucket.list_with_delimiter(Some(&self.journal_folder(folder))));
+        let objects = listing.map_err(failed("cannot list the journal"))?.objects.into_iter();
+        Ok(objects.filter_map(|object| Some((object.location.filename()?.to_owned(), object.size))).collect())
+    }
+
+    fn delete_objects(&self, folder: JournalFolder, names: &[String]) -> Result<()> {
+        self.remove_all(names.iter().map(|name| self.journal_folder(folder).join(name.as_str())).collect())
+            .map_err(failed("cannot remove a part of the journal"))
     }
 }
 

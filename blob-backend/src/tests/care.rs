@@ -8,18 +8,18 @@ use futures::TryStreamExt;
 use super::fixture::{MIB, Repo, noise};
 use crate::{
     BlobBackend, MasterKey,
-    catalog::{Durability, Order, Space, dump::put_rows},
+    catalog::{Durability, Order, Space, View},
 };
 
 /// Replaces the value of the first row of `space`.
 async fn tamper(repo: &Repo, space: Space, change: fn(&[u8], &mut Vec<u8>)) {
-    let catalog = repo.backend.core.catalog.clone();
-    let tamper = move || {
-        let mut rows = catalog.read_blocking(|view| view.scan(space, &[], None, Order::Ascending, 1))?;
-        rows.iter_mut().for_each(|(key, value)| change(key, value));
-        put_rows(&catalog, Durability::Synced, space, rows)
-    };
-    tokio::task::spawn_blocking(tamper).await.unwrap().unwrap();
+    let tamper = repo.backend.core.catalog.write(Durability::Synced, move |txn| {
+        let (key, mut value) = txn.scan(space, &[], None, Order::Ascending, 1)?.remove(0);
+        change(&key, &mut value);
+        txn.set(space, key, Some(value));
+        Ok(())
+    });
+    tamper.await.unwrap();
 }
 
 #[tokio::test]

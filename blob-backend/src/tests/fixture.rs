@@ -1,6 +1,10 @@
 //! A store in a temporary folder, with short ways to use it.
 
-use std::{fs, path::PathBuf, sync::Arc};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 use blobferry_dsi::{Backend, Metadata, Result, Storage, StorePath, Upload, UploadOptions, User, WriteMode};
 use bytes::Bytes;
@@ -37,6 +41,23 @@ pub(super) fn new_store() -> (Config, Arc<TempDir>) {
     (config, dir)
 }
 
+/// All files below `folder`, in order.
+pub(super) fn files_in(folder: &Path) -> Vec<PathBuf> {
+    let children = fs::read_dir(folder).into_iter().flatten().map(|entry| entry.unwrap().path());
+    let mut files: Vec<_> =
+        children.flat_map(|path| if path.is_dir() { files_in(&path) } else { vec![path] }).collect();
+    files.sort();
+    files
+}
+
+pub(super) fn files_ending(folder: &Path, extension: &str) -> Vec<PathBuf> {
+    files_in(folder).into_iter().filter(|path| path.extension().is_some_and(|own| own == extension)).collect()
+}
+
+pub(super) fn packs_in(provider: &Path) -> Vec<PathBuf> {
+    files_ending(provider, "pack")
+}
+
 pub(super) struct Repo {
     pub(super) backend: BlobBackend,
     pub(super) config: Config,
@@ -52,6 +73,32 @@ impl Repo {
         let (mut config, dir) = new_store();
         adjust(&mut config);
         Self { backend: BlobBackend::open(config.clone()).await.unwrap(), config, _dir: dir }
+    }
+
+    /// With an embedded catalog and its own folder, whatever the other tests run on.
+    pub(super) async fn embedded(adjust: impl FnOnce(&mut Config)) -> Self {
+        Self::with(|config| {
+            (config.catalog, config.providers) = (None, Vec::new());
+            adjust(config);
+        })
+        .await
+    }
+
+    /// Stops the store, and leaves it with no catalog.
+    pub(super) async fn lose_catalog(&mut self) {
+        self.backend.shutdown().await;
+        ["catalog.redb", "catalog.tail"]
+            .iter()
+            .for_each(|name| drop(fs::remove_file(self.config.dir.join(name))));
+        self.config.catalog = self.config.catalog.as_ref().map(|_| super::services::new_catalog());
+    }
+
+    pub(super) async fn recover(&self) -> Result<crate::Recovered> {
+        BlobBackend::recover(self.config.clone(), crate::RecoverOptions::default()).await
+    }
+
+    pub(super) async fn ship(&self) {
+        self.backend.core.journal_now().await.unwrap();
     }
 
     /// Another server with the same settings, or why it does not start.
@@ -93,11 +140,7 @@ impl Repo {
     }
 
     pub(super) fn packs(&self) -> Vec<PathBuf> {
-        let children =
-            |folder: PathBuf| fs::read_dir(folder).into_iter().flatten().map(|entry| entry.unwrap().path());
-        let mut packs: Vec<_> = children(self.config.dir.join("packs")).flat_map(children).collect();
-        packs.sort();
-        packs
+        packs_in(&self.config.dir.join("packs"))
     }
 
     pub(super) fn pack_bytes(&self) -> usize {
@@ -161,4 +204,11 @@ pub(super) async fn send(upload: &dyn Upload, offset: usize, data: &Bytes) -> Re
         upload.write((offset + start) as u64, data.slice(start..data.len().min(start + MIB))).await?;
     }
     Ok(())
+}
+
+pub(super) fn flip_a_bit(file: &Path) {
+    let mut bytes = fs::read(file).unwrap();
+    let middle = bytes.len() / 2;
+    bytes[middle] ^= 1;
+    fs::write(file, bytes).unwrap();
 }

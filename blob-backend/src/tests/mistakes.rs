@@ -2,18 +2,14 @@
 
 use std::fs;
 
-use blobferry_dsi::Backend;
+use blobferry_dsi::{Backend, ErrorKind};
 
 use super::fixture::{MIB, Repo, noise};
-
-/// An embedded catalog and its own folder, whatever the other tests run on.
-async fn embedded() -> Repo {
-    Repo::with(|config| (config.catalog, config.providers) = (None, Vec::new())).await
-}
+use crate::{BlobBackend, MasterKey};
 
 #[tokio::test]
 async fn an_older_catalog_removes_no_newer_pack() {
-    let mut repo = embedded().await;
+    let mut repo = Repo::embedded(|_| {}).await;
     let [catalog, older, newer] = ["catalog.redb", "older", "newer"].map(|name| repo.config.dir.join(name));
     let user = repo.login("alice").await;
     user.put("f", &noise(1, MIB)).await;
@@ -35,7 +31,7 @@ async fn an_older_catalog_removes_no_newer_pack() {
 
 #[tokio::test]
 async fn an_unknown_pack_is_reported_and_removed_only_on_request() {
-    let repo = embedded().await;
+    let repo = Repo::embedded(|_| {}).await;
     let admin = repo.admin().await;
     admin.put("f", &noise(1, 5000)).await;
     let path = repo.packs().remove(0);
@@ -54,7 +50,7 @@ async fn an_unknown_pack_is_reported_and_removed_only_on_request() {
 
 #[tokio::test]
 async fn a_dead_pack_is_remembered_until_its_provider_is_back() {
-    let repo = embedded().await;
+    let repo = Repo::embedded(|_| {}).await;
     let admin = repo.admin().await;
     admin.upkeep().add_provider(repo.config.dir.join("other").to_str().unwrap()).await.unwrap();
     for seed in 0..2 {
@@ -67,4 +63,126 @@ async fn a_dead_pack_is_remembered_until_its_provider_is_back() {
     fs::rename(&away, &here).unwrap();
     let report = repo.collect().await;
     assert_eq!((report.packs_removed, report.unknown_packs, repo.packs().len()), (1, 0, 0));
+}
+
+#[tokio::test]
+async fn a_catalog_that_has_diverged_is_refused_and_kept_only_on_request() {
+    let mut repo = Repo::embedded(|_| {}).await;
+    let [catalog, tail] = ["catalog.redb", "catalog.tail"].map(|name| repo.config.dir.join(name));
+    repo.backend.shutdown().await;
+    let older = fs::read(&catalog).unwrap();
+    repo.reopen().await.unwrap();
+    repo.login("alice").await.put("unshipped", &noise(1, 5000)).await;
+    // As a power cut would leave it, before the commit is in the journal.
+    let newer = fs::read(&catalog).unwrap();
+    repo.backend.core.catalog.close();
+    repo.backend.shutdown().await;
+    fs::remove_file(tail).unwrap();
+
+    fs::write(&catalog, older).unwrap();
+    repo.reopen().await.unwrap();
+    repo.login("bob").await.put("other", &noise(2, 5000)).await;
+    repo.collect().await;
+    repo.backend.shutdown().await;
+    fs::write(&catalog, newer).unwrap();
+    let refusal = repo.reopen().await.unwrap_err().to_string();
+    assert!(
+        ["cannot catch up", "`blobferry recover`", "--adopt"].iter().all(|part| refusal.contains(part)),
+        "{refusal}"
+    );
+    repo.config.adopt = true;
+    repo.reopen().await.unwrap();
+    assert_eq!(repo.collect().await.unknown_packs, 1);
+    repo.lose_catalog().await;
+    repo.recover().await.unwrap();
+    repo.reopen().await.unwrap();
+    repo.login("alice").await.assert_holds("unshipped", &noise(1, 5000)).await;
+}
+
+#[tokio::test]
+async fn a_server_that_has_not_noticed_a_takeover_deletes_nothing() {
+    let repo = Repo::embedded(|config| config.server_timeout = std::time::Duration::from_hours(1)).await;
+    let user = repo.login("alice").await;
+    user.put("f", &noise(1, MIB)).await;
+    repo.ship().await;
+    // With its catalog gone from the folder, it stands for a server that is cut off and not asked.
+    fs::remove_file(repo.config.dir.join("catalog.redb")).unwrap();
+    repo.recover().await.unwrap();
+    let successor = repo.second(|_| {}).await.unwrap();
+
+    user.versioned().purge(&user.path("f")).await.unwrap();
+    let refusal = repo.backend.maintenance().collect().await.unwrap_err();
+    assert_eq!(refusal.kind(), ErrorKind::Conflict, "{refusal}");
+    assert!(user.get("f").await.unwrap_err().to_string().contains("taken over"));
+    successor.login("alice").await.assert_holds("f", &noise(1, MIB)).await;
+}
+
+#[tokio::test]
+async fn a_copy_of_a_data_folder_with_its_own_provider_opens_beside_the_original() {
+    let repo = Repo::embedded(|config| config.server_timeout = std::time::Duration::from_hours(1)).await;
+    repo.login("alice").await.put("f", &noise(1, MIB)).await;
+    let copy = tempfile::tempdir().unwrap();
+    assert!(
+        std::process::Command::new("cp")
+            .arg("-aT")
+            .args([&repo.config.dir, copy.path()])
+            .status()
+            .unwrap()
+            .success()
+    );
+    let second = repo.second(|config| config.dir = copy.path().into()).await.unwrap();
+    let user = second.login("alice").await;
+    user.versioned().purge(&user.path("f")).await.unwrap();
+    assert_eq!(second.collect().await.packs_removed, 1);
+    repo.login("alice").await.assert_holds("f", &noise(1, MIB)).await;
+}
+
+#[tokio::test]
+async fn an_older_catalog_catches_up_with_a_new_master_key_and_a_new_provider() {
+    let key = |byte| Some(MasterKey::new([byte; 32]));
+    let mut repo = Repo::embedded(|config| config.key = key(1)).await;
+    let catalog = repo.config.dir.join("catalog.redb");
+    repo.backend.shutdown().await;
+    let older = fs::read(&catalog).unwrap();
+    (repo.config.key, repo.config.previous_key) = (key(2), repo.config.key.take());
+    repo.reopen().await.unwrap();
+    let admin = repo.admin().await;
+    admin.upkeep().add_provider(repo.config.dir.join("other").to_str().unwrap()).await.unwrap();
+    // Only the new provider gets the rest of the journal.
+    let [here, away] = ["packs", "away"].map(|name| repo.config.dir.join(name));
+    fs::rename(&here, &away).unwrap();
+    admin.put("f", &noise(1, 5000)).await;
+    repo.backend.shutdown().await;
+    fs::rename(&away, &here).unwrap();
+
+    fs::write(&catalog, older).unwrap();
+    fs::remove_file(repo.config.dir.join("catalog.tail")).unwrap();
+    repo.config.previous_key = None;
+    repo.reopen().await.unwrap();
+    repo.admin().await.assert_holds("f", &noise(1, 5000)).await;
+    repo.backend.shutdown().await;
+    let former_key = crate::Config { key: key(1), ..repo.config.clone() };
+    assert!(BlobBackend::open(former_key).await.err().unwrap().to_string().contains("wrong key"));
+}
+
+#[tokio::test]
+async fn a_catalog_from_before_a_drain_is_refused() {
+    let mut repo = Repo::embedded(|_| {}).await;
+    let (catalog, other) = (repo.config.dir.join("catalog.redb"), repo.config.dir.join("other"));
+    repo.login("alice").await.put("f", &noise(1, 5000)).await;
+    repo.backend.shutdown().await;
+    let older = fs::read(&catalog).unwrap();
+    repo.reopen().await.unwrap();
+    let admin = repo.admin().await;
+    admin.upkeep().add_provider(other.to_str().unwrap()).await.unwrap();
+    admin.upkeep().drain_provider("packs").await.unwrap();
+    repo.backend.shutdown().await;
+
+    fs::write(&catalog, older).unwrap();
+    assert!(repo.reopen().await.unwrap_err().to_string().contains("cannot catch up"));
+    repo.lose_catalog().await;
+    repo.config.providers = vec![other.to_str().unwrap().to_owned()];
+    repo.recover().await.unwrap();
+    repo.reopen().await.unwrap();
+    repo.login("alice").await.assert_holds("f", &noise(1, 5000)).await;
 }

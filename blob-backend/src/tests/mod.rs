@@ -6,17 +6,21 @@ mod deltas;
 mod faults;
 mod fixture;
 mod history;
+mod journal;
+mod migration;
 mod mistakes;
 mod model;
 mod paper;
 mod quotas;
 mod races;
+mod recovery;
 mod replicas;
 mod servers;
 pub(crate) mod services;
 mod sharing;
 mod storing;
 mod trouble;
+mod upgrade;
 
 mod conformance {
     async fn open() -> (crate::BlobBackend, impl Sized) {

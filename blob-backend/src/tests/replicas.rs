@@ -5,7 +5,7 @@ use std::{fs, num::NonZero, path::PathBuf};
 use blobferry_dsi::{Backend, ErrorKind, Policy, WriteMode};
 use futures::TryStreamExt;
 
-use super::fixture::{MIB, Repo, Session, noise};
+use super::fixture::{MIB, Repo, Session, noise, packs_in};
 use crate::{BlobBackend, Config};
 
 async fn repo(replicas: u8) -> (Repo, Session) {
@@ -21,11 +21,7 @@ async fn repo(replicas: u8) -> (Repo, Session) {
 }
 
 fn packs(repo: &Repo, provider: &str) -> Vec<PathBuf> {
-    fs::read_dir(repo.config.dir.join(provider).join("000000"))
-        .into_iter()
-        .flatten()
-        .map(|entry| entry.unwrap().path())
-        .collect()
+    packs_in(&repo.config.dir.join(provider))
 }
 
 /// Asserts that every part of a file has `count` copies in reach.
@@ -275,4 +271,16 @@ async fn a_restore_uses_only_the_providers_that_it_is_given_and_misses_none() {
     admin.upkeep().drain_provider("b").await.unwrap();
     admin.assert_holds("f", &noise(1, 6 * MIB)).await;
     assert_copies(&admin, "f", 2).await;
+}
+
+#[tokio::test]
+async fn all_copies_are_written_when_no_thread_can_be_started() {
+    let (mut repo, _) = repo(3).await;
+    repo.config.copy_stack_bytes = 1 << 60;
+    assert!(std::thread::Builder::new().stack_size(1 << 60).spawn(|| ()).is_err());
+    repo.reopen().await.unwrap();
+    let admin = repo.admin().await;
+    admin.put("g", &noise(2, 3 * MIB)).await;
+    assert_copies(&admin, "g", 3).await;
+    assert!(repo.scrub().await.is_clean());
 }

@@ -1,11 +1,8 @@
 //! Several servers over one catalog in PostgreSQL.
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering},
-    },
-    time::Duration,
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering},
 };
 
 use blobferry_dsi::{Backend, ErrorKind, UploadOptions, WriteMode};
@@ -19,7 +16,7 @@ use super::{
     fixture::{MIB, Repo, noise, send},
     services::{new_catalog, new_prefix, sql},
 };
-use crate::{BlobBackend, Config, catalog::Space};
+use crate::{Config, catalog::Space};
 
 fn share(config: &mut Config) {
     config.catalog = Some(new_catalog());
@@ -185,39 +182,6 @@ async fn what_does_not_belong_together_is_refused() {
     assert!(refusal(format!("{url}&sslmode=require")).await.contains("certificate"));
     let verified = format!("{url}&sslrootcert={}", std::env::var("TEST_POSTGRES_CA").unwrap());
     repo.second(|config| config.catalog = Some(verified)).await.unwrap().backend.shutdown().await;
-    sql(&url, "UPDATE blobferry SET schema_version = 2");
-    assert!(refusal(url).await.contains("schema version 2"));
-}
-
-#[tokio::test]
-async fn an_embedded_repository_moves_with_its_history_and_stays_whole() {
-    let mut repo = Repo::with(|config| config.server_timeout = Duration::from_secs(5)).await;
-    let user = repo.login("alice").await;
-    for seed in 1..=3 {
-        user.put("f", &noise(seed, 2 * MIB)).await;
-    }
-    let (mut target, old_packs) = (repo.config.clone(), repo.packs());
-    (target.catalog, target.providers) = (Some(new_catalog()), vec![new_prefix()]);
-    assert!(BlobBackend::migrate(target.clone()).await.unwrap_err().to_string().contains("in use"));
-    repo.backend.shutdown().await;
-
-    // A pack that is away stops the move halfway.
-    let aside = repo.config.dir.join("aside");
-    std::fs::rename(&old_packs[1], &aside).unwrap();
-    assert!(!BlobBackend::migrate(target.clone()).await.unwrap().is_clean());
-    std::fs::rename(&aside, &old_packs[1]).unwrap();
-    let report = BlobBackend::migrate(target.clone()).await.unwrap();
-    assert!(report.is_clean() && report.bytes == 6 << 20, "{report:?}");
-    assert_eq!(repo.packs(), old_packs);
-    assert!(repo.reopen().await.unwrap_err().to_string().contains("has moved"));
-
-    std::fs::remove_dir_all(repo.config.dir.join("packs")).unwrap();
-    repo.config = target;
-    repo.reopen().await.unwrap();
-    for number in 1..=3 {
-        repo.login("alice")
-            .await
-            .assert_holds(&format!(".versions/f/{number}"), &noise(number, 2 * MIB))
-            .await;
-    }
+    sql(&url, "UPDATE blobferry SET schema_version = 3");
+    assert!(refusal(url).await.contains("schema version 3"));
 }

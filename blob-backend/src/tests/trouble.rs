@@ -124,11 +124,11 @@ async fn a_store_in_use_is_refused() {
 async fn a_newer_format_is_refused() {
     let mut repo = Repo::new().await;
     let upgrade = repo.backend.core.catalog.write(Durability::Synced, |txn| {
-        Table::new(Space::Settings).put(txn, &"format".to_owned(), &2_u32);
+        Table::new(Space::Settings).put(txn, &"format".to_owned(), &3_u32);
         Ok(())
     });
     upgrade.await.unwrap();
-    assert!(repo.reopen().await.unwrap_err().to_string().contains("format version 2"));
+    assert!(repo.reopen().await.unwrap_err().to_string().contains("format version 3"));
 }
 
 #[tokio::test]
@@ -145,4 +145,26 @@ async fn packs_and_catalog_must_belong_together() {
     }
     repo.reopen().await.unwrap();
     repo.login("alice").await.assert_holds("f", &noise(1, 100)).await;
+}
+
+#[tokio::test]
+async fn a_pack_is_found_after_the_commit_that_indexed_it_was_undone_and_made_again() {
+    let repo = Repo::new().await;
+    let (user, catalog) = (repo.login("alice").await, &repo.backend.core.catalog);
+    let mut states = Vec::new();
+    // The first upload registers the pack of the second.
+    for seed in 0..2 {
+        user.put("f", &noise(seed, 5000)).await;
+        let scan =
+            catalog.read(|view| view.scan(Space::Packs, &[], None, crate::catalog::Order::Ascending, 2));
+        states.push(scan.await.unwrap().remove(1));
+    }
+    for (is_indexed, (key, record)) in [false, true].into_iter().zip(states) {
+        let set = catalog.write(Durability::Synced, move |txn| {
+            txn.set(Space::Packs, key.clone(), Some(record.clone()));
+            Ok(())
+        });
+        set.await.unwrap();
+        assert_eq!(user.get("f").await.ok(), is_indexed.then(|| noise(1, 5000)));
+    }
 }

@@ -13,7 +13,7 @@ use crate::{
     serve::StoppedStore,
 };
 
-fn failure(error: anyhow::Error) -> Error {
+pub(super) fn failure(error: anyhow::Error) -> Error {
     use blobferry_dsi::ErrorKind as Store;
     let kind = match error.downcast_ref().map(blobferry_dsi::Error::kind) {
         Some(Store::Invalid) => ErrorKind::Invalid,

@@ -9,7 +9,7 @@ use tempfile::TempDir;
 
 use super::{
     data, pki,
-    process::{Launch, Process, command},
+    process::{Launch, Process, command, wait_for},
 };
 
 pub(crate) const BLOBFERRY: &str = env!("CARGO_BIN_EXE_blobferry");
@@ -66,6 +66,10 @@ impl Setup {
         self
     }
 
+    pub(crate) fn wrapper_words(&self) -> &[String] {
+        &self.wrapper
+    }
+
     pub(crate) fn command(&self) -> Command {
         let mut serve = command("env");
         serve.args(&self.wrapper).args([BLOBFERRY, "serve", "--listen", &self.listen, "--admin", "admin"]);
@@ -120,6 +124,12 @@ impl Server {
     pub(crate) fn url(&self, path: &str) -> String {
         let home = if path.starts_with('/') { "" } else { "/~/" };
         format!("gsiftp://localhost:{}{home}{path}", self.port)
+    }
+
+    /// Ends the server with SIGTERM, and waits for it.
+    pub(crate) fn stop(&mut self) {
+        self.process.signal(rustix::process::Signal::TERM);
+        wait_for("the server to stop", || (!self.process.is_running()).then_some(()));
     }
 
     /// Ends the server with `kill -9`, if it runs, and starts it again on a new port.

@@ -28,19 +28,54 @@ impl Services {
 
     /// With more than one OSD, Ceph keeps two copies; with none, there is no Ceph.
     pub(crate) fn start(osds: u8) -> Self {
+        Self::unstarted().up(osds)
+    }
+
+    /// A physical standby of this PostgreSQL that receives nothing more.
+    pub(crate) fn standby(&self) -> Self {
+        let standby = Self::unstarted();
+        let (folder, primary) = (standby.folder("postgres"), self.variable("TEST_POSTGRES"));
+        command("pg_basebackup")
+            .args(["--no-sync", "-c", "fast", "-d", primary, "-D"])
+            .arg(folder.join("data"))
+            .run()
+            .succeeds();
+        fs::write(folder.join("data/standby.signal"), "").unwrap();
+        command("chown")
+            .arg("-R")
+            .arg("--reference")
+            .args([self.folder("postgres"), folder])
+            .run()
+            .succeeds();
+        standby.up(0)
+    }
+
+    pub(crate) fn promote(&self) {
+        sql(self.variable("TEST_POSTGRES"), "SELECT pg_promote()");
+    }
+
+    pub(crate) fn postgres_port(&self) -> u16 {
+        self.own.as_ref().expect("the services are shared").1 + 2
+    }
+
+    fn unstarted() -> Self {
         let folder = tempfile::Builder::new().prefix("services").tempdir_in("/var/tmp").unwrap();
         fs::set_permissions(&folder, fs::Permissions::from_mode(0o755)).unwrap();
         // Below the ports that the kernel gives out.
         let is_free = |port: &u16| (0..3).all(|next| TcpListener::bind(("127.0.0.1", port + next)).is_ok());
         let port = std::iter::repeat_with(|| fastrand::u16(10_000..30_000)).find(is_free).unwrap();
-        let mut services = Self { variables: BTreeMap::new(), own: Some((folder, port)) };
-        let mut exports = services.start_postgres();
+        Self { variables: BTreeMap::new(), own: Some((folder, port)) }
+    }
+
+    fn up(mut self, osds: u8) -> Self {
+        let mut exports = self.start_postgres();
         if osds > 0 {
-            exports += &services.script("ceph", "up", &[port.to_string(), osds.to_string()]);
+            exports +=
+                &self.script("ceph", "up", &[(self.postgres_port() - 2).to_string(), osds.to_string()]);
         }
         let pairs = exports.lines().filter_map(|line| line.strip_prefix("export ")?.split_once('='));
-        services.variables = pairs.map(|(name, value)| (name.to_owned(), value.to_owned())).collect();
-        services
+        self.variables = pairs.map(|(name, value)| (name.to_owned(), value.to_owned())).collect();
+        self
     }
 
     pub(crate) fn variable(&self, name: &str) -> &str {
@@ -55,8 +90,15 @@ impl Services {
     /// The URL of an empty schema.
     pub(crate) fn new_catalog(&self) -> String {
         let (url, schema) = (self.variable("TEST_POSTGRES"), new_name());
-        command("psql").args(["-Xqc", &format!("CREATE SCHEMA {schema}"), url]).run().succeeds();
+        sql(url, &format!("CREATE SCHEMA {schema}"));
         format!("{url}?options=-csearch_path%3D{schema}")
+    }
+
+    /// The URL of an empty database.
+    pub(crate) fn new_database(&self) -> String {
+        let (url, name) = (self.variable("TEST_POSTGRES"), new_name());
+        sql(url, &format!("CREATE DATABASE {name}"));
+        format!("{}/{name}", url.rsplit_once('/').unwrap().0)
     }
 
     /// The URL of an empty place in the bucket.
@@ -77,7 +119,7 @@ impl Services {
 
     /// Gives the `export` lines.
     pub(crate) fn start_postgres(&self) -> String {
-        self.script("postgres", "up", &[(self.own.as_ref().unwrap().1 + 2).to_string()])
+        self.script("postgres", "up", &[self.postgres_port().to_string()])
     }
 
     pub(crate) fn kill_osd(&self, number: u8) {
@@ -101,6 +143,17 @@ impl Drop for Services {
             let _ = command(format!("{SCRIPTS}/start-{service}")).arg("down").arg(self.folder(service)).run();
         }
     }
+}
+
+pub(crate) fn sql(url: &str, statement: &str) -> String {
+    command("psql").args(["-XqAtc", statement, url]).run().succeeds()
+}
+
+pub(crate) fn copy_database(from: &str, to: &str) {
+    command("bash")
+        .args(["-o", "pipefail", "-c", r#"pg_dump "$0" | psql -Xq "$1""#, from, to])
+        .run()
+        .succeeds();
 }
 
 fn new_name() -> String {

@@ -252,3 +252,20 @@ fn a_newer_state_is_refused() {
     desk.folder.write("state/state.json", br#"{"version": 2, "more": []}"#);
     desk.fails("commit --state state", 11, "needs a newer Blobferry");
 }
+
+#[test]
+fn a_write_that_is_accepted_while_the_mirror_closes_is_kept() {
+    let site = Site::start();
+    let (mirror, mut model) = (site.open(site.writable("state")), site.image.clone());
+    model[100..104].copy_from_slice(b"late");
+    // With one thread for the state folder, the write comes just after the flush with which closing begins.
+    let runtime =
+        tokio::runtime::Builder::new_current_thread().max_blocking_threads(1).enable_all().build().unwrap();
+    let (release, held) = std::sync::mpsc::channel::<()>();
+    runtime.spawn_blocking(move || held.recv());
+    let (closed, written, ()) = runtime.block_on(async {
+        futures::join!(mirror.close(), mirror.write(100, "late".into()), async { drop(release) })
+    });
+    closed.and(written).unwrap();
+    site.expect(&site.open(site.writable("state")), &model);
+}

@@ -11,10 +11,10 @@ use futures::future::try_join_all;
 use tokio_postgres::{Client, error::SqlState, types::Type};
 
 use super::{
-    BEGIN_SNAPSHOT, PostgresStore, Queries,
+    BEGIN_SNAPSHOT, INSTANCE, PostgresStore, Queries,
     session::{Failure, Query, Session, Statement, patiently, table},
 };
-use crate::catalog::{Changes, Durability, Exclusive, Row, Space};
+use crate::catalog::{Batch, Changes, Durability, Exclusive, Row, Space};
 
 /// A server that freezes while it holds the lock loses its connection after these five seconds.
 const LOCK: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL enable_seqscan = off; SET LOCAL jit = off; \
@@ -30,6 +30,7 @@ pub(super) struct Writing<'a> {
     state: RefCell<State>,
     /// The number of commits in the snapshot; `None` if the lock is held instead.
     seen_commits: Option<i64>,
+    instance: String,
 }
 
 struct State {
@@ -43,7 +44,7 @@ struct State {
 impl<'a> Writing<'a> {
     pub(super) fn begin(store: &'a PostgresStore) -> Result<Self> {
         let locks_first = store.lost_last_race.swap(false, Ordering::Relaxed);
-        let (session, commits) = patiently(|| {
+        let (session, (commits, instance)) = patiently(|| {
             let mut session = Session::take(&store.writer, &store.runtime)?;
             let commits = session.run(async |client| {
                 if locks_first { lock(client).await } else { begin(client, BEGIN_SNAPSHOT).await }
@@ -51,11 +52,20 @@ impl<'a> Writing<'a> {
             Ok((session, commits))
         })?;
         let state = State { session, reads: Vec::new(), known: HashMap::new(), failure: None };
-        Ok(Self { store, state: state.into(), seen_commits: Some(commits).filter(|_| !locks_first) })
+        Ok(Self {
+            store,
+            state: state.into(),
+            instance,
+            seen_commits: Some(commits).filter(|_| !locks_first),
+        })
     }
 }
 
 impl Queries for Writing<'_> {
+    fn store(&self) -> &PostgresStore {
+        self.store
+    }
+
     fn query(&self, query: Query) -> Result<Vec<Row>> {
         let state = &mut *self.state.borrow_mut();
         let single = match &query {
@@ -78,7 +88,16 @@ impl Queries for Writing<'_> {
 }
 
 impl Exclusive for Writing<'_> {
-    fn commit(self: Box<Self>, changes: &Changes, durability: Durability) -> Result<()> {
+    fn instance(&self) -> &str {
+        &self.instance
+    }
+
+    fn commit(
+        self: Box<Self>,
+        changes: &Changes,
+        batch: Option<&Batch>,
+        durability: Durability,
+    ) -> Result<()> {
         let (store, State { mut session, reads, failure, .. }) = (self.store, self.state.into_inner());
         let run_again = |failure| match failure {
             Failure::Passing(error) => Error::new(ErrorKind::Conflict, error.to_string()),
@@ -97,8 +116,8 @@ impl Exclusive for Writing<'_> {
             return Err(Error::new(ErrorKind::Conflict, "other servers keep changing the same records"));
         }
         let serial = store.serial.fetch_add(1, Ordering::Relaxed) + 1;
-        let written =
-            session.run(async |client| write(client, changes, durability, (store.client_id, serial)).await);
+        let written = session
+            .run(async |client| write(client, changes, batch, durability, (store.client_id, serial)).await);
         session.in_transaction = false;
         match written {
             Ok(()) => Ok(()),
@@ -124,6 +143,7 @@ impl PostgresStore {
                 write(
                     client,
                     &Changes::new(),
+                    None,
                     Durability::Synced,
                     (self.client_id, if found { serial } else { 0 }),
                 )
@@ -139,16 +159,14 @@ impl PostgresStore {
     }
 }
 
-/// Returns the number of commits so far.
-async fn begin(client: &Client, statements: &str) -> Statement<i64> {
-    let ((), row) = futures::try_join!(
-        client.batch_execute(statements),
-        client.query_typed_one("SELECT commits FROM blobferry", &[])
-    )?;
-    row.try_get(0)
+/// Returns the number of commits so far, and the instance.
+async fn begin(client: &Client, statements: &str) -> Statement<(i64, String)> {
+    let text = format!("SELECT all_commits, {INSTANCE} FROM blobferry");
+    let ((), row) = futures::try_join!(client.batch_execute(statements), client.query_typed_one(&text, &[]))?;
+    Ok((row.try_get(0)?, row.try_get(1)?))
 }
 
-async fn lock(client: &Client) -> Statement<i64> {
+async fn lock(client: &Client) -> Statement<(i64, String)> {
     let locked = begin(client, LOCK).await;
     if locked.as_ref().is_err_and(|error| error.code() == Some(&SqlState::LOCK_NOT_AVAILABLE)) {
         client.batch_execute("ROLLBACK").await?;
@@ -159,7 +177,7 @@ async fn lock(client: &Client) -> Statement<i64> {
 
 /// Leaves the snapshot for the lock, and returns whether `reads` give the same there.
 async fn still_holds(client: &Client, seen_commits: i64, reads: &[(Query, Vec<Row>)]) -> Statement<bool> {
-    let ((), commits) = futures::try_join!(client.batch_execute("COMMIT"), lock(client))?;
+    let ((), (commits, _)) = futures::try_join!(client.batch_execute("COMMIT"), lock(client))?;
     if commits == seen_commits {
         return Ok(true);
     }
@@ -170,6 +188,7 @@ async fn still_holds(client: &Client, seen_commits: i64, reads: &[(Query, Vec<Ro
 async fn write(
     client: &Client,
     changes: &Changes,
+    batch: Option<&Batch>,
     durability: Durability,
     (client_id, serial): (i64, i64),
 ) -> Statement<()> {
@@ -183,7 +202,14 @@ async fn write(
         );
         client.execute_typed(&text, &[(&keys, Type::BYTEA_ARRAY), (&values, Type::BYTEA_ARRAY)]).await
     };
-    try_join_all(changes.iter().map(|(space, rows)| change(*space, rows))).await?;
+    let add_batch = async |batch: &Batch| {
+        let text = "INSERT INTO blobferry_outbox VALUES (int8send(nextval('blobferry_batches')), $1)";
+        client.execute_typed(text, &[(&batch.0, Type::BYTEA)]).await
+    };
+    futures::try_join!(
+        try_join_all(changes.iter().map(|(space, rows)| change(*space, rows))),
+        try_join_all(batch.map(add_batch))
+    )?;
     // A database set to wait for its standbys keeps doing so; one set not to sync is overruled.
     let sync = match durability {
         Durability::Deferred => "SET LOCAL synchronous_commit = off",
@@ -192,7 +218,7 @@ async fn write(
         }
     };
     let commit = format!(
-        "{sync}; UPDATE blobferry SET commits = commits + 1;
+        "{sync}; UPDATE blobferry SET all_commits = all_commits + 1;
          INSERT INTO blobferry_last_commits VALUES ({client_id}, {serial}, now())
              ON CONFLICT (client) DO UPDATE SET serial = excluded.serial, time = excluded.time; COMMIT"
     );

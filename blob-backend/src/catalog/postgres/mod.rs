@@ -3,22 +3,27 @@
 
 mod commit;
 mod connect;
+mod schema;
 mod session;
 
 use std::{
     cell::RefCell,
     sync::atomic::{AtomicBool, AtomicI64},
+    time::Instant,
 };
 
-use blobferry_dsi::{Error, ErrorKind, Result};
+use blobferry_dsi::Result;
 use deadpool_postgres::Pool;
+use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
-use self::session::{Query, Session, in_order_of, patiently, table};
-use super::{Exclusive, Order, Row, Space, Store, View};
+use self::session::{Query, Session, in_order_of, patiently};
+use super::{Exclusive, Order, Row, Site, Space, Store, View};
+use crate::encoding::Timestamp;
 
-/// The layout of the tables, as opposed to the format of what is in them.
-const SCHEMA_VERSION: i32 = 1;
+/// Changes when PostgreSQL restarts or is another, and when the tables are loaded anew. It is read
+/// from the table `blobferry`.
+const INSTANCE: &str = "tableoid || ' ' || extract(epoch FROM pg_postmaster_start_time())";
 const READING_CONNECTIONS: usize = 16;
 /// Every access is by key. Without statistics, the planner would scan a table that is growing fast.
 const BEGIN_SNAPSHOT: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL enable_seqscan = off; \
@@ -33,6 +38,9 @@ pub(crate) struct PostgresStore {
     client_id: i64,
     serial: AtomicI64,
     lost_last_race: AtomicBool,
+    /// The last reading of the database's clock, and when it was taken.
+    clock: Mutex<(Timestamp, Instant)>,
+    last_instance: Mutex<Option<String>>,
 }
 
 impl PostgresStore {
@@ -47,48 +55,16 @@ impl PostgresStore {
             client_id,
             serial: 0.into(),
             lost_last_race: false.into(),
+            clock: Mutex::new((Timestamp::local_now(), Instant::now())),
+            last_instance: Mutex::default(),
         };
-        match store.create_schema()? {
-            SCHEMA_VERSION => Ok(store),
-            other => Err(Error::new(
-                ErrorKind::Unsupported,
-                format!(
-                    "the catalog has schema version {other}, and this Blobferry reads {SCHEMA_VERSION}; upgrade Blobferry"
-                ),
-            )),
-        }
+        store.prepare_schema(false)?;
+        store.site().map(|_| store)
     }
 
-    /// Returns the version of the schema; one that is not ours is left alone.
-    fn create_schema(&self) -> Result<i32> {
-        // `IF NOT EXISTS` alone does not keep two servers from making a table at once.
-        let begin = format!(
-            "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = '10s';
-             SET LOCAL client_min_messages = warning; SELECT pg_advisory_xact_lock(hashtext('blobferry schema'));
-             CREATE TABLE IF NOT EXISTS blobferry (schema_version int NOT NULL, commits bigint NOT NULL);
-             INSERT INTO blobferry SELECT {SCHEMA_VERSION}, 0 WHERE NOT EXISTS (SELECT FROM blobferry)"
-        );
-        let spaces = Space::ALL.iter().map(|&space| {
-            format!(
-                "CREATE TABLE IF NOT EXISTS {} (key bytea PRIMARY KEY, value bytea NOT NULL);",
-                table(space)
-            )
-        });
-        let create = spaces.collect::<String>()
-            + "CREATE TABLE IF NOT EXISTS blobferry_last_commits (client bigint PRIMARY KEY, serial bigint NOT NULL, time timestamptz NOT NULL);
-               DELETE FROM blobferry_last_commits WHERE time < now() - interval '30 days'; COMMIT";
-        let mut session = Session::take(&self.writer, &self.runtime)?;
-        let version = session.run(async |client| {
-            client.batch_execute(&begin).await?;
-            let version =
-                client.query_typed_one("SELECT schema_version FROM blobferry", &[]).await?.try_get(0)?;
-            client
-                .batch_execute(if version == SCHEMA_VERSION { &create } else { "ROLLBACK" })
-                .await
-                .map(|()| version)
-        })?;
-        session.in_transaction = false;
-        Ok(version)
+    fn now(&self) -> Timestamp {
+        let (time, taken) = *self.clock.lock();
+        time.plus(taken.elapsed())
     }
 }
 
@@ -105,6 +81,41 @@ impl Store for PostgresStore {
         true
     }
 
+    /// Also reads the database's clock. It asks on the connection that writes. If that has come to
+    /// another instance, the readers' connections are dropped: they may lead to the old primary.
+    fn site(&self) -> Result<Site> {
+        let text = format!(
+            "SELECT 'postgres ' || system_identifier || ' ' || (SELECT oid FROM pg_database WHERE datname = current_database())
+                    || ' ' || tableoid,
+                    ('x' || left(pg_walfile_name(pg_current_wal_lsn()), 8))::bit(32)::int, {INSTANCE}, clock_timestamp()
+             FROM blobferry, pg_control_system()"
+        );
+        patiently(|| {
+            let mut session = Session::take(&self.writer, &self.runtime)?;
+            session.in_transaction = false;
+            session.run(async |client| {
+                let row = client.query_typed_one(&text, &[]).await?;
+                *self.clock.lock() = (row.try_get::<_, std::time::SystemTime>(3)?.into(), Instant::now());
+                let timeline = row.try_get::<_, i32>(1)?.cast_unsigned();
+                Ok(Site { database: row.try_get(0)?, timeline, instance: row.try_get(2)? })
+            })
+        })
+        .inspect(|site| {
+            if self
+                .last_instance
+                .lock()
+                .replace(site.instance.clone())
+                .is_some_and(|last| last != site.instance)
+            {
+                self.readers.retain(|_, _| false);
+            }
+        })
+    }
+
+    fn upgrade(&self) -> Result<()> {
+        self.prepare_schema(true)
+    }
+
     fn close(&self) {
         self.readers.close();
         self.writer.close();
@@ -118,10 +129,16 @@ struct Snapshot<'a> {
 }
 
 trait Queries {
+    fn store(&self) -> &PostgresStore;
+
     fn query(&self, query: Query) -> Result<Vec<Row>>;
 }
 
 impl Queries for Snapshot<'_> {
+    fn store(&self) -> &PostgresStore {
+        self.store
+    }
+
     fn query(&self, query: Query) -> Result<Vec<Row>> {
         let mut begun = self.session.borrow_mut();
         if let Some(session) = &mut *begun {
@@ -139,6 +156,10 @@ impl Queries for Snapshot<'_> {
 }
 
 impl<Q: Queries> View for Q {
+    fn now(&self) -> Timestamp {
+        self.store().now()
+    }
+
     fn get_many(&self, space: Space, keys: &[Vec<u8>]) -> Result<Vec<Option<Vec<u8>>>> {
         Ok(in_order_of(keys, self.query(Query::Keys(space, keys.to_vec()))?))
     }

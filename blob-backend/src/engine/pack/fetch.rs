@@ -34,9 +34,15 @@ const MAX_KNOWN_PLACES: usize = 16_384;
 pub(crate) type Located = (ChunkRef, Location);
 type Outcomes = Vec<(Located, Result<Verified>)>;
 
-/// The size and the copies of packs that were read lately. Neither ever changes.
+/// The size and the copies of packs that were read lately. Neither changes within an epoch.
 #[derive(Default)]
 pub(crate) struct Places(RwLock<HashMap<PackId, Place>>);
+
+impl Places {
+    pub(crate) fn clear(&self) {
+        self.0.write().clear();
+    }
+}
 
 type Place = (u32, Arc<[ProviderId]>);
 

@@ -26,8 +26,13 @@ use super::{
 };
 use crate::{
     catalog::{Catalog, Durability},
-    engine::{chunks::Location, providers::Providers, repository::Identity, tree::ChunkRef},
-    provider::PackId,
+    engine::{
+        chunks::Location,
+        providers::Providers,
+        repository::{Identity, ServerId},
+        tree::ChunkRef,
+    },
+    provider::{PackId, Priority},
 };
 
 /// One pack fills while so many are written. With all in use, the workers wait.
@@ -59,6 +64,7 @@ pub(crate) struct Packer {
 struct Shared {
     state: Mutex<State>,
     providers: Arc<Providers>,
+    writer: ServerId,
     has_work: Condvar,
     has_buffer: Condvar,
 }
@@ -77,6 +83,7 @@ struct Filling {
     awaited: bool,
     /// The most copies that any of its chunks has asked for.
     replicas: u8,
+    priority: Priority,
 }
 
 impl Packer {
@@ -98,6 +105,7 @@ impl Packer {
             shared: Arc::new(Shared {
                 state,
                 providers: providers.clone(),
+                writer: identity.server,
                 has_work: Condvar::new(),
                 has_buffer: Condvar::new(),
             }),
@@ -135,11 +143,11 @@ impl Packer {
     }
 
     /// Adds chunks in order, for at least `replicas` copies. Blocks while the provider is behind.
-    pub(crate) fn add(&self, chunks: &[Encoded], replicas: u8) -> Result<Vec<NewChunk>> {
+    pub(crate) fn add(&self, chunks: &[Encoded], replicas: u8, priority: Priority) -> Result<Vec<NewChunk>> {
         let mut unused_packs = self.unused_packs.lock();
         let add_one = |chunk: &Encoded| match self.find(chunk.chunk) {
             Some(known) => Ok(known),
-            None => self.append(chunk, replicas, &mut unused_packs),
+            None => self.append(chunk, replicas, priority, &mut unused_packs),
         };
         chunks.iter().map(add_one).collect()
     }
@@ -168,12 +176,21 @@ impl Packer {
         }
     }
 
-    fn append(&self, chunk: &Encoded, replicas: u8, unused_packs: &mut Range<u64>) -> Result<NewChunk> {
+    fn append(
+        &self,
+        chunk: &Encoded,
+        replicas: u8,
+        priority: Priority,
+        unused_packs: &mut Range<u64>,
+    ) -> Result<NewChunk> {
         let mut state = self.shared.state.lock();
-        // A chunk must not fail for lack of providers that only its neighbours need.
+        // A chunk must not fail for lack of providers or room that only its neighbours need.
         let copies = |wanted| self.shared.providers.replicas(wanted);
-        let fits =
-            |open: &Filling| open.builder.has_room_for(chunk) && copies(open.replicas) == copies(replicas);
+        let fits = |open: &Filling| {
+            open.builder.has_room_for(chunk)
+                && copies(open.replicas) == copies(replicas)
+                && open.priority == priority
+        };
         if let Some(full) = state.open.take_if(|open| !fits(open)) {
             state.full.push_back(full);
             self.shared.has_work.notify_one();
@@ -182,7 +199,7 @@ impl Packer {
             Some(open) => open,
             None => self.begin_pack(&mut state, unused_packs)?,
         };
-        let open = state.open.insert(Filling { replicas: replicas.max(open.replicas), ..open });
+        let open = state.open.insert(Filling { replicas: replicas.max(open.replicas), priority, ..open });
         Ok(self.in_flight.add(chunk.chunk, open.builder.push(chunk), &open.ticket))
     }
 
@@ -202,7 +219,13 @@ impl Packer {
         let pack = PackId(unused_packs.start);
         unused_packs.start += 1;
         let builder = PackBuilder::new(buffer, &self.identity, pack);
-        Ok(Filling { builder, ticket: self.in_flight.begin(pack), awaited: false, replicas: 0 })
+        Ok(Filling {
+            builder,
+            ticket: self.in_flight.begin(pack),
+            awaited: false,
+            replicas: 0,
+            priority: Priority::Upload,
+        })
     }
 }
 
@@ -214,10 +237,12 @@ impl Drop for Packer {
 
 impl Shared {
     fn write_packs(self: Arc<Self>) {
-        while let Some((Filling { builder, ticket, replicas, .. }, is_early)) = self.next_to_write() {
+        while let Some((Filling { builder, ticket, replicas, priority, .. }, is_early)) = self.next_to_write()
+        {
             let (buffer, chunk_bytes) = builder.finish();
             let data = Bytes::from_owner(Lent { buffer: Some(buffer), home: self.clone() });
-            let outcome = self.providers.put(ticket.pack, &data, replicas).map(|copies| Written {
+            let outcome = self.providers.put(ticket.pack, &data, replicas, priority).map(|copies| Written {
+                writer: self.writer,
                 size: data.len() as u32,
                 chunk_bytes,
                 replicas,

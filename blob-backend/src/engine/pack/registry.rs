@@ -152,6 +152,7 @@ pub(crate) fn raise_replicas(txn: &mut Txn, packs: &[PackId], replicas: u8) -> R
 /// A pack that is durable; see [`PackRecord`].
 #[derive(Clone)]
 pub(crate) struct Written {
+    pub(crate) writer: ServerId,
     pub(crate) size: u32,
     pub(crate) chunk_bytes: u32,
     pub(crate) replicas: u8,
@@ -182,11 +183,13 @@ impl LiveBytes {
 
     pub(crate) fn apply(self, txn: &mut Txn) -> Result<()> {
         for ((pack, change), record) in self.0.iter().zip(PACKS.get_many(txn, self.0.keys())?) {
-            let Some(mut record) = record.filter(|record| !record.fenced) else {
+            let is_the_same =
+                |record: &PackRecord| change.written.as_ref().is_none_or(|new| new.writer == record.writer);
+            let Some(mut record) = record.filter(|record| !record.fenced && is_the_same(record)) else {
                 let message = format!("pack {pack} was given up as abandoned; send the data again");
                 return Err(Error::new(ErrorKind::Conflict, message));
             };
-            if let Some(Written { size, chunk_bytes, replicas, copies }) =
+            if let Some(Written { size, chunk_bytes, replicas, copies, .. }) =
                 change.written.clone().filter(|_| record.size == 0)
             {
                 record = PackRecord { size, chunk_bytes, replicas, copies, ..record };

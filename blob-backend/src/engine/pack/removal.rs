@@ -3,17 +3,17 @@
 //! Only a pack that the catalog knows to be dead goes unasked. One that it does not know, or that it
 //! registered and never saw used, may hold commits that this catalog has lost.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, sync::Arc};
 
 use blobferry_dsi::{Collected, Error, ErrorKind, Result};
 
 use super::registry::{self, PACKS, PackRecord, REVIEW, UNINDEXED};
 use crate::{
-    catalog::{Durability, Txn},
-    encoding::Timestamp,
+    catalog::{Durability, Txn, View},
     engine::{
         Core,
-        providers::{Member, ProviderId, State},
+        providers::{Member, ProviderId},
+        repository::epoch_of,
     },
     provider::PackId,
 };
@@ -41,10 +41,10 @@ impl Core {
             may_delete_on(member) && fenced.iter().any(|(_, record)| record.copies.contains(&member.id))
         };
         let mut holders: BTreeSet<_> =
-            members.iter().filter(|member| is_writable(member)).map(|member| member.id).collect();
+            members.iter().filter(|member| member.is_writable()).map(|member| member.id).collect();
         if members.iter().any(|member| is_in_reach(member)) {
             // A write that failed may have left a part on a provider that the record does not name.
-            for member in members.iter().filter(|member| may_delete_on(member)) {
+            for member in &self.record_deletions()? {
                 match member.provider()?.delete(&packs) {
                     Ok(()) => drop(holders.remove(&member.id)),
                     Err(error) => leave_behind(member, &error, report),
@@ -59,13 +59,23 @@ impl Core {
         Ok(())
     }
 
+    /// Puts all commits so far in the journal, and returns the providers on which this catalog may then
+    /// delete what those commits have freed.
+    fn record_deletions(&self) -> Result<Vec<Arc<Member>>> {
+        match self.journal.ship_as_owner() {
+            // With even the ballast gone, only a deletion makes room for its own segment.
+            Err(error) if error.kind() == ErrorKind::NoSpace => self.journal.check_ownership(),
+            outcome => outcome,
+        }
+    }
+
     /// `packs` were registered by a writer that did not stop cleanly, and never indexed. Returns those
     /// that may go: the ones that were never written, and the ones that have been kept long enough.
     pub(super) fn sort_out_unindexed(&self, packs: Vec<PackId>) -> Result<Vec<PackId>> {
-        let (mut due, mut found) = (Vec::new(), Vec::new());
+        let (now, mut due, mut found) = (self.expiry_time()?, Vec::new(), Vec::new());
         let noted = self.catalog.read_blocking(|view| UNINDEXED.get_many(view, &packs))?;
         for (pack, since) in packs.into_iter().zip(noted) {
-            if since.map_or(Default::default(), Timestamp::elapsed) >= self.config.keep_unindexed {
+            if since.map_or(Default::default(), |since| now.since(since)) >= self.config.keep_unindexed {
                 due.push(pack);
             } else if since.is_none() {
                 if self.may_exist(pack) { &mut found } else { &mut due }.push(pack);
@@ -73,7 +83,7 @@ impl Core {
         }
         if !found.is_empty() {
             let note = move |txn: &mut Txn| {
-                found.iter().for_each(|pack| UNINDEXED.put(txn, pack, &Timestamp::now()));
+                found.iter().for_each(|pack| UNINDEXED.put(txn, pack, &txn.now()));
                 Ok(())
             };
             self.catalog.write(Durability::Deferred, note).wait()?;
@@ -81,22 +91,22 @@ impl Core {
         Ok(due)
     }
 
-    fn may_exist(&self, pack: PackId) -> bool {
-        self.providers.members().iter().filter(|member| is_writable(member)).any(|member| {
+    pub(crate) fn may_exist(&self, pack: PackId) -> bool {
+        self.providers.members().iter().filter(|member| member.is_writable()).any(|member| {
             member.away().is_some()
                 || !member.read(pack, 0..1).is_err_and(|error| error.kind() == ErrorKind::Damaged)
         })
     }
 
-    /// At a clean stop: records that the packs which this server has not indexed are garbage.
-    pub(crate) fn give_up_unindexed(&self) -> Result<()> {
+    /// At a clean stop: records that the packs which this server has not indexed in this `epoch` are garbage.
+    pub(crate) fn give_up_unindexed(&self, epoch: u32) -> Result<()> {
         let everywhere: Vec<_> = self.providers.members().iter().map(|member| member.id).collect();
         let mut own = Vec::new();
         self.catalog.for_each_page(&REVIEW, |view, page| {
             let records = PACKS.get_many(view, page.iter().map(|(pack, ())| pack))?;
             let is_own = |record: &PackRecord| record.size == 0 && record.writer == self.identity.server;
             own.extend(page.iter().zip(records).filter_map(|(&(pack, ()), record)| {
-                record.is_some_and(|record| is_own(&record)).then_some(pack)
+                record.is_some_and(|record| is_own(&record) && epoch_of(pack.0) == epoch).then_some(pack)
             }));
             Ok(())
         })?;
@@ -139,6 +149,9 @@ impl Core {
             report.unknown_packs += kept.len() as u64;
             report.unknown_bytes += bytes(&kept);
             if !doomed.is_empty() {
+                if self.record_deletions()?.iter().all(|owned| owned.id != member.id) {
+                    return Err(Error::new(ErrorKind::Unavailable, "its claims cannot be listed"));
+                }
                 member.provider()?.delete(&doomed.iter().map(|((pack, _), _)| *pack).collect::<Vec<_>>())?;
             }
             report.packs_removed += doomed.len() as u64;
@@ -185,10 +198,6 @@ fn leave_behind(member: &Member, error: &Error, report: &mut Collected) {
     report.unreadable += 1;
 }
 
-fn is_writable(member: &Member) -> bool {
-    matches!(member.state(), State::Active | State::Draining)
-}
-
 fn may_delete_on(member: &Member) -> bool {
-    member.away().is_none() && is_writable(member)
+    member.away().is_none() && member.is_writable()
 }

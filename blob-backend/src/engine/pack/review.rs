@@ -18,7 +18,7 @@ use crate::{
             roster::{ProviderRecord, ROSTER},
         },
     },
-    provider::PackId,
+    provider::{PackId, Priority},
 };
 
 /// Small packs are merged once there are this many.
@@ -134,17 +134,23 @@ impl Core {
         report: &mut Collected,
     ) -> Result<()> {
         let (mut due, mut small) = (Vec::new(), Vec::new());
+        let is_nearly_full = self.providers.is_any_nearly_full();
         self.for_each_settled(peers, |page| {
             for (pack, record) in
                 page.into_iter().filter(|(_, record)| record.live_bytes > 0 && standard.can_rewrite(record))
             {
+                // Each such step fits in the ballast, and frees more than it takes.
+                if is_nearly_full && Effort::Thorough.would_compact(&record) {
+                    self.compact(vec![(pack, record)], Priority::Compaction, report)?;
+                    continue;
+                }
                 let is_due = effort.would_compact(&record) || standard.wants_rewrite(&record);
-                if is_due || self.is_small(&record) {
+                if is_due || self.is_small(&record) && !is_nearly_full {
                     let batch = if is_due { &mut due } else { &mut small };
                     batch.push((pack, record));
                     let live_bytes: usize = batch.iter().map(|(_, record)| record.live_bytes as usize).sum();
                     if live_bytes >= 4 * self.config.pack_size || batch.len() >= MAX_MERGED {
-                        self.compact(std::mem::take(batch), report)?;
+                        self.compact(std::mem::take(batch), Priority::Upload, report)?;
                     }
                 }
             }
@@ -153,7 +159,7 @@ impl Core {
         if small.len() >= SMALL_PACKS {
             due.append(&mut small);
         }
-        self.compact(due, report)
+        self.compact(due, Priority::Upload, report)
     }
 
     /// Visits, a page at a time, the packs under review that no server may still add to.
@@ -198,6 +204,9 @@ impl Core {
             }
             Ok(())
         })?;
+        let mut members = self.providers.members();
+        members
+            .retain(|member| empty.contains(&member.id) && member.is_writable() && member.away().is_none());
         let remove = move |txn: &mut Txn| {
             for id in &empty {
                 let record = ROSTER.require(txn, id)?;
@@ -208,6 +217,12 @@ impl Core {
             Ok(())
         };
         self.catalog.write(Durability::Synced, remove).wait()?;
-        self.refresh_providers()
+        self.refresh_providers()?;
+        for member in members.iter().filter(|member| member.state() == State::Removed) {
+            if let Err(error) = self.journal.withdraw_from(member) {
+                tracing::warn!(%error, "the journal is left on a provider that was drained");
+            }
+        }
+        Ok(())
     }
 }

@@ -10,8 +10,11 @@ use blobferry_dsi::{Error, ErrorKind, Result};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::roster::{ProviderId, ProviderRecord, State};
-use crate::provider::{PackId, Provider};
+use super::roster::{self, ProviderId, ProviderRecord, State};
+use crate::{
+    engine::repository::RepositoryId,
+    provider::{PackId, Priority, Provider},
+};
 
 /// After a failure, others are tried first for this long.
 const DISTRUST: Duration = Duration::from_secs(10);
@@ -24,8 +27,8 @@ pub(crate) struct Member {
     pub(crate) id: ProviderId,
     /// Or why this server cannot use it.
     provider: Result<Arc<dyn Provider>>,
-    /// The label that it must carry.
-    label: String,
+    /// What its label must name.
+    repository: RepositoryId,
     status: Mutex<Status>,
 }
 
@@ -43,12 +46,12 @@ impl Member {
         id: ProviderId,
         record: ProviderRecord,
         provider: Result<Arc<dyn Provider>>,
-        label: String,
+        repository: RepositoryId,
     ) -> Self {
         Self {
             id,
             provider,
-            label,
+            repository,
             status: Mutex::new(Status { record, away: None, last_failure: None, slowness: None }),
         }
     }
@@ -69,6 +72,22 @@ impl Member {
         self.status.lock().record.state
     }
 
+    /// Whether it keeps the journal, and may have packs removed.
+    pub(crate) fn is_writable(&self) -> bool {
+        matches!(self.state(), State::Active | State::Draining)
+    }
+
+    /// Rewrites a label of format 1, so that no server of that format takes the provider for its own. Blocks.
+    pub(crate) fn upgrade_label(&self) -> Result<()> {
+        let (provider, current) = (self.provider()?, roster::label(self.repository, self.id));
+        let is_old = provider.label()?.is_some_and(|label| label != current && self.is_own(&label));
+        if is_old { provider.set_label(&current).map_err(|error| self.name_in(&error)) } else { Ok(()) }
+    }
+
+    fn is_own(&self, label: &str) -> bool {
+        roster::parse_label(label).is_ok_and(|named| named == (self.repository, self.id))
+    }
+
     pub(super) fn is_remote(&self) -> bool {
         self.provider().is_ok_and(Provider::is_remote)
     }
@@ -76,7 +95,7 @@ impl Member {
     /// Checks that the provider is there, and is this repository's. Blocks.
     pub(crate) fn probe(&self) -> Result<()> {
         let outcome = match self.provider().and_then(Provider::label) {
-            Ok(Some(label)) if label == self.label => Ok(()),
+            Ok(Some(label)) if self.is_own(&label) => Ok(()),
             Ok(Some(_)) => {
                 Err(Error::new(ErrorKind::Unavailable, "it has the label of another provider or repository"))
             }
@@ -111,11 +130,11 @@ impl Member {
             .map_or(0.0, |(slowness, _)| slowness)
     }
 
-    pub(super) fn put(&self, pack: PackId, data: Bytes) -> Result<()> {
+    pub(super) fn put(&self, pack: PackId, data: Bytes, priority: Priority) -> Result<()> {
         if let Some((_, error)) = self.away() {
             return Err(self.name_in(&error));
         }
-        self.provider()?.put(pack, data).map_err(|error| self.note_failure(&error))
+        self.provider()?.put(pack, data, priority).map_err(|error| self.note_failure(&error))
     }
 
     pub(crate) fn read(&self, pack: PackId, range: Range<u32>) -> Result<Bytes> {

@@ -1,9 +1,6 @@
 //! Providers joining and leaving a repository. Everything here blocks.
 
-use std::{
-    collections::BTreeMap,
-    sync::{Arc, atomic::Ordering},
-};
+use std::{collections::BTreeMap, sync::Arc};
 
 use blobferry_dsi::{Error, ErrorKind, ProviderInfo, ProviderState, Result};
 
@@ -17,6 +14,16 @@ use crate::{
 };
 
 impl Core {
+    /// Fails if the repository has providers, and this server reaches none.
+    pub(crate) fn require_a_provider(&self) -> Result<()> {
+        let members = self.providers.members();
+        let faults = members.iter().map(|member| Some((member, member.away()?.1)));
+        let first = faults.collect::<Option<Vec<_>>>().and_then(|all| all.into_iter().next());
+        first.map_or(Ok(()), |(member, error)| {
+            Err(self.out_of_reach(member, "this server", &error.to_string()))
+        })
+    }
+
     /// Takes up the providers of the catalog and those `given`, or refuses to start.
     pub(crate) fn start_providers(&self, given: Vec<Given>) -> Result<()> {
         let mut required = Vec::new();
@@ -31,8 +38,9 @@ impl Core {
         }
         self.refresh_providers()?;
         let members = self.providers.members();
-        let away: Vec<_> =
-            members.iter().filter_map(|member| Some((member, member.probe().err()?))).collect();
+        // The others were probed when they were attached.
+        members.iter().filter(|member| required.contains(&member.id)).for_each(|member| drop(member.probe()));
+        let away: Vec<_> = members.iter().filter_map(|member| Some((member, member.away()?.1))).collect();
         self.beat()?;
         let peers = self.peers_now()?;
         for (member, error) in away {
@@ -48,7 +56,9 @@ impl Core {
             .try_for_each(|member| self.activate(member))?;
         let replicas = self.config.replicas;
         let check = move |txn: &mut Txn| {
-            replicas.inspect(|replicas| REPLICAS.put(txn, &"replicas".to_owned(), &replicas.get()));
+            let (key, wanted) = ("replicas".to_owned(), replicas.map(std::num::NonZero::get));
+            let before = REPLICAS.get(txn, &key)?;
+            wanted.filter(|_| wanted != before).inspect(|wanted| REPLICAS.put(txn, &key, wanted));
             // With a provider draining and no other, the store must start so that one can be added.
             if replicas.is_some() || !ROSTER.any(txn, &())? { check_count(txn) } else { Ok(()) }
         };
@@ -63,7 +73,9 @@ impl Core {
         let member = self.enrol(Given::parse(location, &self.config)?, true)?.ok_or(ErrorKind::Conflict)?;
         member.probe()?;
         self.activate(&member)?;
-        self.refresh_providers()
+        self.refresh_providers()?;
+        self.journal.make_whole().unwrap_or_else(|error| tracing::warn!(%error, "the journal is behind"));
+        Ok(())
     }
 
     /// Has the collector move everything off the provider with this name or location.
@@ -74,7 +86,7 @@ impl Core {
                 record.state != State::Removed
                     && (record.name == name || record.location == name.trim_end_matches('/'))
             };
-            let found = roster_of(txn)?.into_iter().find(|(_, record)| is_meant(record));
+            let found = roster::all(txn)?.into_iter().find(|(_, record)| is_meant(record));
             let (id, record) = found
                 .ok_or_else(|| Error::new(ErrorKind::NotFound, format!("there is no provider {name:?}")))?;
             let state = if record.state == State::Copying { State::Copying } else { State::Draining };
@@ -129,24 +141,7 @@ impl Core {
 
     /// Brings this server's view of the providers up to date with the catalog.
     pub(crate) fn refresh_providers(&self) -> Result<()> {
-        // Readers of the roster take turns, so that an older state never replaces a newer.
-        let _turn = self.refreshing.lock();
-        let (roster, replicas) = self
-            .catalog
-            .read_blocking(|view| Ok((roster_of(view)?, REPLICAS.get(view, &"replicas".to_owned())?)))?;
-        self.providers.replicas.store(replicas.unwrap_or(1), Ordering::Relaxed);
-        for (id, record) in roster {
-            let member = self.providers.member(id).unwrap_or_else(|| {
-                self.add_member(id, &record, roster::connect(&record.location, &self.config))
-            });
-            let is_joining = record.state == State::Joining;
-            member.set_record(record);
-            if is_joining && !member.is_remote() {
-                // The outcome is in this server's next heartbeat.
-                let _ = member.probe();
-            }
-        }
-        Ok(())
+        self.providers.refresh(&self.catalog)
     }
 
     /// Lists and labels a provider, unless both are done. `None` for one that was removed.
@@ -156,9 +151,7 @@ impl Core {
         may_return: bool,
     ) -> Result<Option<Arc<Member>>> {
         let refuse = |why: &str| Error::new(ErrorKind::Conflict, format!("{location}: {why}"));
-        if label.is_some_and(|(repository, _)| repository != self.identity.repository) {
-            return Err(refuse("the packs belong to another repository than the catalog"));
-        }
+        self.providers.check_label(&location, label)?;
         let mut has_packs = false;
         let is_listed = |id| self.catalog.read_blocking(|view| Ok(ROSTER.get(view, &id)?.is_some()));
         if label.map_or(Ok(true), |(_, id)| is_listed(id).map(|is_listed| !is_listed && !is_restoring))? {
@@ -176,7 +169,7 @@ impl Core {
             (label.map_or_else(|| ProviderId(crate::random()), |(_, id)| id), location.clone());
         let is_shared = self.catalog.is_shared();
         let enrol = self.catalog.write(Durability::Synced, move |txn| {
-            let all = roster_of(txn)?;
+            let all = roster::all(txn)?;
             let is_same = |id, record: &ProviderRecord| {
                 if label.is_some() {
                     id == new_id
@@ -205,7 +198,9 @@ impl Core {
             if !is_shared || is_restoring {
                 record.location = place.clone();
             }
-            ROSTER.put(txn, &id, &record);
+            if !all.contains(&(id, record.clone())) {
+                ROSTER.put(txn, &id, &record);
+            }
             Ok((id, record))
         });
         let (id, record) = enrol.wait()?;
@@ -214,19 +209,8 @@ impl Core {
                 .set_label(&roster::label(self.identity.repository, id))
                 .map_err(|error| refuse(&error.to_string()))?;
         }
-        Ok((record.state != State::Removed).then(|| self.add_member(id, &record, Ok(provider))))
-    }
-
-    fn add_member(
-        &self,
-        id: ProviderId,
-        record: &ProviderRecord,
-        provider: Result<Arc<dyn crate::provider::Provider>>,
-    ) -> Arc<Member> {
-        let member =
-            Arc::new(Member::new(id, record.clone(), provider, roster::label(self.identity.repository, id)));
-        self.providers.members.write().insert(id, member.clone());
-        member
+        let member = self.providers.insert(id, record, Ok(provider));
+        Ok(Some(member).filter(|member| member.state() != State::Removed))
     }
 
     /// Puts a joining provider to use once every running server reaches it.
@@ -274,10 +258,6 @@ impl Core {
     }
 }
 
-fn roster_of(view: &dyn View) -> Result<Vec<(ProviderId, ProviderRecord)>> {
-    ROSTER.page(view, &(), None, usize::MAX)
-}
-
 /// Refuses a roster on which the repository's replicas do not fit.
 fn check_count(txn: &mut Txn) -> Result<()> {
     check_room_for(txn, REPLICAS.get(txn, &"replicas".to_owned())?.unwrap_or(1))
@@ -285,7 +265,7 @@ fn check_count(txn: &mut Txn) -> Result<()> {
 
 /// Refuses more `replicas` than there are providers.
 pub(crate) fn check_room_for(txn: &dyn View, replicas: u8) -> Result<()> {
-    match roster_of(txn)?.iter().filter(|(_, record)| record.state == State::Active).count() {
+    match roster::all(txn)?.iter().filter(|(_, record)| record.state == State::Active).count() {
         active if active >= replicas.into() => Ok(()),
         0 => Err(Error::new(ErrorKind::Invalid, "the repository would have no provider; give one")),
         active => Err(Error::new(

@@ -3,6 +3,7 @@
 //! A pack's copies never change. One that has too few, or one on a provider that is leaving, is
 //! compacted like any other: its live chunks are verified and written into a new pack.
 
+mod attach;
 mod member;
 mod membership;
 pub(crate) mod roster;
@@ -18,7 +19,7 @@ use std::{
 
 use blobferry_dsi::{Error, ErrorKind, Result};
 use bytes::Bytes;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 pub(crate) use member::Member;
 pub(crate) use membership::check_room_for;
@@ -26,29 +27,37 @@ pub(crate) use roster::{Given, ProviderId, State};
 
 use crate::{
     Config, PlacementStrategy,
-    provider::{Cache, PackId},
+    engine::repository::RepositoryId,
+    provider::{Cache, PackId, Priority},
 };
 
 /// A provider whose reads take this many times as long as the fastest one's is slow.
 const SLOW: f64 = 3.0;
+/// An ordinary step of compaction writes fewer packs than this.
+const NEARLY_FULL_PACKS: u64 = 6;
 
 pub(crate) struct Providers {
+    config: Arc<Config>,
+    repository: RepositoryId,
+    /// Readers of the roster take turns, so that an older state never replaces a newer.
+    refreshing: Mutex<()>,
     members: RwLock<BTreeMap<ProviderId, Arc<Member>>>,
     /// The repository's count of replicas.
     replicas: AtomicU8,
-    strategy: PlacementStrategy,
     turn: AtomicUsize,
     cache: Cache,
 }
 
 impl Providers {
-    pub(super) fn new(config: &Config) -> Self {
+    pub(super) fn new(config: Arc<Config>, repository: RepositoryId) -> Self {
         Self {
             members: RwLock::default(),
             replicas: 1.into(),
-            strategy: config.placement,
             turn: usize::from(crate::random::<1>()[0]).into(),
             cache: Cache::new(config.dir.clone(), config.cache_bytes),
+            refreshing: Mutex::default(),
+            config,
+            repository,
         }
     }
 
@@ -61,6 +70,24 @@ impl Providers {
         self.members.read().get(&id).cloned()
     }
 
+    /// For a message.
+    pub(super) fn locations(&self) -> String {
+        let place = |member: &Arc<Member>| match member.record().location {
+            url if url.contains("://") => url,
+            folder => self.config.dir.join(folder).display().to_string(),
+        };
+        self.members().iter().map(place).collect::<Vec<_>>().join(", ")
+    }
+
+    /// Whether a provider is so full that compaction must go a pack at a time. Blocks.
+    pub(super) fn is_any_nearly_full(&self) -> bool {
+        let room = |member: &Member| member.provider().ok().filter(|_| member.away().is_none())?.room();
+        let mut active = self.members().into_iter().filter(|member| member.state() == State::Active);
+        active.any(|member| {
+            room(&member).is_some_and(|room| room < NEARLY_FULL_PACKS * self.config.pack_size as u64)
+        })
+    }
+
     pub(crate) fn any_is_remote(&self) -> bool {
         self.members.read().values().any(|member| member.state() != State::Removed && member.is_remote())
     }
@@ -71,7 +98,13 @@ impl Providers {
     }
 
     /// Stores all the copies that the pack needs, or fails. Blocks.
-    pub(super) fn put(&self, pack: PackId, data: &Bytes, wanted: u8) -> Result<Vec<ProviderId>> {
+    pub(super) fn put(
+        &self,
+        pack: PackId,
+        data: &Bytes,
+        wanted: u8,
+        priority: Priority,
+    ) -> Result<Vec<ProviderId>> {
         let needed = self.replicas(wanted);
         let mut active = self.members();
         active.retain(|member| member.state() == State::Active);
@@ -79,25 +112,16 @@ impl Providers {
         let (mut copies, mut last_error) = (Vec::new(), None);
         while copies.len() < needed {
             let chosen: Vec<_> = untried.by_ref().take(needed - copies.len()).collect();
-            let Some((first, others)) = chosen.split_first() else {
+            if chosen.is_empty() {
                 let too_few = Error::new(
                     ErrorKind::Unavailable,
                     format!("{needed} replicas need {needed} providers, and there are {}", copies.len()),
                 );
                 return Err(last_error.unwrap_or(too_few));
-            };
-            let put = |member: &Member| member.put(pack, data.clone()).map(|()| member.id);
-            let outcomes = std::thread::scope(|scope| {
-                let start = |member| std::thread::Builder::new().spawn_scoped(scope, move || put(member));
-                let others: Vec<_> = others.iter().map(|member| start(&**member)).collect();
-                let others = others.into_iter().map(|thread| {
-                    let thread =
-                        thread.map_err(|error| crate::disk_error("cannot start a thread", &error))?;
-                    thread.join().unwrap_or_else(|_| Err(crate::closed()))
-                });
-                std::iter::once(put(first)).chain(others).collect::<Vec<_>>()
-            });
-            for outcome in outcomes {
+            }
+            for outcome in self
+                .in_parallel(&chosen, |member| member.put(pack, data.clone(), priority).map(|()| member.id))
+            {
                 match outcome {
                     Ok(id) => copies.push(id),
                     Err(error) => {
@@ -112,7 +136,9 @@ impl Providers {
 
     /// The providers of a pack's `copies`, in the order in which to try them.
     pub(super) fn sources(&self, pack: PackId, copies: &[ProviderId]) -> Vec<Arc<Member>> {
-        self.rank(copies.iter().filter_map(|&id| self.member(id)).collect(), (pack.0 >> 1) as usize)
+        let holders =
+            copies.iter().filter_map(|&id| self.member(id)).filter(|member| member.state() != State::Removed);
+        self.rank(holders.collect(), (pack.0 >> 1) as usize)
     }
 
     /// Reads through the local cache if the provider is remote. Blocks.
@@ -139,7 +165,7 @@ impl Providers {
         let fastest = slowness.iter().copied().filter(|slowness| *slowness > 0.0).fold(f64::MAX, f64::min);
         let mut classes = [Vec::new(), Vec::new(), Vec::new()];
         for (member, slowness) in members.into_iter().zip(slowness) {
-            let is_slow = self.strategy == PlacementStrategy::LoadAware && slowness / SLOW > fastest;
+            let is_slow = self.config.placement == PlacementStrategy::LoadAware && slowness / SLOW > fastest;
             classes[if member.is_distrusted() { 2 } else { is_slow.into() }].push(member);
         }
         for class in classes.iter_mut().filter(|class| !class.is_empty()) {
@@ -147,5 +173,30 @@ impl Providers {
             class.rotate_left(first);
         }
         classes.concat()
+    }
+
+    /// Runs `work` for all `members` at once, and returns the outcomes in their order. Work that gets no
+    /// thread of its own runs on this one.
+    pub(super) fn in_parallel<T: Send>(
+        &self,
+        members: &[Arc<Member>],
+        work: impl Fn(&Member) -> Result<T> + Sync,
+    ) -> Vec<Result<T>> {
+        let Some((first, others)) = members.split_first() else { return Vec::new() };
+        std::thread::scope(|scope| {
+            let threads: Vec<_> = others
+                .iter()
+                .map(|member| {
+                    std::thread::Builder::new()
+                        .stack_size(self.config.copy_stack_bytes)
+                        .spawn_scoped(scope, || work(member))
+                })
+                .collect();
+            let others = others.iter().zip(threads).map(|(member, thread)| match thread {
+                Ok(thread) => thread.join().unwrap_or_else(|_| Err(crate::closed())),
+                Err(_) => work(member),
+            });
+            std::iter::once(work(first)).chain(others).collect()
+        })
     }
 }

@@ -7,7 +7,8 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::{
     Config,
-    catalog::{Space, Table},
+    catalog::{Space, Table, View},
+    disk::LocalDisk,
     engine::repository::RepositoryId,
     provider::{FolderProvider, Provider, S3Provider},
 };
@@ -17,7 +18,8 @@ pub(super) const REPLICAS: Table<String, u8> = Table::new(Space::Settings);
 
 /// The location of the provider that a store has when none is given: a folder in its own.
 pub(crate) const OWN_FOLDER: &str = "packs";
-const LABEL_VERSION: &str = "1";
+/// Version 1 says the same of a provider that has no journal.
+const LABEL_VERSION: &str = "2";
 
 /// Random, so that a provider keeps it in a catalog restored from before its time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
@@ -47,6 +49,7 @@ pub(crate) enum State {
 }
 
 /// A provider that the configuration or an administrator names.
+#[derive(Clone)]
 pub(crate) struct Given {
     pub(crate) location: String,
     pub(crate) provider: Arc<dyn Provider>,
@@ -64,11 +67,21 @@ impl Given {
         Ok(Self { location, provider, label, is_restoring: false })
     }
 
+    /// Blocks.
+    pub(crate) fn own_folder(config: &Config) -> Result<Self> {
+        Self::new(OWN_FOLDER.to_owned(), connect(OWN_FOLDER, config)?)
+    }
+
     /// `text` is a URL, or a folder as the user wrote it. Blocks.
     pub(crate) fn parse(text: &str, config: &Config) -> Result<Self> {
         let location = location_of(text)?;
         Self::new(location.clone(), connect(&location, config)?)
     }
+}
+
+/// Also those that were removed.
+pub(crate) fn all(view: &dyn View) -> Result<Vec<(ProviderId, ProviderRecord)>> {
+    ROSTER.page(view, &(), None, usize::MAX)
 }
 
 pub(crate) fn location_of(text: &str) -> Result<String> {
@@ -95,7 +108,9 @@ pub(crate) fn location_of(text: &str) -> Result<String> {
 pub(crate) fn connect(location: &str, config: &Config) -> Result<Arc<dyn Provider>> {
     Ok(match location.strip_prefix("s3://") {
         Some(place) => Arc::new(S3Provider::new(place, config)?),
-        None => Arc::new(FolderProvider::new(config.dir.join(location))),
+        None => {
+            Arc::new(FolderProvider::new(Arc::new(LocalDisk), config.dir.join(location), config.pack_size))
+        }
     })
 }
 
@@ -109,17 +124,17 @@ pub(super) fn label(repository: RepositoryId, provider: ProviderId) -> String {
     format!("blobferry {LABEL_VERSION} {} {}\n", hex::encode(repository.0), hex::encode(provider.0))
 }
 
-fn parse_label(label: &str) -> Result<(RepositoryId, ProviderId)> {
+pub(super) fn parse_label(label: &str) -> Result<(RepositoryId, ProviderId)> {
     let malformed = || Error::new(ErrorKind::Damaged, "its label is malformed");
     match label.split_whitespace().collect::<Vec<_>>()[..] {
-        ["blobferry", LABEL_VERSION, repository, provider] => {
+        ["blobferry", "1" | LABEL_VERSION, repository, provider] => {
             let parsed = hex::FromHex::from_hex(repository)
                 .and_then(|repository| Ok((repository, hex::FromHex::from_hex(provider)?)));
             parsed
                 .map(|(repository, provider)| (RepositoryId(repository), ProviderId(provider)))
                 .map_err(|_| malformed())
         }
-        ["blobferry", version, ..] if version != LABEL_VERSION => Err(Error::new(
+        ["blobferry", version, ..] if !["1", LABEL_VERSION].contains(&version) => Err(Error::new(
             ErrorKind::Unsupported,
             format!("its label has format version {version}; upgrade Blobferry"),
         )),

@@ -5,7 +5,7 @@ mod recount;
 use std::{collections::HashSet, sync::Arc};
 
 use blobferry_chunker::ChunkId;
-use blobferry_dsi::{ErrorKind, Result, ScrubReport};
+use blobferry_dsi::{ErrorKind, Result, ScrubReport, VersionList};
 
 use super::{
     BlobId, Core,
@@ -37,7 +37,23 @@ impl Core {
             recount::check(view, &mut report, &mut damage)?;
             name_damaged_versions(view, damage, &mut report, name)
         })?;
+        self.journal
+            .scrub()
+            .unwrap_or_else(|error| report.add_fault(format!("the journal is not whole: {error}")));
         Ok(report)
+    }
+
+    /// The versions with chunks that are marked as damaged. Reads no pack. Blocks.
+    pub(super) fn marked_versions(
+        &self,
+        name: impl Fn(&dyn View, BlobId) -> Result<String>,
+    ) -> Result<VersionList> {
+        let (mut report, mut damage) = (ScrubReport::default(), Damage::default());
+        self.catalog.read_blocking(|view| {
+            CHUNKS.for_each_sound(view, |id, record| damage.chunks.extend(record.damaged.then_some(id)))?;
+            name_damaged_versions(view, damage, &mut report, name)
+        })?;
+        Ok(report.damaged)
     }
 
     /// Reads every copy of each pack in order, by its own index. Returns the packs of which no copy

@@ -7,11 +7,14 @@ use blobferry_dsi::Result;
 use bytes::Bytes;
 
 use super::{Plan, adler::Sums, delta::Source};
-use crate::engine::{
-    Core, Snapshot, chunks,
-    cipher::Subject,
-    pack::{Encoded, NewChunk},
-    tree::{ChunkRef, Extent, Tree},
+use crate::{
+    engine::{
+        Core, Snapshot, chunks,
+        cipher::Subject,
+        pack::{Encoded, NewChunk},
+        tree::{ChunkRef, Extent, Tree},
+    },
+    provider::Priority,
 };
 
 /// Received bytes of one span, by offset in the upload's tree.
@@ -73,6 +76,7 @@ pub(super) enum Dedup {
 impl Core {
     /// Blocks, also while the provider is behind.
     pub(super) fn ingest(&self, work: &Work, plan: &Plan, dedup: Dedup) -> Result<Vec<Run>> {
+        self.check_room()?;
         match work {
             Work::Bytes(pieces) => {
                 let pieces: Vec<_> = pieces.iter().map(|(&offset, data)| (offset, data.clone())).collect();
@@ -146,7 +150,7 @@ impl Core {
             }
         }
         if !encoded.is_empty() {
-            run.new_chunks.extend(self.packer.add(&encoded, plan.replicas)?);
+            run.new_chunks.extend(self.packer.add(&encoded, plan.replicas, Priority::Upload)?);
         }
         Ok(run)
     }

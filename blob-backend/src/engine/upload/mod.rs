@@ -85,7 +85,7 @@ impl Upload {
             claim.create(txn, plan.start, plan.payer.as_ref().map(|payer| payer.account.clone()));
             Ok((plan, found))
         };
-        let (plan, found) = core.catalog.write(Durability::Deferred, create).await?;
+        let (plan, found) = core.add(Durability::Deferred, create).await?;
         let staging = Staging::new(core, claim, plan);
         Ok((
             Self {

@@ -64,8 +64,8 @@ impl UploadRecord {
         Claim { upload, holder: self.holder }
     }
 
-    pub(crate) fn can_resume(&self, expiry: Duration) -> bool {
-        self.resumable && self.touched.elapsed() < expiry
+    pub(crate) fn can_resume(&self, now: Timestamp, expiry: Duration) -> bool {
+        self.resumable && now.since(self.touched) < expiry
     }
 
     /// What is stored once these ranges of the tree are too. None may be stored already.
@@ -106,7 +106,7 @@ impl Claim {
             account,
             charged: 0,
             data_bytes: 0,
-            touched: Timestamp::now(),
+            touched: txn.now(),
         };
         UPLOADS.put(txn, &self.upload, &record);
     }
@@ -128,7 +128,7 @@ impl Claim {
             tree,
             data_bytes: found.data_bytes.min(tree.weight()),
             stored: kept.iter().cloned().collect(),
-            touched: Timestamp::now(),
+            touched: txn.now(),
             ..found
         };
         UPLOADS.put(txn, &self.upload, &record);
@@ -164,7 +164,7 @@ impl Claim {
         record.data_bytes += data_bytes;
         record.stored = record.stored_with(runs.iter().map(|run| &run.range))?.into_iter().collect();
         if !runs.is_empty() {
-            record.touched = Timestamp::now();
+            record.touched = txn.now();
         }
         if !runs.is_empty() || record.charged != record.data_bytes {
             charge(txn, &record, record.data_bytes)?;
@@ -220,7 +220,7 @@ fn expired() -> Error {
 pub(crate) fn resumable_ranges(view: &dyn View, id: &UploadId, expiry: Duration) -> Result<ByteRanges> {
     Ok(UPLOADS
         .get(view, id)?
-        .filter(|record| record.can_resume(expiry))
+        .filter(|record| record.can_resume(view.now(), expiry))
         .map(|record| record.stored())
         .unwrap_or_default())
 }

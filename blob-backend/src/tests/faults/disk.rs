@@ -40,8 +40,7 @@ impl Change {
 
 impl Disk {
     /// Any subset of the unsynced changes survives, whatever their order was, and some are torn.
-    pub(super) fn lose_power(&mut self, rng: &mut Rng) {
-        let survival = [0.0, 0.5, 0.9, 1.0][rng.usize(..4)];
+    pub(super) fn lose_power(&mut self, survival: f32, rng: &mut Rng) {
         for mut change in self.unsynced.drain(..) {
             if rng.f32() >= survival {
                 let Change::Write(_, data) = &mut change else { continue };

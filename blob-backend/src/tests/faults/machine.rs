@@ -1,21 +1,24 @@
 //! Storage in memory that fails, crashes or stalls at the call that a test chooses.
 
 use std::{
-    collections::BTreeMap,
     io,
     sync::{Arc, mpsc},
 };
 
-use bytes::Bytes;
+use blobferry_dsi::Result;
 use fastrand::Rng;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::oneshot;
 
-use super::{disk::Disk, parts};
+use super::{
+    disk::Disk,
+    files::{Files, Mount},
+    parts,
+};
 use crate::{
-    BlobBackend, Config,
+    BlobBackend, Config, RecoverOptions,
     catalog::Space,
-    engine::Core,
+    engine::{Core, recovery},
     provider::PackId,
     tests::model::{Site, Trouble},
 };
@@ -47,8 +50,6 @@ pub(super) enum Plan {
 pub(super) struct Hardware {
     pub(super) rng: Rng,
     pub(super) disk: Disk,
-    pub(super) packs: BTreeMap<PackId, Bytes>,
-    pub(super) label: Option<String>,
     pub(super) plan: Plan,
     pub(super) calls: u64,
     /// Stands for a damaged page that makes redb panic in a commit.
@@ -86,16 +87,80 @@ impl Hardware {
 
 type Gate = (Point, oneshot::Sender<()>, mpsc::Receiver<()>);
 
+type Listener = Box<dyn Fn() + Send>;
+
 #[derive(Clone, Default)]
 pub(in crate::tests) struct Machine {
     hardware: Arc<Mutex<Hardware>>,
+    /// The disk of its provider.
+    pub(super) files: Arc<Mutex<Files>>,
     gate: Arc<Mutex<Option<Gate>>>,
+    call_listener: Arc<Mutex<Option<Listener>>>,
 }
 
 impl Machine {
     pub(super) fn new(seed: u64, plan: Plan) -> Self {
         let hardware = Hardware { rng: Rng::with_seed(seed), plan, ..Hardware::default() };
-        Self { hardware: Arc::new(Mutex::new(hardware)), gate: Arc::default() }
+        Self { hardware: Arc::new(Mutex::new(hardware)), ..Self::default() }
+    }
+
+    pub(super) fn mount(&self) -> Mount {
+        Mount { machine: self.clone(), files: self.files.clone() }
+    }
+
+    pub(in crate::tests) fn switch_on(&self) {
+        self.hardware().is_off = false;
+    }
+
+    pub(in crate::tests) fn check_power(&self) -> io::Result<()> {
+        self.hardware().call()
+    }
+
+    /// Runs `listener` whenever this machine has asked on a provider whether another server runs.
+    pub(in crate::tests) fn on_call(&self, listener: impl Fn() + Send + 'static) {
+        *self.call_listener.lock() = Some(Box::new(listener));
+    }
+
+    pub(super) fn has_called(&self) {
+        self.call_listener.lock().iter().for_each(|listener| listener());
+    }
+
+    pub(super) async fn try_open(&self, config: Config) -> Result<BlobBackend> {
+        let machine = self.after_power_cut();
+        let open = move || {
+            let given = machine.mount().given("memory", &config)?;
+            Core::open_on(config, parts::store(&machine)?, vec![given])
+        };
+        Ok(BlobBackend::on(tokio::task::spawn_blocking(open).await??))
+    }
+
+    pub(super) async fn lose_catalog_and_recover(&self, config: Config) -> Result<()> {
+        self.hardware().disk = Disk::default();
+        self.recover(config).await
+    }
+
+    pub(super) async fn recover(&self, config: Config) -> Result<()> {
+        let machine = self.after_power_cut();
+        let recover = move || {
+            let (given, options) = (machine.mount().given("memory", &config)?, RecoverOptions::default());
+            recovery::recover_on(
+                config,
+                |_| parts::store(&machine),
+                vec![given],
+                &options,
+                crate::namespace::name_of,
+            )
+        };
+        tokio::task::spawn_blocking(recover).await?.map(drop)
+    }
+
+    fn after_power_cut(&self) -> Self {
+        let hardware = &mut *self.hardware();
+        let survival = [0.0, 0.5, 0.9, 1.0][hardware.rng.usize(..4)];
+        hardware.disk.lose_power(survival, &mut hardware.rng);
+        self.files.lock().lose_power(survival, &mut hardware.rng);
+        hardware.is_off = false;
+        self.clone()
     }
 
     pub(super) fn hardware(&self) -> MutexGuard<'_, Hardware> {
@@ -103,7 +168,7 @@ impl Machine {
     }
 
     pub(in crate::tests) fn packs(&self) -> Vec<PackId> {
-        self.hardware().packs.keys().copied().collect()
+        self.files.lock().packs()
     }
 
     /// Holds `victim` at `point`, runs all of `meanwhile`, and then lets `victim` go on.
@@ -136,17 +201,7 @@ impl Machine {
 
 impl Site for Machine {
     async fn open(&self, config: Config) -> BlobBackend {
-        let machine = self.clone();
-        let open = move || {
-            let mut guard = machine.hardware();
-            let hardware = &mut *guard;
-            hardware.disk.lose_power(&mut hardware.rng);
-            hardware.is_off = false;
-            drop(guard);
-            let given = crate::engine::providers::Given::new("memory".to_owned(), Arc::new(machine.clone()))?;
-            Core::open_on(config, parts::store(&machine), vec![given])
-        };
-        BlobBackend::on(tokio::task::spawn_blocking(open).await.unwrap().unwrap())
+        self.try_open(config).await.unwrap()
     }
 
     /// This machine never shuts down cleanly.

@@ -4,9 +4,11 @@
 
 mod generate;
 mod image;
+mod mistakes;
 mod run;
 mod state;
 mod subject;
+mod world;
 
 use std::ops::Range;
 

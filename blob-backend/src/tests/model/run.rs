@@ -1,6 +1,6 @@
 //! One run: the store and the model side by side.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use blobferry_chunker::ChunkSize;
 use blobferry_dsi::Reader;
@@ -9,9 +9,10 @@ use fastrand::Rng;
 use super::{
     Image, Op, Subject,
     generate::Generator,
-    state::{State, is_blob},
+    state::{Name, State, is_blob},
+    subject::Unfinished,
 };
-use crate::{BlobBackend, Config, catalog::Space};
+use crate::{BlobBackend, BlobId, Config, catalog::Space};
 
 /// What the storage did to an operation.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -38,11 +39,23 @@ pub(in crate::tests) trait Site {
 }
 
 pub(in crate::tests) struct Run<'a, S> {
-    site: &'a S,
-    config: Config,
+    pub(super) site: &'a S,
+    pub(super) config: Config,
     pub(in crate::tests) subject: Subject,
+    pub(super) state: State,
+    pub(super) readers: Vec<(Arc<dyn Reader>, Image)>,
+    steps: u64,
+    /// As of the last collection, scrub or start, each of which ships.
+    pub(super) journalled: Known,
+}
+
+/// All that the model knew after some step.
+#[derive(Clone, Default)]
+pub(super) struct Known {
+    pub(super) step: u64,
     state: State,
-    readers: Vec<(Arc<dyn Reader>, Image)>,
+    blobs: BTreeMap<Name, BlobId>,
+    unfinished: Unfinished,
 }
 
 impl<'a, S: Site> Run<'a, S> {
@@ -50,7 +63,25 @@ impl<'a, S: Site> Run<'a, S> {
     pub(in crate::tests) async fn start(site: &'a S, mut config: Config) -> Self {
         (config.chunk_size, config.pack_size) = (ChunkSize::new(8192).unwrap(), 64 << 10);
         let subject = Subject::new(site.open(config.clone()).await).await;
-        Self { site, config, subject, state: State::default(), readers: Vec::new() }
+        Self {
+            site,
+            config,
+            subject,
+            state: State::default(),
+            readers: Vec::new(),
+            steps: 0,
+            journalled: Known::default(),
+        }
+    }
+
+    pub(super) fn known(&self) -> Known {
+        let (blobs, unfinished) = (self.subject.blobs.clone(), self.subject.unfinished.clone());
+        Known { step: self.steps, state: self.state.clone(), blobs, unfinished }
+    }
+
+    pub(super) fn believe(&mut self, known: Known) {
+        (self.state, self.subject.blobs, self.subject.unfinished) =
+            (known.state, known.blobs, known.unfinished);
     }
 
     pub(in crate::tests) async fn wander(&mut self, seed: u64, steps: usize) {
@@ -115,8 +146,11 @@ impl<'a, S: Site> Run<'a, S> {
                 self.subject.unfinished.remove(&to.name);
             }
         }
+        self.steps += 1;
         if trouble != Trouble::None {
             self.check().await;
+        } else if matches!(op, Op::Collect) {
+            self.journalled = self.known();
         }
         trouble
     }
@@ -137,7 +171,7 @@ impl<'a, S: Site> Run<'a, S> {
         self.subject.engine.close().await;
     }
 
-    async fn check(&mut self) {
+    pub(super) async fn check(&mut self) {
         assert_eq!(self.subject.observe().await, self.state.histories);
         for (name, (_, _, promised)) in &self.subject.unfinished {
             let found = self.subject.owner.0.unfinished(&self.subject.owner.path(name)).await.unwrap();
@@ -152,6 +186,7 @@ impl<'a, S: Site> Run<'a, S> {
         }
         self.readers.drain(..self.readers.len() / 3);
         self.subject.assert_sound().await;
+        self.journalled = self.known();
     }
 
     async fn reopen(&mut self) {
@@ -161,5 +196,6 @@ impl<'a, S: Site> Run<'a, S> {
         let fresh = Subject::new(self.site.open(self.config.clone()).await).await;
         let old = std::mem::replace(&mut self.subject, fresh);
         (self.subject.blobs, self.subject.unfinished) = (old.blobs, old.unfinished);
+        self.journalled = self.known();
     }
 }

@@ -19,14 +19,16 @@ use crate::{
 };
 
 pub(in crate::tests) struct Subject {
-    backend: Arc<BlobBackend>,
+    pub(in crate::tests) backend: Arc<BlobBackend>,
     pub(in crate::tests) engine: Engine,
     pub(in crate::tests) owner: Session,
     guest: Session,
     pub(super) blobs: BTreeMap<Name, BlobId>,
     /// The uploads that were interrupted, and what their checkpoints promised.
-    pub(super) unfinished: BTreeMap<Name, (Target, Image, ByteRanges)>,
+    pub(super) unfinished: Unfinished,
 }
+
+pub(super) type Unfinished = BTreeMap<Name, (Target, Image, ByteRanges)>;
 
 impl Subject {
     pub(in crate::tests) async fn new(backend: BlobBackend) -> Self {

@@ -1,0 +1,83 @@
+//! A second copy of an embedded catalog's outbox, in a file that is never synced.
+//!
+//! It outlives a killed process, though perhaps not a power cut. So commits that were too young for
+//! the journal come back if the catalog is then lost or replaced, or if redb finds its last commit
+//! damaged and falls back on the one before.
+
+use std::{
+    fs::{File, OpenOptions},
+    io::{self, BufReader, Read, Seek, Write},
+    os::unix::fs::OpenOptionsExt,
+    path::Path,
+};
+
+use blobferry_dsi::Result;
+use borsh::BorshDeserialize;
+
+use super::{View, outbox, outbox::Batch};
+use crate::{disk::if_found, encoding::to_bytes};
+
+const FILE: &str = "catalog.tail";
+const HEADER: ([u8; 8], u32) = (*b"BFRYTAIL", 1);
+const MAX_RECORD: u64 = 256 << 20;
+const PAGE: usize = 64;
+
+pub(crate) struct TailWriter {
+    file: File,
+    header: Vec<u8>,
+    /// The numbers of the batches in the file. `None` has it written afresh.
+    held: Option<std::ops::Range<u64>>,
+}
+
+impl TailWriter {
+    /// Replaces the file in `dir`. `origin` tells a reader which history the batches continue.
+    pub(crate) fn create(dir: &Path, origin: &[u8]) -> io::Result<Self> {
+        let file =
+            OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(dir.join(FILE))?;
+        Ok(Self { file, header: to_bytes(&(HEADER, origin)), held: None })
+    }
+
+    /// Brings the file up to `view`, all of which must be durable. The commit stands if this fails.
+    pub(super) fn follow(&mut self, view: &dyn View) -> Result<()> {
+        let failed = |error| crate::disk_error("cannot write the catalog's tail", &error);
+        let shipped = outbox::last_shipped(view)?;
+        // Writing it afresh only when half has been shipped keeps the cost in proportion.
+        let mut held = match self.held.take().filter(|held| shipped < held.start.midpoint(held.end)) {
+            Some(held) => held,
+            None => {
+                (self.file.set_len(0).and_then(|()| self.file.rewind()))
+                    .and_then(|()| self.file.write_all(&self.header))
+                    .map_err(failed)?;
+                shipped + 1..shipped + 1
+            }
+        };
+        loop {
+            let page = outbox::page(view, held.end, PAGE)?;
+            let Some((last, _)) = page.last() else { break };
+            held.end = last + 1;
+            self.file.write_all(&page.iter().map(to_bytes).collect::<Vec<_>>().concat()).map_err(failed)?;
+            if page.len() < PAGE {
+                break;
+            }
+        }
+        self.held = Some(held);
+        Ok(())
+    }
+}
+
+/// The batches of the file in `dir` up to the first that is torn, or none unless its origin `is_wanted`.
+pub(crate) fn read(
+    dir: &Path,
+    is_wanted: impl FnOnce(&[u8]) -> bool,
+) -> Result<Box<dyn Iterator<Item = (u64, Batch)>>> {
+    let file = if_found(File::open(dir.join(FILE)))
+        .map_err(|error| crate::disk_error("cannot read the catalog's tail", &error))?;
+    let mut input = file.map(BufReader::new);
+    let header =
+        input.as_mut().and_then(|input| <(_, Vec<u8>)>::deserialize_reader(&mut input.take(1024)).ok());
+    input.take_if(|_| !header.is_some_and(|(header, origin)| HEADER == header && is_wanted(&origin)));
+    Ok(Box::new(std::iter::from_fn(move || {
+        let record = <(u64, Batch)>::deserialize_reader(&mut input.as_mut()?.take(MAX_RECORD));
+        record.ok().filter(|(_, batch)| batch.time().is_ok())
+    })))
+}

@@ -1,0 +1,178 @@
+//! Checkpoints: copies of the whole catalog, after which older segments can go.
+//!
+//! The copy is made a page at a time while commits go on. Replaying the segments that span it makes
+//! it one state, so it counts only once those are written.
+
+use std::{sync::Arc, time::Duration};
+
+use blobferry_dsi::{Error, ErrorKind, Result};
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use super::{
+    Journal, State,
+    copies::{remove_where, unless_damaged},
+    index::Index,
+    object::{Kind, Name, Position},
+};
+use crate::{
+    catalog::{Batch, Changes, Durability, Space, next_batch, outbox},
+    encoding::{Timestamp, to_bytes},
+    engine::providers::Member,
+    provider::JournalFolder,
+};
+
+const PAGE: usize = 1024;
+const PART_BYTES: usize = 4 << 20;
+const MAX_AGE: Duration = Duration::from_hours(7 * 24);
+/// Against the size of a checkpoint, a segment counts for at least a block of a disk.
+const MIN_SEGMENT_BYTES: u64 = 4096;
+
+#[derive(BorshSerialize, BorshDeserialize)]
+pub(super) struct Manifest {
+    /// The head before the copy began, and the head after all that it saw was shipped.
+    pub(super) start: Position,
+    pub(super) end: Position,
+    pub(super) parts: u32,
+    /// When the copy began, and the number of the last batch in `start`.
+    pub(super) time: Timestamp,
+    pub(super) last_batch: u64,
+    /// The rows that failed their checksum in the catalog.
+    damaged_rows: u64,
+}
+
+impl Journal {
+    /// Whether the journal can rebuild the catalog at all, as far as its names show.
+    pub(super) fn has_base(&self) -> Result<bool> {
+        let head = self.catalog.read_blocking(State::load)?.head;
+        Ok(Index::of(&self.copies.members()?)?.leads_to(head))
+    }
+
+    /// The number of the catalog's last segment.
+    pub(crate) fn head_number(&self) -> Result<u64> {
+        Ok(self.catalog.read_blocking(State::load)?.head.number)
+    }
+
+    /// True if the journal has no base, has outgrown its last checkpoint, or has changed and that is
+    /// a week old.
+    pub(super) fn is_checkpoint_due(&self) -> Result<bool> {
+        let head = self.catalog.read_blocking(State::load)?.head;
+        let index = Index::of(&self.copies.members()?)?;
+        let Some((&name, listed)) = index.finished().next().filter(|_| index.leads_to(head)) else {
+            return Ok(true);
+        };
+        let size: u64 = index.objects_of(name.position).map(|(_, listed)| listed.size).sum();
+        let since: u64 =
+            index.after(name.position).map(|(_, listed)| listed.size.max(MIN_SEGMENT_BYTES)).sum();
+        if since == 0 || since > size.max(self.config.checkpoint_from) {
+            return Ok(since > 0);
+        }
+        let (manifest, now) =
+            (unless_damaged(self.copies.get::<Manifest>(name, &listed.holders))?, self.catalog.now()?);
+        Ok(manifest.is_none_or(|(manifest, _)| now.since(manifest.time) >= MAX_AGE))
+    }
+
+    /// Writes a checkpoint, and removes what only the third newest needed.
+    pub(super) fn checkpoint(&self) -> Result<()> {
+        self.ship()?;
+        let (state, time, last_batch) = self
+            .catalog
+            .read_blocking(|view| Ok((State::load(view)?, view.now(), outbox::last_shipped(view)?)))?;
+        let (position, mut parts) = (Position::random(state.head.epoch, state.head.number), 0);
+        let mut write = || {
+            let (holders, damaged_rows) = self.copy_tables(position, &mut parts)?;
+            self.check_damage(damaged_rows)?;
+            self.ship_as_owner()?;
+            let State { head: end, claim, .. } = self.catalog.read_blocking(State::load)?;
+            if claim != state.claim {
+                return Err(Error::new(ErrorKind::Conflict, "a new epoch began during the checkpoint"));
+            }
+            let manifest = Manifest { start: state.head, end, parts, time, last_batch, damaged_rows };
+            self.copies.put_on(&holders, position.name(Kind::Checkpoint), &to_bytes(&manifest))
+        };
+        if let Err(error) = write() {
+            let parts = (0..=parts).map(Kind::Part);
+            self.copies.discard(
+                &[Kind::Checkpoint]
+                    .into_iter()
+                    .chain(parts)
+                    .map(|kind| position.name(kind))
+                    .collect::<Vec<_>>(),
+            );
+            return Err(error);
+        }
+        for member in self.check_ownership()? {
+            prune(&member)
+                .unwrap_or_else(|error| tracing::warn!(%error, "old parts of the journal are left in place"));
+        }
+        Ok(())
+    }
+
+    /// Fails if a checkpoint with this many damaged rows would push their sound copies out of the journal.
+    fn check_damage(&self, damaged_rows: u64) -> Result<()> {
+        if damaged_rows == 0 || !self.has_base()? {
+            return Ok(());
+        }
+        let index = Index::of(&self.copies.members()?)?;
+        let last =
+            index.finished().next().map(|(&name, listed)| self.copies.get::<Manifest>(name, &listed.holders));
+        if unless_damaged(last.transpose())?
+            .flatten()
+            .is_none_or(|(last, _)| last.damaged_rows >= damaged_rows)
+        {
+            return Ok(());
+        }
+        let why = format!(
+            "records of the catalog are damaged, so no checkpoint is written. To get them back from the journal, \
+             stop all servers, {}",
+            crate::engine::recovery::advice(&self.config)
+        );
+        Err(Error::new(ErrorKind::Damaged, why))
+    }
+
+    /// Counts the `parts` as it writes them. Returns the providers that have taken all, and the number
+    /// of damaged rows.
+    fn copy_tables(&self, position: Position, parts: &mut u32) -> Result<(Vec<Arc<Member>>, u64)> {
+        let (mut holders, mut damaged_rows) = (self.copies.members()?, 0);
+        let mut write_part = |rows: Changes| {
+            if let Some(batch) = Batch::of(&rows, self.catalog.now()?)? {
+                holders =
+                    self.copies.put_on(&holders, position.name(Kind::Part(*parts)), &to_bytes(&batch))?;
+                *parts += 1;
+            }
+            Ok::<_, Error>(())
+        };
+        let (mut part, mut bytes) = (Changes::new(), 0);
+        for &space in Space::ALL.iter().filter(|space| space.is_journalled()) {
+            let mut start = Vec::new();
+            // Looking first spares an empty page its transaction.
+            while self.catalog.read_blocking(|view| next_batch(view, space, 1, &mut start.clone()))?.is_some()
+            {
+                // Synced, so that it holds no commit which the database could still undo.
+                let read = self.catalog.write(Durability::Synced, move |txn| {
+                    let mut next = start.clone();
+                    Ok((next_batch(txn, space, PAGE, &mut next)?.unwrap_or_default(), next))
+                });
+                let rows;
+                (rows, start) = read.wait()?;
+                damaged_rows +=
+                    rows.iter().filter(|(key, value)| space.verify(key, value).is_err()).count() as u64;
+                bytes += rows.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>();
+                part.entry(space)
+                    .or_default()
+                    .extend(rows.into_iter().map(|(key, value)| (key, Some(value))));
+                if bytes >= PART_BYTES {
+                    write_part(std::mem::take(&mut part))?;
+                    bytes = 0;
+                }
+            }
+        }
+        write_part(part).map(|()| (holders, damaged_rows))
+    }
+}
+
+/// Goes by the provider's own listing, so that each keeps two checkpoints even if it missed the last.
+fn prune(member: &Arc<Member>) -> Result<()> {
+    let Some(floor) = Index::of(std::slice::from_ref(member))?.floor() else { return Ok(()) };
+    remove_where(member, JournalFolder::Checkpoints, |Name { position, .. }| position < floor)?;
+    remove_where(member, JournalFolder::Segments, |Name { position, .. }| position.order() <= floor.order())
+}

@@ -1,0 +1,171 @@
+//! The journal's objects across the providers: written to all, and read from any.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use blobferry_dsi::{Error, ErrorKind, Result};
+use borsh::{BorshDeserialize, BorshSerialize};
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::{
+    index::Index,
+    object::{self, Kind, Name},
+};
+use crate::{
+    encoding::to_bytes,
+    engine::{
+        providers::{Member, ProviderId, Providers},
+        repository::Identity,
+    },
+    provider::JournalFolder,
+};
+
+/// The objects of one folder.
+pub(super) type Listing = BTreeMap<Name, Listed>;
+
+#[derive(Clone, Default)]
+pub(super) struct Listed {
+    pub(super) size: u64,
+    pub(super) holders: Vec<Arc<Member>>,
+}
+
+pub(crate) struct Copies {
+    pub(crate) providers: Arc<Providers>,
+    pub(crate) identity: Identity,
+    /// The providers that had the whole journal at the last repair, and have taken every object since.
+    pub(super) up_to_date: Mutex<BTreeSet<ProviderId>>,
+}
+
+impl Copies {
+    pub(crate) fn new(providers: Arc<Providers>, identity: Identity) -> Self {
+        Self { providers, identity, up_to_date: Mutex::default() }
+    }
+
+    /// The providers that keep the journal and are in reach. It fails if all of them are away.
+    pub(super) fn members(&self) -> Result<Vec<Arc<Member>>> {
+        let mut members = self.providers.members();
+        members.retain(|member| member.is_writable());
+        // One that was away may be back before the next probe.
+        if members.iter().all(|member| member.away().is_some()) {
+            let faults: Vec<_> =
+                members.iter().map(|member| member.probe().map_err(|error| member.name_in(&error))).collect();
+            faults.into_iter().reduce(Result::or).transpose()?;
+        }
+        members.retain(|member| member.away().is_none());
+        Ok(members)
+    }
+
+    /// Fails if any of `members` cannot be listed: the answer must not be short.
+    pub(super) fn list(members: &[Arc<Member>], folder: JournalFolder) -> Result<Listing> {
+        let mut listing = Listing::new();
+        for member in members {
+            for (text, size) in
+                member.provider()?.list_objects(folder).map_err(|error| member.name_in(&error))?
+            {
+                if let Some(name) = Name::parse(&text).filter(|name| name.folder() == folder) {
+                    let listed = listing.entry(name).or_default();
+                    listed.size = listed.size.max(size);
+                    listed.holders.push(member.clone());
+                }
+            }
+        }
+        Ok(listing)
+    }
+
+    /// Writes to all providers in reach; see `put_on`.
+    pub(super) fn put(&self, name: Name, content: &impl BorshSerialize) -> Result<()> {
+        self.put_on(&self.members()?, name, &to_bytes(content)).map(drop)
+    }
+
+    /// Returns those of `members` that have taken the object, and fails if none has. The others get
+    /// it from a repair.
+    pub(super) fn put_on(
+        &self,
+        members: &[Arc<Member>],
+        name: Name,
+        content: &[u8],
+    ) -> Result<Vec<Arc<Member>>> {
+        let bytes = object::encode(&self.identity, name, content)?;
+        let (mut holders, mut failure) =
+            (Vec::new(), Error::new(ErrorKind::Unavailable, "the journal has no provider"));
+        for (member, outcome) in
+            members.iter().zip(self.providers.in_parallel(members, |member| put_bytes(member, name, &bytes)))
+        {
+            match outcome {
+                Ok(()) => holders.push(member.clone()),
+                Err(error) => failure = error,
+            }
+        }
+        self.up_to_date.lock().retain(|id| holders.iter().any(|holder| holder.id == *id));
+        if holders.is_empty() { Err(failure) } else { Ok(holders) }
+    }
+
+    /// The content of the first sound copy, and that copy. It is `Damaged` only if every copy is.
+    pub(super) fn get<T: BorshDeserialize>(&self, name: Name, holders: &[Arc<Member>]) -> Result<(T, Bytes)> {
+        let mut failure = None;
+        for member in holders {
+            let copy = member.provider()?.get_object(name.folder(), &name.to_string());
+            match copy.and_then(|bytes| Ok((object::decode(&self.identity, name, &bytes)?, bytes))) {
+                Ok(found) => return Ok(found),
+                Err(error) if error.kind() == ErrorKind::Damaged && failure.is_some() => {}
+                Err(error) => failure = Some(member.name_in(&error)),
+            }
+        }
+        Err(failure.unwrap_or_else(|| Error::new(ErrorKind::Damaged, format!("{name} is missing"))))
+    }
+
+    /// How far the journal goes, by the names of its objects; `None` if the providers have none.
+    pub(crate) fn end(&self) -> Result<Option<(u32, u64)>> {
+        Ok(Index::of(&self.members()?)?.end())
+    }
+
+    /// The wrapped data keys that can be read. It fails if there are some, and none can.
+    pub(crate) fn wrapped_keys(&self) -> Result<Vec<Vec<u8>>> {
+        let listing = Self::list(&self.members()?, JournalFolder::Keys)?;
+        let read = listing.iter().map(|(&name, listed)| self.get(name, &listed.holders).map(|(key, _)| key));
+        let (keys, faults): (Vec<_>, Vec<_>) = read.partition(Result::is_ok);
+        if keys.is_empty() { faults } else { keys }.into_iter().collect()
+    }
+
+    /// For objects that mean nothing once their writer is done with them.
+    pub(super) fn discard(&self, names: &[Name]) {
+        for member in self.members().unwrap_or_default() {
+            for name in names {
+                let _ = member
+                    .provider()
+                    .and_then(|provider| provider.delete_objects(name.folder(), &[name.to_string()]));
+            }
+        }
+    }
+}
+
+pub(super) fn put_bytes(member: &Member, name: Name, bytes: &Bytes) -> Result<()> {
+    let put = member.provider()?.put_object(name.folder(), &name.to_string(), bytes.clone());
+    put.map_err(|error| member.name_in(&error))
+}
+
+/// Removes the objects of `folder`, and their drafts, for which `is_due`.
+pub(super) fn remove_where(
+    member: &Member,
+    folder: JournalFolder,
+    is_due: impl Fn(Name) -> bool,
+) -> Result<()> {
+    let provider = member.provider()?;
+    let mut due: Vec<_> = (provider.list_objects(folder)?.into_iter())
+        .filter_map(|(text, _)| Some((Name::parse_with_drafts(&text).filter(|name| is_due(*name))?, text)))
+        .collect();
+    // A checkpoint goes before its parts, so that none is listed that is not whole.
+    due.sort_by_key(|(name, _)| name.kind != Kind::Checkpoint);
+    let due: Vec<_> = due.into_iter().map(|(_, text)| text).collect();
+    if due.is_empty() { Ok(()) } else { provider.delete_objects(folder, &due) }
+}
+
+pub(super) fn unless_damaged<T>(outcome: Result<T>) -> Result<Option<T>> {
+    match outcome {
+        Err(error) if error.kind() == ErrorKind::Damaged => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}

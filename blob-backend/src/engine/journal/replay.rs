@@ -1,0 +1,243 @@
+//! Reading the journal: following its chain, and bringing a catalog up to its end.
+
+use std::path::Path;
+
+use blobferry_dsi::{Error, ErrorKind, Result};
+
+use super::{
+    Copies, Journal, State,
+    checkpoint::Manifest,
+    index::Index,
+    object::{Kind, Name, Position},
+    ship::{self, Segment},
+};
+use crate::{
+    catalog::{Batch, Changes, Durability, Txn, outbox, tail},
+    encoding::{Timestamp, to_bytes},
+};
+
+/// How far a catalog got.
+pub(super) struct CatchUp {
+    /// Whether it lacked commits.
+    pub(super) has_replayed: bool,
+    /// Why it is still short of the journal's end.
+    pub(super) obstacle: Option<String>,
+}
+
+/// How far the journal can be read.
+pub(crate) struct Reach {
+    /// Of the last commit.
+    pub(crate) time: Timestamp,
+    /// What keeps later commits from being read.
+    pub(crate) gap: Option<String>,
+    /// What [`Copies::end`] gave when the reading began.
+    pub(crate) end_of_listing: Option<(u32, u64)>,
+    position: Position,
+    last_batch: u64,
+}
+
+/// Shows `visit` the changes that build the catalog from nothing: the newest checkpoint that is valid,
+/// and the segments that follow it. With each come the stored bytes read so far, and their total. A
+/// checkpoint may turn out not to be valid, so each that is tried has a fresh `T`. `None` if none is.
+pub(crate) fn read_history<T: Default>(
+    copies: &Copies,
+    mut visit: impl FnMut(&mut T, Changes, (u64, u64)) -> Result<()>,
+) -> Result<Option<(Reach, T)>> {
+    let index = Index::of(&copies.members()?)?;
+    for (name, _) in index.finished() {
+        let mut seen = T::default();
+        match read_from(copies, &index, name.position, |changes, progress| {
+            visit(&mut seen, changes, progress)
+        }) {
+            Ok(reach) => return Ok(Some((reach, seen))),
+            Err(error) if error.kind() == ErrorKind::Damaged => {
+                tracing::warn!(%error, "a checkpoint cannot be used")
+            }
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(None)
+}
+
+fn read_from(
+    copies: &Copies,
+    index: &Index,
+    checkpoint: Position,
+    mut visit: impl FnMut(Changes, (u64, u64)) -> Result<()>,
+) -> Result<Reach> {
+    let listed = |kind| {
+        let name = checkpoint.name(kind);
+        (name, index.checkpoints.get(&name).cloned().unwrap_or_default())
+    };
+    let (name, found) = listed(Kind::Checkpoint);
+    let (manifest, _): (Manifest, _) = copies.get(name, &found.holders)?;
+    let objects = index.objects_of(checkpoint).chain(index.after(manifest.start));
+    let (mut done, total) = (found.size, objects.map(|(_, listed)| listed.size).sum());
+    for (name, found) in (0..manifest.parts).map(|part| listed(Kind::Part(part))) {
+        done += found.size;
+        visit(copies.get::<Batch>(name, &found.holders)?.0.changes()?, (done, total))?;
+    }
+    let Manifest { start, end, mut time, mut last_batch, .. } = manifest;
+    let mut is_valid = start == end;
+    let (position, gap) = follow(copies, index, start, |position, segment, size| {
+        (is_valid, done) = (is_valid || position == end, done + size);
+        if let Some((number, batch)) = segment.batches.last() {
+            (time, last_batch) = (batch.time()?, *number);
+        }
+        visit(merge(segment.batches.iter().map(|(_, batch)| batch))?, (done, total)).map(|()| true)
+    })?;
+    if !is_valid {
+        let why = format!("{name} needs segments that cannot be read: {}", gap.unwrap_or_default());
+        return Err(Error::new(ErrorKind::Damaged, why));
+    }
+    Ok(Reach { time, gap, end_of_listing: index.end(), position, last_batch })
+}
+
+/// Shows `visit` the commits after `reach` that the tail in `dir` has, and moves `reach` on.
+pub(crate) fn read_tail(
+    copies: &Copies,
+    dir: &Path,
+    reach: &mut Reach,
+    mut visit: impl FnMut(Changes) -> Result<()>,
+) -> Result<()> {
+    let known = reach.last_batch;
+    let batches = tail_after(copies, dir, reach.position)?.skip_while(|(number, _)| *number <= known);
+    for ((_, batch), _) in batches.zip(known + 1..).take_while(|((number, _), next)| number == next) {
+        reach.time = batch.time()?;
+        visit(batch.changes()?)?;
+    }
+    Ok(())
+}
+
+/// The batches of the tail in `dir`, if its server was the one to write the journal's `end`.
+fn tail_after(
+    copies: &Copies,
+    dir: &Path,
+    end: Position,
+) -> Result<impl Iterator<Item = (u64, Batch)> + use<>> {
+    tail::read(dir, |origin| {
+        borsh::from_slice(origin).is_ok_and(|(repository, epoch, start): (_, u32, Position)| {
+            copies.identity.repository == repository && (end == start || end.epoch == epoch)
+        })
+    })
+}
+
+/// Shows `visit` the chain of segments after `position`, with their stored sizes, for as long as it
+/// returns true. Returns the last that it took and, if the journal goes further, the reason.
+fn follow(
+    copies: &Copies,
+    index: &Index,
+    mut position: Position,
+    mut visit: impl FnMut(Position, Segment, u64) -> Result<bool>,
+) -> Result<(Position, Option<String>)> {
+    let missing = |after: Position| format!("the journal lacks segment {:x}", after.number.saturating_add(1));
+    for (&name, listed) in index.after(position) {
+        let Name { position: next, .. } = name;
+        if next.number != position.number.saturating_add(1) {
+            return Ok((position, Some(missing(position))));
+        }
+        let segment: Segment = match copies.get(name, &listed.holders) {
+            Ok((segment, _)) => segment,
+            Err(error) if error.kind() == ErrorKind::Damaged => {
+                return Ok((position, Some(error.to_string())));
+            }
+            Err(error) => return Err(error),
+        };
+        if segment.parent != position || !visit(next, segment, listed.size)? {
+            return Ok((position, Some("each has changes that the other lacks".to_owned())));
+        }
+        position = next;
+    }
+    Ok((position, index.goes_beyond(position).then(|| missing(position))))
+}
+
+fn merge<'a>(batches: impl IntoIterator<Item = &'a Batch>) -> Result<Changes> {
+    let mut all = Changes::new();
+    for batch in batches {
+        batch.changes()?.into_iter().for_each(|(space, rows)| all.entry(space).or_default().extend(rows));
+    }
+    Ok(all)
+}
+
+impl Journal {
+    /// Replays the segments that the catalog lacks. It changes no table while the catalog holds a
+    /// commit that the journal does not.
+    pub(super) fn catch_up(&self, index: &Index) -> Result<CatchUp> {
+        let (catalog, mut has_replayed) = (self.catalog.direct(), false);
+        if !self.is_behind(index)? {
+            return Ok(CatchUp { has_replayed, obstacle: None });
+        }
+        let head = catalog.read_blocking(State::load)?.head;
+        let (_, obstacle) = follow(&self.copies, index, head, |position, segment, _| {
+            let replay = catalog.write(Durability::Synced, move |txn| replay(txn, position, &segment));
+            let replayed = replay.wait()?;
+            has_replayed |= replayed == Some(true);
+            Ok(replayed.is_some())
+        })?;
+        if has_replayed {
+            tracing::warn!("the catalog was older than its journal, and has replayed what it lacked");
+        }
+        Ok(CatchUp { has_replayed, obstacle })
+    }
+
+    pub(super) fn start_tail(&self, epoch: u32) -> Result<()> {
+        let head = self.catalog.direct().read_blocking(State::load)?.head;
+        match tail::TailWriter::create(
+            &self.config.dir,
+            &to_bytes(&(self.copies.identity.repository, epoch, head)),
+        ) {
+            Ok(tail) => self.catalog.keep_tail(tail),
+            Err(error) => tracing::warn!(%error, "the catalog has no tail"),
+        }
+        Ok(())
+    }
+
+    /// Gives a catalog that has caught up the commits that only the tail still has. Returns whether
+    /// there were any.
+    pub(super) fn replay_tail(&self) -> Result<bool> {
+        let (catalog, mut count) = (self.catalog.direct(), 0_u64);
+        let head = catalog.read_blocking(State::load)?.head;
+        for (number, batch) in
+            tail_after(&self.copies, &self.config.dir, head)?.filter(|_| !catalog.is_shared())
+        {
+            let put_back = catalog.write(Durability::Synced, move |txn| {
+                if number != outbox::last_number(txn)? + 1 {
+                    let is_known = number <= outbox::last_shipped(txn)?
+                        || outbox::get_many(txn, &[number])?.pop().flatten().as_ref() == Some(&batch);
+                    return Ok(is_known.then_some(0));
+                }
+                txn.absorb(batch.changes()?);
+                outbox::put_back(txn, number, &batch);
+                Ok(Some(1))
+            });
+            let Some(added) = put_back.wait()? else { break };
+            count += added;
+        }
+        if count > 0 {
+            tracing::warn!(commits = count, "the catalog had lost its last commits, and has them back");
+        }
+        Ok(count > 0)
+    }
+}
+
+/// Returns whether the catalog lacked any batch of `segment`; `None` if it cannot take them.
+fn replay(txn: &mut Txn, position: Position, segment: &Segment) -> Result<Option<bool>> {
+    let head = State::load(txn)?.head;
+    if head != segment.parent {
+        // Another server of this database is replaying too.
+        return Ok((head.order() >= position.order()).then_some(true));
+    }
+    let numbers: Vec<_> = segment.batches.iter().map(|(number, _)| *number).collect();
+    let waiting = outbox::get_many(txn, &numbers)?;
+    let (own, lacking): (Vec<_>, Vec<_>) = segment
+        .batches
+        .iter()
+        .zip(waiting)
+        .partition(|((_, batch), waiting)| waiting.as_ref() == Some(batch));
+    if !lacking.is_empty() && outbox::page(txn, 0, own.len() + 1)?.len() > own.len() {
+        return Ok(None);
+    }
+    txn.absorb(merge(lacking.iter().map(|((_, batch), _)| batch))?);
+    outbox::mark_shipped(txn, &numbers);
+    ship::advance(txn, position).map(|()| Some(!lacking.is_empty()))
+}

@@ -1,0 +1,196 @@
+//! Moving commits from the outbox to the providers.
+
+use std::{
+    sync::atomic::{AtomicBool, Ordering},
+    time::Instant,
+};
+
+use blobferry_dsi::{Error, ErrorKind, Result};
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use super::{
+    Journal, Shipped, State,
+    object::{Kind, Position, content_id},
+};
+use crate::{
+    catalog::{Batch, Durability, Key, Space, Table, Txn, View, outbox},
+    encoding::to_bytes,
+};
+
+const SEALED: Table<String, Sealed> = Table::new(Space::Journal);
+
+/// A segment ends with the batch that reaches either limit.
+const SEGMENT_BYTES: usize = 4 << 20;
+const SEGMENT_BATCHES: usize = 16_384;
+const PAGE: usize = 64;
+
+#[derive(BorshSerialize, BorshDeserialize)]
+pub(super) struct Segment {
+    pub(super) parent: Position,
+    pub(super) batches: Vec<(u64, Batch)>,
+}
+
+/// The next segment. It is synced before it is written, so every server writes the same, and no
+/// segment holds a commit that the database could still undo.
+#[derive(Clone, PartialEq, BorshSerialize, BorshDeserialize)]
+struct Sealed {
+    epoch: u32,
+    parent: Position,
+    batches: Vec<u64>,
+}
+
+/// Whether the outbox has outgrown its limit.
+#[derive(Default)]
+pub(super) struct Backlog(AtomicBool);
+
+impl Journal {
+    /// Ships if a commit may have waited for half the interval, or a segment's worth has gathered.
+    pub(crate) fn ship_if_due(&self) -> Result<()> {
+        let Shipped { time, bytes, .. } = *self.shipped.lock();
+        let gathered = self.catalog.journalled_bytes() - bytes;
+        let is_due = time.elapsed() >= self.config.journal_interval / 2 || gathered >= SEGMENT_BYTES as u64;
+        // The outbox takes room too.
+        if is_due || gathered > 0 && self.catalog.store().is_short_of_room() { self.ship() } else { Ok(()) }
+    }
+
+    /// Returns once every commit so far is on the providers.
+    pub(crate) fn ship(&self) -> Result<()> {
+        let mut shipped = self.shipped.lock();
+        (shipped.time, shipped.bytes) = (Instant::now(), self.catalog.journalled_bytes());
+        let outcome = self.ship_up_to_newest(&mut shipped);
+        let is_over = outcome.is_err() && self.catalog.read_blocking(|view| self.is_over_limit(view))?;
+        self.backlog.0.store(is_over, Ordering::Relaxed);
+        outcome
+    }
+
+    /// Fails while so much waits for the providers that only deletions should be added to it.
+    pub(crate) fn check_backlog(&self) -> Result<()> {
+        if !self.backlog.0.load(Ordering::Relaxed) {
+            return Ok(());
+        }
+        let why = "no provider takes the journal, and too much of it is waiting; see the server's log";
+        Err(Error::new(ErrorKind::Unavailable, why))
+    }
+
+    fn ship_up_to_newest(&self, shipped: &mut Shipped) -> Result<()> {
+        let Some(newest) = self.catalog.read_blocking(outbox::newest)? else { return Ok(()) };
+        loop {
+            let (head, numbers) =
+                self.catalog.read_blocking(|view| Ok((State::load(view)?.head, next_numbers(view)?)))?;
+            if numbers.first().is_none_or(|first| *first > newest) {
+                return Ok(());
+            }
+            let seal = self.catalog.write(Durability::Synced, move |txn| seal(txn, head, &numbers));
+            let Some(sealed) = seal.wait()? else { continue };
+            let next = (sealed.epoch, sealed.parent.number + 1);
+            if next < shipped.last {
+                self.catalog.gate().doubt();
+                return Err(Error::new(ErrorKind::Conflict, "the catalog has gone back in time"));
+            }
+            shipped.last = next;
+            self.write_segment(sealed)?;
+        }
+    }
+
+    fn write_segment(&self, sealed: Sealed) -> Result<()> {
+        let batches = self.catalog.read_blocking(|view| {
+            let is_next = SEALED.get(view, &"sealed".to_owned())?.as_ref() == Some(&sealed);
+            is_next.then(|| outbox::get_many(view, &sealed.batches)).transpose()
+        })?;
+        // Another server has written it.
+        let Some(batches) = batches else { return Ok(()) };
+        let mut segment = Segment { parent: sealed.parent, batches: Vec::new() };
+        for (&number, batch) in sealed.batches.iter().zip(batches) {
+            match batch.filter(|batch| batch.time().is_ok()) {
+                Some(batch) => segment.batches.push((number, batch)),
+                None => return self.skip_damaged_batch(number),
+            }
+        }
+        let content = to_bytes(&segment);
+        let head =
+            Position { epoch: sealed.epoch, number: sealed.parent.number + 1, id: content_id(&content) };
+        self.copies.put_on(&self.copies.members()?, head.name(Kind::Segment), &content)?;
+        let confirm = move |txn: &mut Txn| {
+            if SEALED.get(txn, &"sealed".to_owned())?.as_ref() == Some(&sealed) {
+                outbox::mark_shipped(txn, &sealed.batches);
+                advance(txn, head)?;
+            }
+            Ok(())
+        };
+        self.catalog.write(Durability::Deferred, confirm).wait()
+    }
+
+    /// The tables have the commit, so a new chain with a checkpoint of its own loses nothing.
+    fn skip_damaged_batch(&self, number: u64) -> Result<()> {
+        tracing::error!(
+            number,
+            "a batch in the catalog is damaged; the journal starts again from a checkpoint"
+        );
+        let skip = move |txn: &mut Txn| {
+            let head = State::load(txn)?.head;
+            txn.set(Space::Outbox, number.to_bytes(), None);
+            advance(txn, Position::root(head.epoch, head.number))
+        };
+        self.catalog.write(Durability::Synced, skip).wait()
+    }
+
+    fn is_over_limit(&self, view: &dyn View) -> Result<bool> {
+        let mut bytes = 0;
+        for_each_batch(view, |_, batch| {
+            bytes += batch.size() as u64;
+            bytes <= self.config.journal_backlog
+        })?;
+        Ok(bytes > self.config.journal_backlog)
+    }
+}
+
+/// Moves the catalog's head, and drops the segment that was to follow the old one.
+pub(super) fn advance(txn: &mut Txn, head: Position) -> Result<()> {
+    State { head, ..State::load(txn)? }.save(txn);
+    SEALED.remove(txn, &"sealed".to_owned());
+    Ok(())
+}
+
+/// Whether a server may have written the segment after the head, and not recorded that yet.
+pub(super) fn is_under_way(view: &dyn View) -> Result<bool> {
+    Ok(SEALED.get(view, &"sealed".to_owned())?.is_some())
+}
+
+/// `None` if the outbox has changed since `numbers` were read from it, at `head`.
+fn seal(txn: &mut Txn, head: Position, numbers: &[u64]) -> Result<Option<Sealed>> {
+    if let Some(sealed) = SEALED.get(txn, &"sealed".to_owned())? {
+        return Ok(Some(sealed));
+    }
+    let state = State::load(txn)?;
+    // An undone commit takes all later ones with it, so the last stands for all.
+    if state.head != head || outbox::get_many(txn, &numbers[numbers.len() - 1..])?.contains(&None) {
+        return Ok(None);
+    }
+    let epoch = state.claim.ok_or_else(crate::closed)?.position.epoch;
+    let sealed = Sealed { epoch, parent: head, batches: numbers.to_vec() };
+    SEALED.put(txn, &"sealed".to_owned(), &sealed);
+    Ok(Some(sealed))
+}
+
+/// The batches for one segment. A batch that a snapshot shows depends only on lower ones that it shows.
+fn next_numbers(view: &dyn View) -> Result<Vec<u64>> {
+    let (mut numbers, mut bytes) = (Vec::new(), 0);
+    for_each_batch(view, |number, batch| {
+        numbers.push(number);
+        bytes += batch.size();
+        bytes < SEGMENT_BYTES && numbers.len() < SEGMENT_BATCHES
+    })?;
+    Ok(numbers)
+}
+
+/// Visits the outbox in order, for as long as `visit` returns true.
+fn for_each_batch(view: &dyn View, mut visit: impl FnMut(u64, &Batch) -> bool) -> Result<()> {
+    let mut first = 0;
+    loop {
+        let page = outbox::page(view, first, PAGE)?;
+        if !page.iter().all(|(number, batch)| visit(*number, batch)) || page.len() < PAGE {
+            return Ok(());
+        }
+        first = page[PAGE - 1].0 + 1;
+    }
+}

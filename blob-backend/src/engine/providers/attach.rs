@@ -1,0 +1,108 @@
+//! Taking providers up in this server's memory. Nothing here changes the catalog or a provider, so it
+//! can come before the catalog is trusted. Everything blocks.
+
+use std::sync::{Arc, atomic::Ordering};
+
+use blobferry_dsi::{Error, ErrorKind, Result};
+
+use super::{
+    Given, Member, ProviderId, Providers, State,
+    roster::{self, ProviderRecord, REPLICAS},
+};
+use crate::{catalog::Catalog, engine::repository::RepositoryId, provider::Provider};
+
+impl Providers {
+    /// Takes up those of `given` that have a label. One that `roster` does not have in use yet counts as
+    /// active: it may hold the journal that says so.
+    pub(crate) fn attach_given(
+        &self,
+        given: &[Given],
+        roster: &[(ProviderId, ProviderRecord)],
+    ) -> Result<()> {
+        for Given { location, provider, label, .. } in given {
+            self.check_label(location, *label)?;
+            let Some((_, id)) = *label else { continue };
+            let listed = roster.iter().find(|(other, record)| *other == id && record.state != State::Joining);
+            let (name, state) = listed.map_or_else(
+                || (roster::name_for(location, id, |_| false), State::Active),
+                |(_, record)| (record.name.clone(), record.state),
+            );
+            self.insert(id, ProviderRecord { name, location: location.clone(), state }, Ok(provider.clone()));
+        }
+        Ok(())
+    }
+
+    /// Takes up and probes the providers of `catalog` that are new to this server. Returns whether one of
+    /// them keeps the journal.
+    pub(crate) fn attach_listed(&self, catalog: &Catalog) -> Result<bool> {
+        let (_turn, mut has_new) = (self.refreshing.lock(), false);
+        for (id, record) in catalog.read_blocking(roster::all)? {
+            if record.state != State::Removed && self.member(id).is_none() {
+                let member = self.connect(id, record);
+                // The outcome stays with the member.
+                has_new |= member.probe().is_ok() && member.is_writable();
+            }
+        }
+        Ok(has_new)
+    }
+
+    /// Returns true if the provider is new to this server, and was found.
+    pub(crate) fn attach_if_in_reach(&self, id: ProviderId, record: &ProviderRecord) -> bool {
+        self.member(id).is_none()
+            && (self.connect(id, record.clone()).probe())
+                .inspect_err(|_| drop(self.members.write().remove(&id)))
+                .is_ok()
+    }
+
+    /// Brings this server's view of the providers up to date with `catalog`.
+    pub(super) fn refresh(&self, catalog: &Catalog) -> Result<()> {
+        // Waiting for the catalog's gate with the turn in hand would hold up the check that opens it.
+        catalog.read_blocking(|_| Ok(()))?;
+        let _turn = self.refreshing.lock();
+        let (roster, replicas) = (catalog.direct())
+            .read_blocking(|view| Ok((roster::all(view)?, REPLICAS.get(view, &"replicas".to_owned())?)))?;
+        self.replicas.store(replicas.unwrap_or(1), Ordering::Relaxed);
+        for (id, record) in roster {
+            let member = self.member(id).unwrap_or_else(|| self.connect(id, record.clone()));
+            let is_joining = record.state == State::Joining;
+            member.set_record(record);
+            if is_joining && !member.is_remote() {
+                // The outcome is in this server's next heartbeat.
+                let _ = member.probe();
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn check_label(
+        &self,
+        location: &str,
+        label: Option<(RepositoryId, ProviderId)>,
+    ) -> Result<()> {
+        if label.is_none_or(|(repository, _)| repository == self.repository) {
+            return Ok(());
+        }
+        let why = format!(
+            "{location}: the packs belong to another repository than the catalog; nothing was changed. \
+             Give their own catalog. If it is lost, {}",
+            crate::engine::recovery::advice(&self.config)
+        );
+        Err(Error::new(ErrorKind::Conflict, why))
+    }
+
+    pub(super) fn insert(
+        &self,
+        id: ProviderId,
+        record: ProviderRecord,
+        provider: Result<Arc<dyn Provider>>,
+    ) -> Arc<Member> {
+        let member = Arc::new(Member::new(id, record, provider, self.repository));
+        self.members.write().insert(id, member.clone());
+        member
+    }
+
+    fn connect(&self, id: ProviderId, record: ProviderRecord) -> Arc<Member> {
+        let provider = roster::connect(&record.location, &self.config);
+        self.insert(id, record, provider)
+    }
+}

@@ -1,0 +1,53 @@
+//! Every sync of the folder provider and the journal is needed, and together they are enough.
+
+use blobferry_dsi::{Backend, Error, ErrorKind, Result, User};
+use fastrand::Rng;
+
+use super::{Machine, config, files::SyncCall};
+use crate::tests::{
+    fixture::{Session, noise},
+    model::Site,
+};
+
+/// Cuts the power after a deletion, loses the catalog, and checks what the provider brings back. The
+/// cut spares nothing that was not synced.
+async fn recover_after_power_cut(machine: &Machine) -> Result<()> {
+    let backend = machine.try_open(config()).await?;
+    let user = Session(backend.login(&User::new("alice")).await?);
+    user.put("purged", &noise(1, 5000)).await;
+    backend.shutdown().await;
+
+    // The new epoch has a folder of its own, so no later sync covers for that of the deletion.
+    let backend = machine.try_open(config()).await?;
+    let user = Session(backend.login(&User::new("alice")).await?);
+    user.put("kept", &noise(2, 5000)).await;
+    user.versioned().purge(&user.path("purged")).await?;
+    assert_eq!(backend.maintenance().collect().await?.packs_removed, 1);
+    machine.stop();
+    backend.shutdown().await;
+    machine.files.lock().lose_power(0.0, &mut Rng::with_seed(0));
+
+    machine.lose_catalog_and_recover(config()).await?;
+    let backend = machine.try_open(config()).await?;
+    let kept = Session(backend.login(&User::new("alice")).await?).get("kept").await?;
+    let is_clean = backend.maintenance().scrub().await?.is_clean();
+    let is_right =
+        kept == noise(2, 5000) && is_clean && backend.maintenance().collect().await?.unknown_packs == 0;
+    is_right.then_some(()).ok_or_else(|| Error::new(ErrorKind::Damaged, "the store is not as it was"))
+}
+
+#[tokio::test]
+async fn a_power_cut_loses_nothing_unless_any_one_sync_is_removed() {
+    let machine = Machine::default();
+    recover_after_power_cut(&machine).await.unwrap();
+    let calls: Vec<SyncCall> = machine.files.lock().sync_calls.iter().copied().collect();
+    // The bytes and the name of a pack, the same of a journal object, a new folder, and a removal.
+    assert_eq!(calls.len(), 6, "{calls:?}");
+    for call in calls {
+        let machine = Machine::default();
+        machine.files.lock().removed_sync = Some(call);
+        let error =
+            recover_after_power_cut(&machine).await.expect_err(&format!("the sync at {call} is not needed"));
+        println!("without the sync at {call}: {error}");
+    }
+}
