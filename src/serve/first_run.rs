@@ -50,7 +50,10 @@ impl FirstRun {
             key: &admin.key,
             proxy: &proxy,
         };
-        write(&env, exports.script().as_bytes(), 0o644)?;
+        // It names the port, so it may change on a full disk, which only a running server can free.
+        if let Err(error) = write(&env, exports.script().as_bytes(), 0o644) {
+            tracing::warn!("{error:#}");
+        }
         let advice = format!(
             "\nTo use it as {ADMIN}, paste into another shell:\n\n  \
              . {}\n  \

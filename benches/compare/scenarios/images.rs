@@ -9,8 +9,9 @@ use crate::{
     contender::{Contender, FILE, TIME_LIMIT},
     harness::{
         data::{Scratch, files_below, stored_bytes},
+        pki::command_as,
         process::{Launch, command},
-        server::{Dsi, Server},
+        server::{BLOBFERRY, Dsi, Server},
     },
     report::{mib, row, table},
 };
@@ -44,6 +45,8 @@ pub(super) fn stored_size(options: &Options) {
     let mut add = |user, name: &str| {
         let (client, image) = (four_streams(user), folder.join(name));
         server.upload(&client, &image);
+        // It ships the journal, and writes a checkpoint if one is due.
+        command_as("admin", BLOBFERRY).args(["gc", &server.url("/")]).run().succeeds();
         server.cool();
         server.verify(user, FILE, &image);
         let index = casync.path(&format!("{user}-{name}.caibx"));
@@ -59,6 +62,12 @@ pub(super) fn stored_size(options: &Options) {
     compare("all three, holes in files counted", stores.each_ref().map(|store| file_lengths(store)));
     compare("all three, as `du` counts", stores.each_ref().map(|store| disk_usage(store)));
     compare("v1.raw from a second user", add("bob", IMAGES[0]));
+
+    table("The journal's share of that store", 1, &["Part", "MiB", "Share"]);
+    for part in ["journal/segments", "journal/checkpoints", "journal"] {
+        let bytes = stored_bytes(&stores[0].join("packs").join(part));
+        row(&[&part, &mib(bytes), &format!("{:.1}%", 100.0 * bytes as f64 / sizes()[0] as f64)]);
+    }
 }
 
 fn file_lengths(folder: &Path) -> u64 {

@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use blobferry_dsi::{Accounts, Result};
 
 use crate::{
-    catalog::{Durability, Space, Table},
+    catalog::{Durability, Space, Table, Txn},
     engine::Core,
 };
 
@@ -27,7 +27,7 @@ impl Accounts for CatalogAccounts {
 
     async fn swap(&self, name: &str, expected: Option<&[u8]>, new: Option<&[u8]>) -> Result<bool> {
         let (name, expected, new) = (name.to_owned(), expected.map(Vec::from), new.map(Vec::from));
-        let swap = self.0.catalog.write(Durability::Synced, move |txn| {
+        let swap = move |txn: &mut Txn| {
             if ACCOUNTS.get(txn, &name)? != expected {
                 return Ok(false);
             }
@@ -36,7 +36,7 @@ impl Accounts for CatalogAccounts {
                 None => ACCOUNTS.remove(txn, &name),
             }
             Ok(true)
-        });
-        if swap.await? { self.0.journal_now().await.map(|()| true) } else { Ok(false) }
+        };
+        self.0.journalled(async { self.0.catalog.write(Durability::Synced, swap).await }).await
     }
 }

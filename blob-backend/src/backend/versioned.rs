@@ -110,8 +110,11 @@ impl Versioned for UserStorage {
 
     async fn share(&self, path: &StorePath, user: &str, access: Option<Access>) -> Result<()> {
         let user = user.to_owned();
-        self.change(path, move |namespace, txn, path| namespace.share(txn, path, &user, access)).await?;
-        self.core.journal_now().await
+        self.core
+            .journalled(
+                self.change(path, move |namespace, txn, path| namespace.share(txn, path, &user, access)),
+            )
+            .await
     }
 
     async fn shares(&self, limit: usize) -> Result<Vec<Share>> {

@@ -59,7 +59,13 @@ impl EmbeddedStore {
             instance,
             Box::new(move |builder| {
                 if is_first.swap(false, Ordering::SeqCst) {
-                    return builder.create(&path);
+                    // A file that a full disk has left half made would pass for a damaged catalog.
+                    let is_new = !path.try_exists()?;
+                    return builder.create(&path).inspect_err(|error| {
+                        if is_new && !matches!(error, redb::DatabaseError::DatabaseAlreadyOpen) {
+                            drop(std::fs::remove_file(&path));
+                        }
+                    });
                 }
                 // After a failed sync, Linux keeps as clean the pages that it could not write.
                 fadvise(File::open(&path)?, 0, None, Advice::DontNeed).map_err(std::io::Error::from)?;
@@ -103,9 +109,7 @@ impl EmbeddedStore {
                 std::thread::sleep(Duration::from_millis(1));
             }
         }
-        let opened = catch_unwind(AssertUnwindSafe(|| self.create_tables()))
-            .unwrap_or_else(|_| Err(redb::Error::Corrupted("it cannot be opened".to_owned())));
-        let database = Arc::new(opened.map_err(describe)?);
+        let database = Arc::new(contain_panic(|| self.create_tables()).map_err(describe)?);
         *state = State::Open(database.clone());
         Ok(database)
     }
@@ -124,7 +128,7 @@ impl EmbeddedStore {
     }
 
     fn attempt<T>(&self, work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T> {
-        work().map_err(|error| {
+        contain_panic(work).map_err(|error| {
             if matches!(error, redb::Error::Io(_) | redb::Error::PreviousIo) {
                 self.must_reopen.store(true, Ordering::SeqCst);
             }
@@ -288,10 +292,7 @@ impl Exclusive for Writing<'_> {
                 txn.open_table(table(Space::Outbox))?.insert(&number.to_bytes()[..], &batch.0[..])?;
             }
             is_in_doubt = true;
-            let committed = catch_unwind(AssertUnwindSafe(|| txn.commit()));
-            committed.map_err(|_| {
-                redb::Error::Corrupted("a commit broke off; see the server's log".to_owned())
-            })??;
+            txn.commit()?;
             store.unsynced_rows.store(if deferred { rows } else { 0 }, Ordering::SeqCst);
             Ok(())
         });
@@ -302,6 +303,12 @@ impl Exclusive for Writing<'_> {
             Error::new(error.kind(), format!("{error}{doubt}"))
         })
     }
+}
+
+/// redb panics on some damaged pages.
+fn contain_panic<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, redb::Error> {
+    catch_unwind(AssertUnwindSafe(work))
+        .unwrap_or_else(|_| Err(redb::Error::Corrupted("a page cannot be read".to_owned())))
 }
 
 /// Differs for a copy of the folder, and for a clone of the machine.
@@ -320,6 +327,9 @@ fn describe(error: redb::Error) -> Error {
     match error {
         redb::Error::Io(error) if matches!(error.kind(), InvalidData | UnexpectedEof) => {
             describe(redb::Error::Corrupted(error.to_string()))
+        }
+        redb::Error::Io(error) if crate::is_disk_full(&error) => {
+            crate::disk_error("cannot use the catalog until its disk has a few MiB free", &error)
         }
         redb::Error::Io(error) => crate::disk_error("cannot use the catalog", &error),
         redb::Error::DatabaseAlreadyOpen => {

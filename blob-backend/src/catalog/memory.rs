@@ -26,11 +26,21 @@ impl Database {
 pub(crate) struct Address {
     pub(crate) database: Mutex<Database>,
     writing: Mutex<()>,
+    /// A standby that takes over before the snapshot or transaction with this number from now.
+    pub(crate) failover: Mutex<Option<(u64, Database)>>,
 }
 
 impl Address {
     pub(crate) fn of(database: Database) -> Arc<Self> {
-        Arc::new(Self { database: database.into(), writing: Mutex::default() })
+        Arc::new(Self { database: database.into(), writing: Mutex::default(), failover: Mutex::default() })
+    }
+
+    fn count_call(&self) {
+        let due = self.failover.lock().take_if(|(calls, _)| {
+            *calls -= 1;
+            *calls == 0
+        });
+        due.into_iter().for_each(|(_, standby)| self.replace(standby));
     }
 
     pub(crate) fn replace(&self, database: Database) {
@@ -49,11 +59,13 @@ pub(crate) struct MemoryStore {
 
 impl Store for MemoryStore {
     fn read(&self) -> Result<Box<dyn View + '_>> {
+        self.address.count_call();
         (self.check)()?;
         Ok(Box::new(Transaction { database: self.address.database.lock().clone(), writing: None }))
     }
 
     fn write(&self) -> Result<Box<dyn Exclusive + '_>> {
+        self.address.count_call();
         let writing = Some((self, self.address.writing.lock()));
         (self.check)()?;
         Ok(Box::new(Transaction { database: self.address.database.lock().clone(), writing }))

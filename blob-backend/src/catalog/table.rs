@@ -232,7 +232,11 @@ impl Space {
     fn damaged(self, key: &[u8], problem: &str) -> Error {
         Error::new(
             ErrorKind::Damaged,
-            format!("catalog record {}/{} {problem}", self.name(), hex::encode(key)),
+            format!(
+                "catalog record {}/{} {problem}; `blobferry recover` can rebuild the catalog",
+                self.name(),
+                hex::encode(key)
+            ),
         )
     }
 }

@@ -17,7 +17,7 @@ use borsh::BorshDeserialize;
 use super::{View, outbox, outbox::Batch};
 use crate::{disk::if_found, encoding::to_bytes};
 
-const FILE: &str = "catalog.tail";
+pub(crate) const FILE: &str = "catalog.tail";
 const HEADER: ([u8; 8], u32) = (*b"BFRYTAIL", 1);
 const MAX_RECORD: u64 = 256 << 20;
 const PAGE: usize = 64;

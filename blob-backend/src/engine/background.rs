@@ -1,7 +1,11 @@
 //! The threads that run beside the requests, until the store closes.
 
 use std::{
-    sync::{Arc, atomic::Ordering},
+    sync::{
+        Arc,
+        atomic::Ordering,
+        mpsc::{self, RecvTimeoutError},
+    },
     time::{Duration, Instant},
 };
 
@@ -88,7 +92,7 @@ impl Core {
         // The numbers that were registered may be lost, and belong to the old epoch in any case.
         self.packer.forget_registered_packs();
         self.pack_places.clear();
-        match self.journal.admit(&|| self.is_closed.load(Ordering::SeqCst)) {
+        match self.journal.admit(true, &|| self.is_closed.load(Ordering::SeqCst)) {
             Ok(Start::Continued) => Ok(()),
             Ok(Start::TookOver) => self.find_moved_chunks().map(drop),
             Err(error) => {
@@ -108,9 +112,10 @@ impl Core {
         mut step: impl FnMut(&Core) -> Result<()> + Send + 'static,
     ) -> Result<()> {
         let (core, mut last_warning) = (Arc::downgrade(self), None::<(String, Instant)>);
+        let (keep_running, stop) = mpsc::channel();
+        self.background_threads.lock().push(keep_running);
         let thread = crate::spawn_thread(name, move || {
-            loop {
-                std::thread::sleep(pause);
+            while stop.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
                 let Some(core) = core.upgrade() else { return };
                 let is_open = || !core.is_closed.load(Ordering::SeqCst);
                 let Some(_running) = core.background_steps.try_read().filter(|_| is_open()) else { return };

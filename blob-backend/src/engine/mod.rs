@@ -78,6 +78,8 @@ pub(crate) struct Core {
     beating: Mutex<()>,
     /// Shared by the background threads while they work, so that closing can wait for them.
     background_steps: RwLock<()>,
+    /// Dropping these wakes and ends the threads.
+    background_threads: Mutex<Vec<std::sync::mpsc::Sender<()>>>,
     is_closed: AtomicBool,
     /// Signalled when there may be space to reclaim.
     pub(crate) garbage: Notify,
@@ -105,12 +107,20 @@ impl Core {
         self.journal.check_backlog()
     }
 
-    /// Waits until all commits are on the providers. A change of rights is answered only then, so that
-    /// no recovery undoes it.
-    pub(crate) async fn journal_now(self: &Arc<Self>) -> Result<()> {
-        let core = self.clone();
-        tokio::task::spawn_blocking(move || core.journal.ship_as_owner()).await?.map(drop).map_err(|error| {
-            Error::new(error.kind(), format!("the change is made, but is not in the journal yet: {error}"))
+    /// Awaits `change`, and then until all commits are on the providers. A change of rights is answered
+    /// only then, so that no recovery undoes it.
+    pub(crate) async fn journalled<T>(
+        self: &Arc<Self>,
+        change: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        let (core, instance) = (self.clone(), self.journal.instance());
+        let outcome = change.await?;
+        let shipped = tokio::task::spawn_blocking(move || core.journal.ship_as_owner(instance)).await?;
+        shipped.map(|_| outcome).map_err(|error| {
+            Error::new(
+                error.kind(),
+                format!("the change is not in the journal yet, and may be lost: {error}"),
+            )
         })
     }
 

@@ -65,6 +65,7 @@ impl Core {
             reviewed_standard: Default::default(),
             beating: Default::default(),
             background_steps: Default::default(),
+            background_threads: Default::default(),
             is_closed: false.into(),
             garbage: Notify::new(),
             config,
@@ -77,7 +78,7 @@ impl Core {
     fn start(self: &Arc<Self>, given: Vec<Given>) -> Result<()> {
         self.require_a_provider()?;
         let has_upgraded = self.upgrade()?;
-        let start = self.journal.admit(&|| false)?;
+        let start = self.journal.admit(self.has_live_peers()?, &|| false)?;
         self.start_watching()?;
         // The catalog may have caught up with a change of the master key.
         let config = self.config.clone();
@@ -102,6 +103,7 @@ impl Core {
         if self.is_closed.swap(true, Ordering::SeqCst) {
             return;
         }
+        self.background_threads.lock().clear();
         self.catalog.gate().stop_waiting();
         self.packer.close();
         if let Some(Err(error)) = self.journal.epoch().map(|epoch| self.leave(epoch)) {
@@ -126,7 +128,9 @@ pub(super) fn attach(config: &Arc<Config>, catalog: &Catalog, given: &[Given]) -
     let (id, wrapped) =
         catalog.read_blocking(|view| Ok((repository::id(view)?, repository::wrapped_key(view)?)))?;
     let providers = Arc::new(Providers::new(config.clone(), id));
-    providers.attach_given(given, &catalog.read_blocking(roster::all)?)?;
+    let roster = catalog.read_blocking(roster::all)?;
+    providers.attach_given(given, &roster)?;
+    providers.check_copies(given, &roster)?;
     providers.attach_listed(&catalog)?;
     let cipher = repository::unlock(config, wrapped.as_slice()).or_else(|error| {
         // An older catalog does not know of a change of the master key.

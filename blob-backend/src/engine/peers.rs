@@ -167,6 +167,15 @@ impl Core {
         }
     }
 
+    /// Before this server has sent a heartbeat: whether another has lately.
+    pub(super) fn has_live_peers(&self) -> Result<bool> {
+        Ok(!self
+            .catalog
+            .direct()
+            .read_blocking(|view| live_servers(view, self.config.server_timeout))?
+            .is_empty())
+    }
+
     /// The live servers by their last heartbeats.
     pub(super) fn peers_now(&self) -> Result<Peers> {
         let (own, timeout) = (self.identity.server, self.config.server_timeout);

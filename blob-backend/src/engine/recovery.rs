@@ -86,7 +86,10 @@ fn attach(config: &Arc<Config>, given: &[Given]) -> Result<Copies> {
         let Some((id, _)) = label else {
             let why = match location.as_str() {
                 OWN_FOLDER => {
-                    format!("{} holds no packs; give the providers by --provider", config.dir.display())
+                    format!(
+                        "{} has no labelled provider of its own; give the providers by --provider",
+                        config.dir.display()
+                    )
                 }
                 _ => format!("{location} is no provider of a repository: it has no label"),
             };
@@ -106,7 +109,13 @@ fn attach(config: &Arc<Config>, given: &[Given]) -> Result<Copies> {
             "the providers have no journal, as in a store of format 1; give its catalog, or restore a backup";
         return Err(Error::new(ErrorKind::NotFound, why));
     }
-    let cipher = repository::unlock(config, &in_clear.wrapped_keys()?)?;
+    let keys = in_clear.wrapped_keys()?;
+    if keys.is_empty() && config.key.is_some() {
+        let why = "the providers have no data key. If the store is not encrypted, leave out --key-file; \
+                   otherwise give another provider, or restore a backup";
+        return Err(Error::new(ErrorKind::NotFound, why));
+    }
+    let cipher = repository::unlock(config, &keys)?;
     Ok(Copies::new(providers, Identity::new(repository, cipher)))
 }
 
@@ -162,6 +171,13 @@ impl Reader<'_> {
                 found?.ok_or_else(|| Error::new(ErrorKind::Damaged, no_checkpoint))?;
             journal::read_tail(copies, &self.config.dir, &mut reach, |changes| take(&mut roster, changes))?;
             let mut roster = roster.unwrap_or_default();
+            let is_known = |name: &&String| roster.values().any(|record| record.name == **name);
+            if let Some(name) = self.config.lost_providers.iter().find(|name| !is_known(name)) {
+                return Err(Error::new(
+                    ErrorKind::Invalid,
+                    format!("--lost {name}: the repository has no provider of that name"),
+                ));
+            }
             if !self.attach_others(&copies.providers, &roster) {
                 roster.retain(|id, record| {
                     record.state != State::Removed && copies.providers.member(*id).is_none()

@@ -6,7 +6,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use super::{cipher::Cipher, journal, providers::Given, rebuild};
 use crate::{
     Config,
-    catalog::{Catalog, Changes, Durability, Key, Space, Table, Txn, View},
+    catalog::{Catalog, Changes, Durability, Key, Space, Table, Txn, View, tail},
 };
 
 /// The version of everything in the catalog. Version 1 has the same records, and no journal.
@@ -147,6 +147,7 @@ pub(super) fn create_if_new(config: &Config, catalog: &Catalog, given: &[Given])
     }
     let wrapped = config.key.as_ref().map(|key| key.wrap(&Cipher::random()));
     let (has_labels, has_providers) = (given.iter().any(|given| given.label.is_some()), !given.is_empty());
+    let tail = Some(config.dir.join(tail::FILE)).filter(|tail| !catalog.is_shared() && tail.exists());
     let create = catalog.write(Durability::Synced, move |txn| {
         if format(txn)?.is_some() {
             return Ok(());
@@ -155,6 +156,13 @@ pub(super) fn create_if_new(config: &Config, catalog: &Catalog, given: &[Given])
         if has_labels || REPOSITORY.get(txn, &"repository".to_owned())?.is_some() {
             let why = "there are packs, but the catalog is empty; give the right one, \
                        or rebuild it with `blobferry recover` and the same --data, --catalog, --provider and --key-file";
+            return Err(Error::new(ErrorKind::Conflict, why));
+        } else if let Some(tail) = &tail {
+            let why = format!(
+                "the catalog of this folder's repository is gone; rebuild it with `blobferry recover` and \
+                 its --provider, or delete {} to begin an empty repository",
+                tail.display()
+            );
             return Err(Error::new(ErrorKind::Conflict, why));
         } else if !has_providers {
             return Err(Error::new(ErrorKind::Invalid, "the repository would have no provider; give one"));

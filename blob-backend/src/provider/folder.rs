@@ -71,7 +71,8 @@ impl FolderProvider {
         }
         let attempt =
             || self.prepare(folder).and_then(|()| write()).inspect_err(|_| self.ready_folders.lock().clear());
-        self.reserve.spend(length as u64, priority, attempt)
+        // Someone may have removed the journal, or a folder of packs that was empty.
+        self.reserve.spend(length as u64, priority, || if_found(attempt())?.map_or_else(attempt, Ok))
     }
 
     fn prepare(&self, folder: &Path) -> io::Result<()> {

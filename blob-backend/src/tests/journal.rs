@@ -152,3 +152,16 @@ async fn the_journal_of_an_encrypted_store_shows_no_name() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_journal_that_is_deleted_under_a_running_server_is_written_again() {
+    let mut repo = Repo::embedded(|config| config.key = Some(MasterKey::new([1; 32]))).await;
+    repo.login("alice").await.put("f", &noise(1, 5000)).await;
+    repo.ship().await;
+    fs::remove_dir_all(repo.config.dir.join("packs/journal")).unwrap();
+    assert!(repo.scrub().await.is_clean());
+    repo.lose_catalog().await;
+    repo.recover().await.unwrap();
+    repo.reopen().await.unwrap();
+    repo.login("alice").await.assert_holds("f", &noise(1, 5000)).await;
+}

@@ -2,9 +2,9 @@
 
 use std::fs;
 
-use blobferry_dsi::{Backend, ErrorKind};
+use blobferry_dsi::{Backend, ErrorKind, User};
 
-use super::fixture::{MIB, Repo, noise};
+use super::fixture::{MIB, Repo, Session, noise};
 use crate::{BlobBackend, MasterKey};
 
 #[tokio::test]
@@ -185,4 +185,72 @@ async fn a_catalog_from_before_a_drain_is_refused() {
     repo.recover().await.unwrap();
     repo.reopen().await.unwrap();
     repo.login("alice").await.assert_holds("f", &noise(1, 5000)).await;
+}
+
+#[tokio::test]
+async fn a_copy_of_one_provider_is_not_used_beside_the_original_of_another() {
+    let place = |config: &crate::Config, name| config.dir.join(name).to_str().unwrap().to_owned();
+    let mut repo =
+        Repo::embedded(|config| config.providers = vec![place(config, "a"), place(config, "b")]).await;
+    repo.backend.shutdown().await;
+    let [a, b, copy] = ["a", "b", "copy"].map(|name| place(&repo.config, name));
+    assert!(std::process::Command::new("cp").args(["-a", &a, &copy]).status().unwrap().success());
+    repo.config.providers = vec![copy];
+    assert!(repo.reopen().await.unwrap_err().to_string().contains(&format!("{b} would be used as it is")));
+    // With the original gone, it has only moved.
+    fs::remove_dir_all(a).unwrap();
+    repo.reopen().await.unwrap();
+}
+
+#[tokio::test]
+async fn no_empty_repository_takes_the_place_of_a_lost_catalog() {
+    let mut repo =
+        Repo::embedded(|config| config.providers = vec![config.dir.join("a").to_str().unwrap().into()]).await;
+    repo.backend.shutdown().await;
+    fs::remove_file(repo.config.dir.join("catalog.redb")).unwrap();
+    repo.config.providers.clear();
+    assert!(repo.reopen().await.unwrap_err().to_string().contains("`blobferry recover`"));
+    fs::remove_file(repo.config.dir.join("catalog.tail")).unwrap();
+    repo.reopen().await.unwrap();
+}
+
+#[tokio::test]
+async fn the_refusal_of_a_damaged_label_gives_the_right_one() {
+    let mut repo = Repo::embedded(|_| {}).await;
+    repo.backend.shutdown().await;
+    let label = repo.config.dir.join("packs/repository");
+    fs::write(&label, "damaged").unwrap();
+    let refusal = repo.reopen().await.unwrap_err().to_string();
+    assert!(refusal.contains("malformed"), "{refusal}");
+    fs::write(label, refusal.rsplit_once(": ").unwrap().1).unwrap();
+    repo.reopen().await.unwrap();
+}
+
+#[tokio::test]
+async fn damage_to_any_page_of_the_catalog_is_harmless_or_names_the_way_out() {
+    let mut repo = Repo::embedded(|_| {}).await;
+    let (user, catalog) = (repo.login("alice").await, repo.config.dir.join("catalog.redb"));
+    user.put("f", &noise(1, MIB)).await;
+    repo.backend.shutdown().await;
+    let whole = fs::read(&catalog).unwrap();
+    let pages = whole.chunks(4096).enumerate().filter(|(_, page)| page.iter().any(|byte| *byte != 0));
+    let mut failures = 0;
+    for (number, _) in pages {
+        let mut damaged = whole.clone();
+        damaged[number * 4096..][..4096].copy_from_slice(&noise(number as u64, 4096));
+        fs::write(&catalog, damaged).unwrap();
+        let read = async {
+            repo.reopen().await?;
+            Session(repo.backend.login(&User::new("alice")).await?).get("f").await
+        };
+        match read.await {
+            Ok(content) => assert!(content == noise(1, MIB)),
+            Err(error) => {
+                assert!(error.to_string().contains("`blobferry recover`"), "page {number}: {error}");
+                failures += 1;
+            }
+        }
+        repo.backend.shutdown().await;
+    }
+    assert!(failures > 5, "{failures}");
 }

@@ -90,6 +90,8 @@ async fn a_provider_with_the_only_copies_is_given_up_only_on_request() {
     let mut repo = lost_on_two_providers(1).await;
     fs::remove_dir_all(repo.config.providers.pop().unwrap()).unwrap();
     assert!(repo.recover().await.unwrap_err().to_string().contains("--lost b"));
+    repo.config.lost_providers = vec!["typo".to_owned()];
+    assert!(repo.recover().await.unwrap_err().to_string().contains("no provider of that name"));
     repo.config.lost_providers = vec!["b".to_owned()];
     assert_eq!(repo.recover().await.unwrap().damaged.count, 2);
 }

@@ -45,6 +45,14 @@ impl Action for Recover {
         lines.extend(found.gap.iter().map(|gap| format!("later commits cannot be read: {gap}")));
         lines
             .extend(found.providers_left_out.iter().map(|location| format!("provider left out: {location}")));
+        if self.dry_run && !found.providers_left_out.is_empty() {
+            lines.push(
+                "a recovery stops if only such a provider has some data, unless it is given as --lost"
+                    .to_owned(),
+            );
+        }
+        // A dry run does not look at the packs.
+        let counted = |count: u64| (!self.dry_run).then_some(count);
         let name = |(path, version)| {
             let mut name = VersionName::default();
             (name.path, name.version) = (path, version);
@@ -54,8 +62,8 @@ impl Action for Recover {
         lines.extend(name_lines("damaged", &damaged, found.damaged.count));
         let json = json!({
             "data": data, "dry_run": self.dry_run, "time": time.to_string(), "gap": found.gap,
-            "providers_left_out": found.providers_left_out, "missing_chunks": found.missing_chunks,
-            "damaged_count": found.damaged.count, "damaged": damaged,
+            "providers_left_out": found.providers_left_out, "missing_chunks": counted(found.missing_chunks),
+            "damaged_count": counted(found.damaged.count), "damaged": damaged,
         });
         Ok(Report { lines, json })
     }

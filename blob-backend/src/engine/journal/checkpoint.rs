@@ -81,10 +81,10 @@ impl Journal {
         let mut write = || {
             let (holders, damaged_rows) = self.copy_tables(position, &mut parts)?;
             self.check_damage(damaged_rows)?;
-            self.ship_as_owner()?;
+            self.ship_as_owner(state.claim.as_ref().map(|claim| claim.site.instance.clone()))?;
             let State { head: end, claim, .. } = self.catalog.read_blocking(State::load)?;
             if claim != state.claim {
-                return Err(Error::new(ErrorKind::Conflict, "a new epoch began during the checkpoint"));
+                return Err(Error::new(ErrorKind::Unavailable, "a new epoch began during the checkpoint"));
             }
             let manifest = Manifest { start: state.head, end, parts, time, last_batch, damaged_rows };
             self.copies.put_on(&holders, position.name(Kind::Checkpoint), &to_bytes(&manifest))

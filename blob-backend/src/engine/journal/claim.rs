@@ -14,7 +14,7 @@ use super::{
     object::{Kind, Name, Position},
 };
 use crate::{
-    catalog::Site,
+    catalog::{Durability, Site, outbox},
     engine::{peers::server_name, providers::Member},
     provider::JournalFolder,
 };
@@ -68,15 +68,42 @@ impl Claims {
 }
 
 impl Journal {
-    /// Ships, and then checks that this database still owns the providers. Whoever claims them later
-    /// will find all commits so far. Returns the providers on which that was checked.
-    pub(crate) fn ship_as_owner(&self) -> Result<Vec<Arc<Member>>> {
+    /// Ships, and then checks that this database still owns the providers. Whoever claims them later will
+    /// find all commits so far, provided that they were made after [`Self::instance`] gave `instance`. Returns the
+    /// providers on which that was checked.
+    pub(crate) fn ship_as_owner(&self, instance: Option<String>) -> Result<Vec<Arc<Member>>> {
+        // Only a transaction is sure to run on the database that was admitted. A snapshot may be of a
+        // standby that has just taken its place, and whose outbox lacks those commits.
+        let newest = self.catalog.write(Durability::Deferred, |txn| outbox::newest(txn)).wait()?;
         self.ship()?;
-        self.check_ownership()
+        self.confirm_ownership(instance, newest)
+    }
+
+    /// Like `check_ownership`, and also fails if the database is no longer that `instance`, or a batch up to `shipped` still waits.
+    pub(crate) fn confirm_ownership(
+        &self,
+        instance: Option<String>,
+        shipped: Option<u64>,
+    ) -> Result<Vec<Arc<Member>>> {
+        let members = self.check_ownership()?;
+        let confirm = self.catalog.write(Durability::Deferred, move |txn| {
+            let is_waiting =
+                outbox::page(txn, 0, 1)?.first().is_some_and(|(oldest, _)| Some(*oldest) <= shipped);
+            if is_waiting
+                || State::load(txn)?.claims().next().map(|claim| &claim.site.instance) != instance.as_ref()
+            {
+                return Err(Error::new(
+                    ErrorKind::Unavailable,
+                    "the catalog's database has changed meanwhile; try again",
+                ));
+            }
+            Ok(())
+        });
+        confirm.wait().map(|()| members)
     }
 
     /// Returns the providers that show no rival claim. It fails if one does, or if none can be listed.
-    pub(crate) fn check_ownership(&self) -> Result<Vec<Arc<Member>>> {
+    pub(super) fn check_ownership(&self) -> Result<Vec<Arc<Member>>> {
         Ok(self.look_at_claims()?.into_iter().map(|(member, _)| member).collect())
     }
 

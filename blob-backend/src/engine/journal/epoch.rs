@@ -44,10 +44,14 @@ struct Survey {
 impl Journal {
     /// Opens the catalog's gate once the catalog owns the providers and has all of their journal.
     /// `is_cancelled` ends a wait.
-    pub(crate) fn admit(&self, is_cancelled: &dyn Fn() -> bool) -> Result<Start> {
+    ///
+    /// The epoch that the catalog is in goes on only if it `is_attended` by a running server. Otherwise
+    /// older rows may have been put back unseen, and the numbers of packs would be given out again.
+    pub(crate) fn admit(&self, is_attended: bool, is_cancelled: &dyn Fn() -> bool) -> Result<Start> {
+        let ended = self.catalog.direct().read_blocking(State::load)?.claim.filter(|_| !is_attended);
         let mut has_replayed = false;
         for _ in 0..MAX_TRIES {
-            if let Some(start) = self.try_to_admit(is_cancelled, &mut has_replayed)? {
+            if let Some(start) = self.try_to_admit(ended.as_ref(), is_cancelled, &mut has_replayed)? {
                 return Ok(start);
             } else if is_cancelled() {
                 return Err(crate::closed());
@@ -73,6 +77,14 @@ impl Journal {
             if self.wait_for_former(&survey, &|| false)?
                 && let Some(claim) = self.claim(&survey, survey.former.is_some())?
             {
+                let former = survey.former.and_then(|(_, former)| former);
+                if !self.catalog.is_shared()
+                    && former.is_some_and(|former| former.site.database != claim.site.database)
+                {
+                    tracing::warn!(
+                        "the catalog was in PostgreSQL, and is now in the data folder; see --catalog"
+                    );
+                }
                 *self.epoch.lock() = Some(claim);
                 return Ok(());
             }
@@ -97,6 +109,7 @@ impl Journal {
     /// `None` if another server got in between, or the journal has named another provider.
     fn try_to_admit(
         &self,
+        ended: Option<&Claim>,
         is_cancelled: &dyn Fn() -> bool,
         has_replayed: &mut bool,
     ) -> Result<Option<Start>> {
@@ -106,6 +119,7 @@ impl Journal {
         let is_in_force = |claim: &&Claim| {
             self.catalog.is_shared()
                 && claim.site == *site
+                && Some(*claim) != ended
                 && !claims.has_rival_of(claim.position)
                 && !claims.is_released(claim.position)
         };
@@ -335,6 +349,7 @@ impl Journal {
         };
         let why = format!(
             "the catalog is older than the journal on its providers, and cannot catch up: {obstacle}. \
+             That comes of a catalog that is too old, and of a recovery or a restore since it was last used. \
              Nothing was deleted. To go on from the journal, {}{adopt}",
             crate::engine::recovery::advice(&self.config)
         );

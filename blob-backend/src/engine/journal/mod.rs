@@ -121,11 +121,16 @@ impl Journal {
         let _one_at_a_time = self.checkpointing.lock();
         self.ship()?;
         // One provider that takes nothing must not keep the others from their checkpoint.
-        let repaired = if self.needs_repair()? { self.repair() } else { Ok(()) };
+        let repaired = self.repair();
         if needs_checkpoint()? {
             self.checkpoint()?;
         }
         repaired
+    }
+
+    /// The instance of the database that this server was last admitted on.
+    pub(super) fn instance(&self) -> Option<String> {
+        self.epoch.lock().as_ref().map(|claim| claim.site.instance.clone())
     }
 
     /// `None` before this server has been admitted to one.

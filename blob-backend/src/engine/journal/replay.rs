@@ -174,7 +174,7 @@ impl Journal {
             has_replayed |= replayed == Some(true);
             Ok(replayed.is_some())
         })?;
-        if has_replayed {
+        if has_replayed && obstacle.is_none() {
             tracing::warn!("the catalog was older than its journal, and has replayed what it lacked");
         }
         Ok(CatchUp { has_replayed, obstacle })

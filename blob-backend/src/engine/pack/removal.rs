@@ -32,7 +32,7 @@ impl Core {
         if packs.is_empty() {
             return Ok(());
         }
-        let members = self.providers.members();
+        let (members, instance) = (self.providers.members(), self.journal.instance());
         let everywhere: Vec<_> = members.iter().map(|member| member.id).collect();
         let fence = move |txn: &mut Txn| registry::fence_dead(txn, &packs, &everywhere);
         let fenced = self.catalog.write(Durability::Synced, fence).wait()?;
@@ -44,7 +44,7 @@ impl Core {
             members.iter().filter(|member| member.is_writable()).map(|member| member.id).collect();
         if members.iter().any(|member| is_in_reach(member)) {
             // A write that failed may have left a part on a provider that the record does not name.
-            for member in &self.record_deletions()? {
+            for member in &self.record_deletions(&instance)? {
                 match member.provider()?.delete(&packs) {
                     Ok(()) => drop(holders.remove(&member.id)),
                     Err(error) => leave_behind(member, &error, report),
@@ -60,11 +60,13 @@ impl Core {
     }
 
     /// Puts all commits so far in the journal, and returns the providers on which this catalog may then
-    /// delete what those commits have freed.
-    fn record_deletions(&self) -> Result<Vec<Arc<Member>>> {
-        match self.journal.ship_as_owner() {
+    /// delete what its commits on `instance` have freed.
+    fn record_deletions(&self, instance: &Option<String>) -> Result<Vec<Arc<Member>>> {
+        match self.journal.ship_as_owner(instance.clone()) {
             // With even the ballast gone, only a deletion makes room for its own segment.
-            Err(error) if error.kind() == ErrorKind::NoSpace => self.journal.check_ownership(),
+            Err(error) if error.kind() == ErrorKind::NoSpace => {
+                self.journal.confirm_ownership(instance.clone(), None)
+            }
             outcome => outcome,
         }
     }
@@ -134,6 +136,7 @@ impl Core {
             .filter(|other| other.away().is_none())
             .map(|other| other.id)
             .collect();
+        let instance = self.journal.instance();
         member.provider()?.list(&mut |listed| {
             let (packs, id, in_reach): (Vec<_>, _, _) =
                 (listed.iter().map(|(pack, _)| *pack).collect(), member.id, in_reach.clone());
@@ -149,7 +152,7 @@ impl Core {
             report.unknown_packs += kept.len() as u64;
             report.unknown_bytes += bytes(&kept);
             if !doomed.is_empty() {
-                if self.record_deletions()?.iter().all(|owned| owned.id != member.id) {
+                if self.record_deletions(&instance)?.iter().all(|owned| owned.id != member.id) {
                     return Err(Error::new(ErrorKind::Unavailable, "its claims cannot be listed"));
                 }
                 member.provider()?.delete(&doomed.iter().map(|((pack, _), _)| *pack).collect::<Vec<_>>())?;

@@ -7,7 +7,7 @@ use blobferry_dsi::{Error, ErrorKind, Result};
 
 use super::{
     Given, Member, ProviderId, Providers, State,
-    roster::{self, ProviderRecord, REPLICAS},
+    roster::{self, OWN_FOLDER, ProviderRecord, REPLICAS},
 };
 use crate::{catalog::Catalog, engine::repository::RepositoryId, provider::Provider};
 
@@ -30,6 +30,34 @@ impl Providers {
             self.insert(id, ProviderRecord { name, location: location.clone(), state }, Ok(provider.clone()));
         }
         Ok(())
+    }
+
+    /// Refuses a copy of one provider beside the original of another that was not asked for: a rehearsal
+    /// with a `--provider` too few would take that original over.
+    pub(crate) fn check_copies(
+        &self,
+        given: &[Given],
+        roster: &[(ProviderId, ProviderRecord)],
+    ) -> Result<()> {
+        let given_as =
+            |id| given.iter().find(|given| given.label.is_some_and(|(_, labelled)| labelled == id));
+        let mut in_use = roster
+            .iter()
+            .filter(|(_, record)| record.state != State::Removed && record.location != OWN_FOLDER);
+        let Some((_, other)) = in_use.clone().find(|(id, _)| given_as(*id).is_none()) else { return Ok(()) };
+        let real = |location: &str| std::fs::canonicalize(location).unwrap_or_else(|_| location.into());
+        let copy = in_use.find_map(|(id, original)| {
+            let copy = given_as(*id).filter(|given| real(&given.location) != real(&original.location))?;
+            (Given::parse(&original.location, &self.config).ok()?.label == copy.label)
+                .then_some((copy, original))
+        });
+        let Some((copy, original)) = copy else { return Ok(()) };
+        let why = format!(
+            "{} is a copy of the provider {}, but {} would be used as it is; nothing was changed. \
+             Give a copy of that too by --provider or, if you mean it, the original",
+            copy.location, original.location, other.location
+        );
+        Err(Error::new(ErrorKind::Conflict, why))
     }
 
     /// Takes up and probes the providers of `catalog` that are new to this server. Returns whether one of

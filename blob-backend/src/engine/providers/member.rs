@@ -96,6 +96,9 @@ impl Member {
     pub(crate) fn probe(&self) -> Result<()> {
         let outcome = match self.provider().and_then(Provider::label) {
             Ok(Some(label)) if self.is_own(&label) => Ok(()),
+            Ok(Some(label)) if let Err(error) = roster::parse_label(&label) => {
+                Err(Error::new(ErrorKind::Unavailable, error.to_string()))
+            }
             Ok(Some(_)) => {
                 Err(Error::new(ErrorKind::Unavailable, "it has the label of another provider or repository"))
             }

@@ -19,9 +19,13 @@ impl Core {
         let members = self.providers.members();
         let faults = members.iter().map(|member| Some((member, member.away()?.1)));
         let first = faults.collect::<Option<Vec<_>>>().and_then(|all| all.into_iter().next());
-        first.map_or(Ok(()), |(member, error)| {
-            Err(self.out_of_reach(member, "this server", &error.to_string()))
-        })
+        let Some((member, error)) = first else { return Ok(()) };
+        let mut why = self.out_of_reach(member, "this server", &error.to_string()).to_string();
+        if member.provider().and_then(|provider| provider.label()).is_ok() {
+            why += ". If its packs are there and only its file `repository` is lost or damaged, write this line into that: ";
+            why += roster::label(self.identity.repository, member.id).trim_end();
+        }
+        Err(Error::new(ErrorKind::Conflict, why))
     }
 
     /// Takes up the providers of the catalog and those `given`, or refuses to start.

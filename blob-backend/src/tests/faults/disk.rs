@@ -15,6 +15,7 @@ pub(super) struct Disk {
     cached: Vec<u8>,
     durable: Vec<u8>,
     unsynced: Vec<Change>,
+    pub(super) syncs: usize,
     /// Stands for the lock on the file.
     pub(super) is_open: bool,
 }
@@ -92,6 +93,7 @@ impl redb::StorageBackend for File {
         let mut hardware = self.0.hardware();
         hardware.call()?;
         assert!(!std::mem::take(&mut hardware.panics_at_sync), "a planned panic");
+        hardware.disk.syncs += 1;
         let Disk { durable, unsynced, .. } = &mut hardware.disk;
         unsynced.drain(..).for_each(|change| change.apply(durable));
         Ok(())

@@ -48,7 +48,7 @@ pub(in crate::tests) struct Files {
     packs_ever: BTreeSet<PathBuf>,
     /// What the files may take; `None` for a disk that reports no size.
     pub(in crate::tests) capacity: Option<u64>,
-    pub(super) sync_calls: BTreeSet<SyncCall>,
+    pub(super) sync_calls: Vec<SyncCall>,
     /// Does nothing, as if it were not in the source.
     pub(super) removed_sync: Option<SyncCall>,
 }
@@ -101,7 +101,7 @@ impl Files {
     }
 
     fn is_in_source(&mut self, call: SyncCall) -> bool {
-        self.sync_calls.insert(call);
+        self.sync_calls.push(call);
         self.removed_sync != Some(call)
     }
 }
@@ -151,7 +151,11 @@ impl FileSystem for Mount {
         }
         let mut files = self.files.lock();
         let number = files.add(path, &data[..data.len() * halves / 2], data.len() as u64)?;
-        assert!(!is_pack(path) || files.packs_ever.insert(path.to_owned()), "{path:?} is written twice");
+        if is_pack(path) && !files.packs_ever.insert(path.to_owned()) {
+            // A panic would end the packer's thread, and leave the test waiting.
+            eprintln!("{path:?} is written twice");
+            std::process::abort();
+        }
         outcome.map(|()| Box::new((self.clone(), number)) as _)
     }
 

@@ -40,7 +40,8 @@ async fn recover_after_power_cut(machine: &Machine) -> Result<()> {
 async fn a_power_cut_loses_nothing_unless_any_one_sync_is_removed() {
     let machine = Machine::default();
     recover_after_power_cut(&machine).await.unwrap();
-    let calls: Vec<SyncCall> = machine.files.lock().sync_calls.iter().copied().collect();
+    let calls: std::collections::BTreeSet<SyncCall> =
+        machine.files.lock().sync_calls.iter().copied().collect();
     // The bytes and the name of a pack, the same of a journal object, a new folder, and a removal.
     assert_eq!(calls.len(), 6, "{calls:?}");
     for call in calls {
@@ -50,4 +51,26 @@ async fn a_power_cut_loses_nothing_unless_any_one_sync_is_removed() {
             recover_after_power_cut(&machine).await.expect_err(&format!("the sync at {call} is not needed"));
         println!("without the sync at {call}: {error}");
     }
+}
+
+#[tokio::test]
+async fn a_small_upload_syncs_its_pack_its_folder_and_the_catalog_once_each() {
+    let machine = Machine::default();
+    let backend = machine
+        .open(crate::Config { journal_interval: std::time::Duration::from_hours(1), ..config() })
+        .await;
+    let user = Session(backend.login(&User::new("alice")).await.unwrap());
+    let syncs = || {
+        let of_provider = machine.files.lock().sync_calls.len();
+        (of_provider, machine.hardware().disk.syncs)
+    };
+    // Some also register packs, make a folder or grow the catalog's file.
+    let mut costs = Vec::new();
+    for seed in 0..9 {
+        let before = syncs();
+        user.put(&seed.to_string(), &noise(seed, 5000)).await;
+        costs.push((syncs().0 - before.0, syncs().1 - before.1));
+    }
+    costs.sort_unstable();
+    assert_eq!(costs[4], (2, 1), "{costs:?}");
 }

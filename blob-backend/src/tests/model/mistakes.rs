@@ -57,6 +57,39 @@ async fn no_mistake_loses_what_was_acknowledged_and_journalled() {
     }
 }
 
+/// The standby is from before a prune, and the collection compacts and removes a pack.
+#[tokio::test]
+async fn a_failover_at_any_step_of_a_collection_damages_no_version() {
+    let try_at = async |call| {
+        let world = World { is_shared: true, ..World::new(0) };
+        let mut run = Run::start(&world, Config { checkpoint_from: u64::MAX, ..settings(&world) }).await;
+        run.step(&Op::Upload(Target::new("a", WriteMode::Replace), Image::of(&noise(1, 50_000)))).await;
+        run.step(&Op::Upload(Target::new("a", WriteMode::Patch(10_000)), Image::zeros(40_000))).await;
+        let (mut standby, unpruned) = (world.copy_database(), run.known());
+        (standby.site.timeline, standby.site.instance) = (1, new_name());
+        run.step(&Op::Prune("a".to_owned(), 2)).await;
+        let address = world.server.lock().address.clone();
+        *address.failover.lock() = Some((call, standby));
+        let collected = run.subject.engine.collect().await;
+        let has_failed_over = address.failover.lock().take().is_none();
+        println!("failover at call {call}: {collected:?}");
+        run.subject.backend.core.catalog.write(Durability::Synced, |_| Ok(())).await.unwrap();
+        if run.subject.observe().await != run.state.histories {
+            run.believe(unpruned);
+        }
+        run.check().await;
+        run.subject.engine.close().await;
+        assert!(has_failed_over || collected.unwrap().bytes_moved > 0);
+        has_failed_over
+    };
+    // Each mostly waits.
+    for first in (1..).step_by(8) {
+        if futures::future::join_all((first..first + 8).map(try_at)).await.contains(&false) {
+            return;
+        }
+    }
+}
+
 /// Only the test ships, so that it knows what the journal has.
 fn settings(world: &World) -> Config {
     let rng = &mut *world.rng.lock();
@@ -84,6 +117,12 @@ impl Run<'_, World> {
             OlderCatalog => {
                 let tail = self.crash().await;
                 let server = world.server.lock().next_run();
+                // Either the rows are put back in a database that goes on running, or its files are.
+                if world.is_shared && world.rng.lock().bool() {
+                    copy.site.instance = new_name();
+                } else if world.is_shared {
+                    tokio::time::sleep(self.config.server_timeout).await;
+                }
                 server.address.replace(copy);
                 let packs = all_packs(world);
                 match world.start(&server, self.config.clone()).await {
@@ -149,8 +188,9 @@ impl Run<'_, World> {
                 let config = Config { journal_interval: Duration::from_millis(2), ..self.config.clone() };
                 let other = world.start(&server, config).await.unwrap();
                 self.wander_a_little().await;
-                let (ours, theirs) =
-                    tokio::join!(self.subject.backend.core.journal_now(), other.core.journal_now());
+                let [ours, theirs] =
+                    [&self.subject.backend.core, &other.core].map(|core| core.journalled(async { Ok(()) }));
+                let (ours, theirs) = tokio::join!(ours, theirs);
                 ours.and(theirs).unwrap();
                 self.journalled = self.known();
                 server.kill();

@@ -199,7 +199,7 @@ impl State {
         let moved = self.live(from)?.clone();
         self.histories.remove(from);
         match (self.histories.get_mut(to), moved.current()) {
-            (Some(history), Some((1, _))) => drop(history.push(moved.versions[&1].clone())),
+            (Some(history), Some((1, image))) => drop(history.push((image.clone(), OWNER.to_owned()))),
             _ => {
                 if let Some(old) = self.histories.insert(to.to_owned(), moved) {
                     self.displaced += 1;
