@@ -68,7 +68,9 @@ async fn a_chunk_is_healed_while_its_pack_is_in_flight() {
     }
     user.put("f", &data).await;
     fs::write(&repo.packs()[0], "").unwrap();
-    assert_eq!(user.get("f").await.unwrap_err().kind(), ErrorKind::Damaged);
+    // In one read: a download takes smaller steps when others are running, and would mark only the first.
+    let reader = user.0.open(&user.path("f")).await.unwrap();
+    assert_eq!(reader.read(0..4 * MIB as u64).await.unwrap_err().kind(), ErrorKind::Damaged);
     user.put("again", &data).await;
     slow.commit().await.unwrap();
     for name in ["f", "slow"] {

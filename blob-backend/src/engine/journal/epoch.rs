@@ -190,6 +190,7 @@ impl Journal {
             .flatten()
             .is_some_and(|former| (&former.database, former.timeline) != (&site.database, site.timeline));
         self.enter(claim, *has_replayed)?;
+        self.branch_off()?;
         Ok(Some(if is_contested || *has_replayed || has_moved { Start::TookOver } else { Start::Continued }))
     }
 
@@ -320,6 +321,15 @@ impl Journal {
         *self.epoch.lock() = Some(claim);
         self.copies.up_to_date.lock().clear();
         self.catalog.gate().open(&instance, has_replayed);
+        Ok(())
+    }
+
+    /// Gives a new epoch a segment at once. Until it has one, a recovery would follow whatever a deposed
+    /// server still writes.
+    fn branch_off(&self) -> Result<()> {
+        self.catalog.write(Durability::Deferred, |txn| Counter::Packs.take(txn, 0)).wait()?;
+        // A new store has no provider yet, and a full one must open.
+        self.ship().unwrap_or_else(|error| tracing::debug!(%error, "the epoch has no segment yet"));
         Ok(())
     }
 
