@@ -32,6 +32,10 @@ impl Ballast {
         }
     }
 
+    pub(super) fn catalog_bytes(&self) -> io::Result<u64> {
+        LocalDisk.footprint(&self.catalog)
+    }
+
     /// Holds what the disk can spare beside a commit of `rows`. Returns false if that is too little
     /// for later deletions; all of it is then free for them.
     pub(super) fn adjust(&self, rows: usize) -> io::Result<bool> {

@@ -27,6 +27,9 @@ const REOPEN_WAIT: Duration = Duration::from_secs(10);
 /// Until a sync, redb keeps track of the pages that it wrote, and cannot reuse those they replace.
 const MAX_UNSYNCED_ROWS: usize = 32_768;
 const SNAPSHOT_WAIT: Duration = Duration::from_secs(1);
+/// The batches that have left the outbox may be half of a small file. Shrinking holds up all requests.
+const QUICK_SHRINK_BYTES: u64 = 64 << 20;
+const SHRINK_FROM_ROWS: usize = 1024;
 const CACHE_BYTES: usize = 32 << 20;
 
 type Opener = Box<dyn Fn(&redb::Builder) -> Result<Database, redb::DatabaseError> + Send + Sync>;
@@ -40,6 +43,7 @@ pub(crate) struct EmbeddedStore {
     must_reopen: AtomicBool,
     unsynced_rows: AtomicUsize,
     was_short_of_room: AtomicBool,
+    rows_since_shrink: AtomicUsize,
 }
 
 enum State {
@@ -81,6 +85,7 @@ impl EmbeddedStore {
             instance,
             ballast: None,
             was_short_of_room: false.into(),
+            rows_since_shrink: 0.into(),
             state: RwLock::new(State::Unopened),
             must_reopen: false.into(),
             unsynced_rows: 0.into(),
@@ -169,10 +174,16 @@ impl Store for EmbeddedStore {
         self.was_short_of_room.load(Ordering::SeqCst) && self.make_room(0)
     }
 
-    fn shrink(&self) -> Result<()> {
-        if !self.is_short_of_room() {
+    fn shrink(&self, thorough: bool) -> Result<()> {
+        let is_small =
+            |ballast: &Ballast| ballast.catalog_bytes().is_ok_and(|bytes| bytes <= QUICK_SHRINK_BYTES);
+        let is_due = thorough
+            && self.rows_since_shrink.load(Ordering::SeqCst) >= SHRINK_FROM_ROWS
+            && self.ballast.as_ref().is_some_and(is_small);
+        if !is_due && !self.is_short_of_room() {
             return Ok(());
         }
+        self.rows_since_shrink.store(0, Ordering::SeqCst);
         drop(self.database()?);
         let State::Open(database) = &mut *self.state.write() else { return Ok(()) };
         let start = std::time::Instant::now();
@@ -265,8 +276,9 @@ impl Exclusive for Writing<'_> {
             batch.map(|batch| outbox::last_number(&*self).map(|last| (last + 1, batch))).transpose()?;
         let Self { snapshot: Snapshot { store, txn }, database } = *self;
         drop(txn);
-        let rows = store.unsynced_rows.load(Ordering::SeqCst)
-            + changes.values().map(|rows| rows.len()).sum::<usize>();
+        let new_rows = changes.values().map(|rows| rows.len()).sum::<usize>();
+        let rows = store.unsynced_rows.load(Ordering::SeqCst) + new_rows;
+        store.rows_since_shrink.fetch_add(new_rows, Ordering::SeqCst);
         // Pages that a commit replaces can be used again only after a sync.
         let is_short = rows > 0 && store.make_room(rows);
         let deferred = durability == Durability::Deferred && rows < MAX_UNSYNCED_ROWS && !is_short;

@@ -79,8 +79,8 @@ pub(crate) trait Store: Send + Sync {
         false
     }
 
-    /// Gives the disk back what deleted rows took, if it is short of room.
-    fn shrink(&self) -> Result<()> {
+    /// Gives the disk back what deleted rows took, if it is short of room or, being `thorough`, if that is quick.
+    fn shrink(&self, _thorough: bool) -> Result<()> {
         Ok(())
     }
 
@@ -178,8 +178,8 @@ impl Catalog {
     }
 
     /// See [`Store::shrink`]. Blocks.
-    pub(crate) fn shrink(&self) -> Result<()> {
-        self.writer.committer.shrink()
+    pub(crate) fn shrink(&self, thorough: bool) -> Result<()> {
+        self.writer.committer.shrink(thorough)
     }
 
     /// See [`View::now`]. Asks nothing of the database. Blocks.

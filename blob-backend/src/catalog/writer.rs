@@ -121,9 +121,9 @@ impl Committer {
         self.update_tail(self.turn.lock().insert(tail));
     }
 
-    pub(super) fn shrink(&self) -> Result<()> {
+    pub(super) fn shrink(&self, thorough: bool) -> Result<()> {
         let _turn = self.turn.lock();
-        contain_panic(|| self.store.shrink())
+        contain_panic(|| self.store.shrink(thorough))
     }
 
     fn commit_with_retries(&self, group: &mut [Box<dyn Job>], is_direct: bool) -> Result<Durability> {

@@ -57,7 +57,7 @@ impl Core {
             // What was freed stays freed, and the journal's own thread tries again.
             self.journal.maintain().unwrap_or_else(|error| tracing::warn!(%error, "the journal is behind"));
         }
-        self.catalog.shrink()?;
+        self.catalog.shrink(effort != Effort::Routine)?;
         prepared.map(|()| report)
     }
 
