@@ -7,7 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::harness::process::wait_for;
+use crate::harness::process::{Process, wait_for};
 
 /// The unit of the times in `/proc/PID/stat`.
 const TICKS_PER_SECOND: f64 = 100.0;
@@ -51,6 +51,19 @@ pub(crate) fn measure(server: u32, work: impl FnOnce()) -> Usage {
         drop(working);
         Usage { seconds, peak_bytes: sampler.join().unwrap(), cpu_seconds: settled_cpu() - cpu_before }
     })
+}
+
+/// The seconds and the peak memory of a command, which must succeed.
+pub(crate) fn to_its_end(mut process: Process) -> (f64, u64) {
+    let mut peak = 0;
+    let seconds = timed(|| {
+        while process.is_running() {
+            peak = peak_bytes(process.id()).max(peak);
+            thread::sleep(SAMPLE_INTERVAL);
+        }
+    });
+    process.wait(SAMPLE_INTERVAL).succeeds();
+    (seconds, peak)
 }
 
 /// The fields of `/proc/PID/stat` that follow the name, from the state on.

@@ -1,6 +1,6 @@
-//! Server memory as the catalog grows.
+//! Memory as the catalog grows.
 
-use std::{fs, io::Write};
+use std::{fs, io::Write, ops::Range, path::PathBuf};
 
 use blobferry_blob_backend::{BlobBackend, Config};
 use blobferry_dsi::{Backend, User};
@@ -11,15 +11,53 @@ use crate::{
     Options,
     contender::TIME_LIMIT,
     harness::{
-        data::Scratch,
-        process::Launch,
-        server::{Dsi, Setup},
+        data::{Scratch, file_url, stored_bytes},
+        pki::command_as,
+        process::{Launch, command},
+        server::{BLOBFERRY, Dsi, Setup},
     },
     report::{mib, row, table},
-    usage::measure,
+    usage::{measure, to_its_end},
 };
 
 /// Each block of 4 KiB is a chunk of its own that compresses to a few bytes.
+fn write_blocks(scratch: &Scratch, numbers: Range<u64>) -> PathBuf {
+    let path = scratch.path("source");
+    let mut source = std::io::BufWriter::with_capacity(1 << 20, fs::File::create(&path).unwrap());
+    let mut block = [1; 4096];
+    for number in numbers {
+        block[..8].copy_from_slice(&number.to_le_bytes());
+        source.write_all(&block).unwrap();
+    }
+    source.flush().unwrap();
+    path
+}
+
+pub(super) fn recoveries(options: &Options) {
+    let (mut server, scratch) =
+        (Setup::new(Dsi::Blob).flags(&["--chunk-size", "4KiB"]).start(), Scratch::new());
+    let (store, mut stored) = (server.setup.store(), 0);
+    table("Recovering an embedded catalog", 1, &["Chunks", "Journal MiB", "Seconds", "Peak MiB"]);
+    for chunks in [8, 4, 2, 1].map(|part| options.chunks / part) {
+        let source = file_url(&write_blocks(&scratch, stored..chunks));
+        four_streams("alice")
+            .command()
+            .args([source, server.url("file")])
+            .launch()
+            .wait(TIME_LIMIT)
+            .succeeds();
+        stored = chunks;
+        server.stop();
+        fs::remove_file(store.join("catalog.redb")).unwrap();
+        let journal = stored_bytes(&store.join("packs/journal"));
+        let (seconds, peak) =
+            to_its_end(command(BLOBFERRY).args(["recover", "--data"]).arg(store.parent().unwrap()).launch());
+        row(&[&chunks, &mib(journal), &format!("{seconds:.1}"), &mib(peak)]);
+        server.restart();
+    }
+    command_as("admin", BLOBFERRY).args(["scrub", &server.url("/")]).launch().wait(TIME_LIMIT).succeeds();
+}
+
 pub(super) fn by_chunks(options: &Options) {
     let server = Setup::new(Dsi::Blob).flags(&["--chunk-size", "4KiB"]).start();
     let (scratch, step) = (Scratch::new(), options.chunks / 10);
@@ -38,17 +76,8 @@ pub(super) fn by_chunks(options: &Options) {
             let mut command = four_streams("alice").command();
             command.args([from, to]).launch().wait(TIME_LIMIT).succeeds();
         };
-        let mut source =
-            std::io::BufWriter::with_capacity(1 << 20, fs::File::create(scratch.path("source")).unwrap());
-        let mut block = [1; 4096];
-        for number in first..first + step {
-            block[..8].copy_from_slice(&number.to_le_bytes());
-            source.write_all(&block).unwrap();
-        }
-        source.flush().unwrap();
-        let up = measure(server.process.id(), || {
-            copy(&format!("file://{}", scratch.path("source").display()), &url)
-        });
+        let source = write_blocks(&scratch, first..first + step);
+        let up = measure(server.process.id(), || copy(&file_url(&source), &url));
         let down = measure(server.process.id(), || copy(&url, "file:///dev/null"));
         let catalog = fs::metadata(server.setup.store().join("catalog.redb")).unwrap().len();
         let seconds = |seconds: f64| format!("{seconds:.1}");

@@ -43,6 +43,8 @@ pub(crate) enum Scenario {
     Versions,
     /// Server memory with up to --chunks chunks in the catalog
     Catalog,
+    /// The time and memory of `recover` with up to --chunks chunks
+    Recover,
     /// Server memory while it lists up to 100,000 files
     Listing,
     /// What a boot through NBD fetches and commits, for one VM and for 50 (needs root)
@@ -75,6 +77,7 @@ impl Scenario {
             Self::Deltas => deltas::wire_bytes(options),
             Self::Versions => block_on(versions::costs()),
             Self::Catalog => catalog::by_chunks(options),
+            Self::Recover => catalog::recoveries(options),
             Self::Listing => block_on(catalog::by_listing()),
             Self::Boot => boot::measure(options),
             Self::Quic => crate::network::isolated("quic", long_path::quic_beside_tcp),

@@ -12,7 +12,6 @@ use crate::encoding::{Timestamp, to_bytes};
 const MAGIC: [u8; 8] = *b"BFRYDUMP";
 /// Version 1 has no time in its header.
 const VERSION: u32 = 2;
-const BATCH: usize = 1024;
 const MAX_FRAME: u64 = 256 << 20;
 
 #[derive(BorshSerialize, BorshDeserialize)]
@@ -34,7 +33,7 @@ pub(crate) fn dump(view: &dyn View, mut out: impl FnMut(Bytes) -> Result<()>) ->
     };
     emit(to_bytes(&(MAGIC, VERSION, view.now())))?;
     for &space in Space::ALL.iter().filter(|space| space.is_journalled()) {
-        super::for_each_batch(view, space, BATCH, |rows| {
+        super::for_each_batch(view, space, space.page_rows(), |rows| {
             emit(to_bytes(&Frame::Rows { table: space.name().to_owned(), rows }))
         })?;
     }

@@ -215,6 +215,13 @@ impl Space {
         !matches!(self, Self::Servers | Self::Journal | Self::Outbox)
     }
 
+    /// How many rows to hold at one time when the whole table is copied.
+    pub(crate) fn page_rows(self) -> usize {
+        let has_large_rows =
+            matches!(self, Self::Nodes | Self::Hints | Self::Uploads | Self::Leases | Self::Outbox);
+        if has_large_rows { 32 } else { SCAN_BATCH }
+    }
+
     /// A journalled table by its stored name.
     pub(super) fn named(name: &str) -> Result<Self> {
         let space = Self::ALL.iter().find(|space| space.name() == name && space.is_journalled());

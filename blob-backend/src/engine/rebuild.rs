@@ -71,7 +71,7 @@ impl Rebuild {
     pub(super) fn clear(&self) -> Result<()> {
         for &space in Space::ALL.iter().filter(|space| **space != Space::Journal) {
             let clear_some = move |txn: &mut Txn| {
-                let rows = txn.scan(space, &[], None, Order::Ascending, BATCH)?;
+                let rows = txn.scan(space, &[], None, Order::Ascending, space.page_rows())?;
                 rows.iter().for_each(|(key, _)| txn.set(space, key.clone(), None));
                 Ok(())
             };

@@ -7,7 +7,7 @@ use blobferry_dsi::{ErrorKind, WriteMode, layout::Access};
 use super::fixture::{Repo, files_ending, files_in, flip_a_bit, noise};
 use crate::{
     MasterKey,
-    catalog::{Durability, Order, Space, View},
+    catalog::{Durability, Order, Space, Table, View},
 };
 
 fn objects(repo: &Repo, kind: &str) -> Vec<PathBuf> {
@@ -164,4 +164,19 @@ async fn a_journal_that_is_deleted_under_a_running_server_is_written_again() {
     repo.recover().await.unwrap();
     repo.reopen().await.unwrap();
     repo.login("alice").await.assert_holds("f", &noise(1, 5000)).await;
+}
+
+#[tokio::test]
+async fn a_checkpoint_of_large_records_has_parts_of_bounded_size() {
+    let repo = Repo::embedded(|_| {}).await;
+    let fill = repo.backend.core.catalog.write(Durability::Synced, |txn| {
+        (0..100_u64)
+            .for_each(|blob| Table::new(Space::Hints).put(txn, &blob, &noise(blob, 200_000).to_vec()));
+        Ok(())
+    });
+    fill.await.unwrap();
+    repo.collect().await;
+    let parts = files_in(&repo.config.dir.join("packs/journal/checkpoints"));
+    let sizes: Vec<_> = parts.iter().map(|part| part.metadata().unwrap().len()).collect();
+    assert!(sizes.iter().sum::<u64>() > 20_000_000 && sizes.iter().all(|size| *size < 12 << 20), "{sizes:?}");
 }

@@ -21,7 +21,6 @@ use crate::{
     provider::JournalFolder,
 };
 
-const PAGE: usize = 1024;
 const PART_BYTES: usize = 4 << 20;
 const MAX_AGE: Duration = Duration::from_hours(7 * 24);
 /// Against the size of a checkpoint, a segment counts for at least a block of a disk.
@@ -150,7 +149,7 @@ impl Journal {
                 // Synced, so that it holds no commit which the database could still undo.
                 let read = self.catalog.write(Durability::Synced, move |txn| {
                     let mut next = start.clone();
-                    Ok((next_batch(txn, space, PAGE, &mut next)?.unwrap_or_default(), next))
+                    Ok((next_batch(txn, space, space.page_rows(), &mut next)?.unwrap_or_default(), next))
                 });
                 let rows;
                 (rows, start) = read.wait()?;
