@@ -36,13 +36,20 @@ impl Reserve {
         write: impl Fn() -> io::Result<()>,
     ) -> io::Result<()> {
         let Some(space) = self.disk.space(&self.root)? else { return write() };
-        let [(journal_ballast, _), (pack_ballast, _)] = self.ballast(space);
+        let [(journal_ballast, for_segments), (pack_ballast, _)] = self.ballast(space);
         let has_room = match priority {
             Priority::Upload => self.free_beside_ballast(space)? >= length + share(space, MARGIN),
             Priority::Checkpoint => self.free_beside_ballast(space)? >= length + share(space, MARGIN) / 2,
             Priority::Compaction if space.free < length => {
                 self.release(&pack_ballast)?;
-                self.disk.space(&self.root)?.is_none_or(|space| space.free >= length)
+                let free = self.disk.space(&self.root)?.map_or(u64::MAX, |space| space.free);
+                // A disk that has never had room for a pack's ballast borrows most of the journal's.
+                let can_borrow = || {
+                    Ok::<_, io::Error>(
+                        free + self.disk.footprint(&journal_ballast)? >= length + for_segments / 8,
+                    )
+                };
+                free >= length || can_borrow()? && self.release(&journal_ballast).is_ok()
             }
             Priority::Compaction => true,
             Priority::Segment => {

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
-use blobferry_dsi::{Collected, Result};
+use blobferry_dsi::{Collected, Error, ErrorKind, Result};
 
 use super::{
     format::{self, MAX_CHUNKS},
@@ -134,14 +134,13 @@ impl Core {
         report: &mut Collected,
     ) -> Result<()> {
         let (mut due, mut small) = (Vec::new(), Vec::new());
-        let is_nearly_full = self.providers.is_any_nearly_full();
+        let (is_nearly_full, mut too_large) = (self.providers.is_any_nearly_full(), None);
         self.for_each_settled(peers, |page| {
             for (pack, record) in
                 page.into_iter().filter(|(_, record)| record.live_bytes > 0 && standard.can_rewrite(record))
             {
-                // Each such step fits in the ballast, and frees more than it takes.
                 if is_nearly_full && Effort::Thorough.would_compact(&record) {
-                    self.compact(vec![(pack, record)], Priority::Compaction, report)?;
+                    self.compact_in_little_room(pack, record, &mut too_large, report)?;
                     continue;
                 }
                 let is_due = effort.would_compact(&record) || standard.wants_rewrite(&record);
@@ -159,7 +158,33 @@ impl Core {
         if small.len() >= SMALL_PACKS {
             due.append(&mut small);
         }
-        self.compact(due, Priority::Upload, report)
+        self.compact(due, Priority::Upload, report)?;
+        let Some(bytes) = too_large else { return Ok(()) };
+        let why = format!(
+            "compaction needs {} MiB free on a provider's disk to go on; purge more files, or make that room",
+            bytes.div_ceil(1 << 20)
+        );
+        Err(Error::new(ErrorKind::NoSpace, why))
+    }
+
+    /// Such a step frees more than it takes, and fits in the ballast. A store that was full before it had
+    /// any goes on with the packs that have fewer live bytes than one that was `too_large`.
+    fn compact_in_little_room(
+        &self,
+        pack: PackId,
+        record: PackRecord,
+        too_large: &mut Option<u32>,
+        report: &mut Collected,
+    ) -> Result<()> {
+        let live_bytes = record.live_bytes;
+        if too_large.is_some_and(|bytes| live_bytes >= bytes) {
+            return Ok(());
+        }
+        match self.compact(vec![(pack, record)], Priority::Compaction, report) {
+            Err(error) if error.kind() == ErrorKind::NoSpace => *too_large = Some(live_bytes),
+            outcome => outcome?,
+        }
+        Ok(())
     }
 
     /// Visits, a page at a time, the packs under review that no server may still add to.

@@ -101,3 +101,20 @@ async fn the_catalog_works_again_after_a_panic_in_a_commit() {
     assert!(owner.0.create_dir(&owner.path("folder")).await.is_err());
     owner.put("b", &noise(2, 100)).await;
 }
+
+#[tokio::test]
+async fn a_full_disk_with_no_ballast_compacts_the_packs_that_fit() {
+    let machine = Machine::default();
+    let Subject { owner, engine, .. } = &Subject::new(machine.open(config()).await).await;
+    for (name, seed, live) in [("large", 1, 800_000), ("small", 2, 100_000)] {
+        owner.put(name, &noise(seed, 1_000_000)).await;
+        owner.write(name, WriteMode::Patch(live), &vec![0; 1_000_000].into()).await.unwrap();
+        owner.versioned().prune(&owner.path(name), 2).await.unwrap();
+    }
+    let used = machine.files.lock().used();
+    machine.files.lock().capacity = Some(used + 400_000);
+    let packs = machine.packs();
+    let refusal = engine.collect().await.unwrap_err().to_string();
+    assert!(refusal.contains("needs 1 MiB free") && !machine.packs().contains(&packs[1]), "{refusal}");
+    assert_eq!(engine.collect().await.unwrap().packs_removed, 1);
+}
