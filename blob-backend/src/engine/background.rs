@@ -54,6 +54,13 @@ impl Core {
                 outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Conflict).then(Instant::now);
             outcome
         })?;
+        // This work waits at the catalog's gate, so it must not hold up the thread that opens that.
+        self.repeat("takeover", POLL, |core| {
+            let Some(due) = *core.unfinished_admission.lock() else { return Ok(()) };
+            core.finish_admission(due.0)?;
+            core.unfinished_admission.lock().take_if(|latest| *latest == due);
+            Ok(())
+        })?;
         let mut last_look = Instant::now();
         self.repeat("claims", POLL.min(self.journal.look_interval()), move |core| {
             if last_look.elapsed() < core.journal.look_interval() {
@@ -86,15 +93,24 @@ impl Core {
         })
     }
 
+    pub(super) fn finish_admission(&self, start: Start) -> Result<()> {
+        self.journal.branch_off()?;
+        if start == Start::TookOver { self.find_moved_chunks().map(drop) } else { Ok(()) }
+    }
+
     /// After the database has restarted or failed over, or another claim has appeared.
     fn admit_again(&self) -> Result<()> {
         self.catalog.gate().doubt();
         // The numbers that were registered may be lost, and belong to the old epoch in any case.
         self.packer.forget_registered_packs();
         self.pack_places.clear();
+        let mut unfinished = self.unfinished_admission.lock();
         match self.journal.admit(true, &|| self.is_closed.load(Ordering::SeqCst)) {
-            Ok(Start::Continued) => Ok(()),
-            Ok(Start::TookOver) => self.find_moved_chunks().map(drop),
+            Ok(start) => {
+                *unfinished =
+                    Some((unfinished.map_or(start, |(earlier, _)| earlier.max(start)), Instant::now()));
+                Ok(())
+            }
             Err(error) => {
                 // A database that is still starting up fails no request yet.
                 if error.kind() != ErrorKind::Unavailable {

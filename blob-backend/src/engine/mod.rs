@@ -80,6 +80,8 @@ pub(crate) struct Core {
     background_steps: RwLock<()>,
     /// Dropping these wakes and ends the threads.
     background_threads: Mutex<Vec<std::sync::mpsc::Sender<()>>>,
+    /// The last admission of a running server, and its time, until the work that follows it is done.
+    pub(crate) unfinished_admission: Mutex<Option<(journal::Start, std::time::Instant)>>,
     is_closed: AtomicBool,
     /// Signalled when there may be space to reclaim.
     pub(crate) garbage: Notify,

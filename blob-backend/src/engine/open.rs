@@ -66,6 +66,7 @@ impl Core {
             beating: Default::default(),
             background_steps: Default::default(),
             background_threads: Default::default(),
+            unfinished_admission: Default::default(),
             is_closed: false.into(),
             garbage: Notify::new(),
             config,
@@ -88,9 +89,7 @@ impl Core {
         });
         rewrap.wait()?;
         self.start_providers(given)?;
-        if has_upgraded || start == Start::TookOver {
-            self.find_moved_chunks()?;
-        }
+        self.finish_admission(if has_upgraded { Start::TookOver } else { start })?;
         // A store whose providers are full must open, so that it can delete.
         if let Err(error) = self.journal.make_whole() {
             tracing::warn!(%error, "the journal is not whole on every provider yet");

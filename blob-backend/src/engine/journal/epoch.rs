@@ -23,7 +23,7 @@ use crate::{
 const MAX_TRIES: usize = 16;
 
 /// What admitting a catalog came to.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Start {
     /// The catalog has all that was committed to it.
     Continued,
@@ -190,7 +190,6 @@ impl Journal {
             .flatten()
             .is_some_and(|former| (&former.database, former.timeline) != (&site.database, site.timeline));
         self.enter(claim, *has_replayed)?;
-        self.branch_off()?;
         Ok(Some(if is_contested || *has_replayed || has_moved { Start::TookOver } else { Start::Continued }))
     }
 
@@ -324,9 +323,9 @@ impl Journal {
         Ok(())
     }
 
-    /// Gives a new epoch a segment at once. Until it has one, a recovery would follow whatever a deposed
+    /// Gives the epoch a segment; call it soon after [`Self::admit`]. Until it has one, a recovery would follow whatever a deposed
     /// server still writes.
-    fn branch_off(&self) -> Result<()> {
+    pub(crate) fn branch_off(&self) -> Result<()> {
         self.catalog.write(Durability::Deferred, |txn| Counter::Packs.take(txn, 0)).wait()?;
         // A new store has no provider yet, and a full one must open.
         self.ship().unwrap_or_else(|error| tracing::debug!(%error, "the epoch has no segment yet"));

@@ -90,6 +90,20 @@ async fn a_failover_at_any_step_of_a_collection_damages_no_version() {
     }
 }
 
+#[tokio::test]
+async fn a_failover_right_after_another_is_followed_too() {
+    let world = World { is_shared: true, ..World::new(0) };
+    let mut run = Run::start(&world, settings(&world)).await;
+    run.step(&Op::Upload(Target::new("a", WriteMode::Replace), Image::of(&noise(1, 5000)))).await;
+    for timeline in 1..5 {
+        let mut standby = world.copy_database();
+        (standby.site.timeline, standby.site.instance) = (timeline, new_name());
+        world.server.lock().address.replace(standby);
+        run.subject.backend.core.catalog.write(Durability::Synced, |_| Ok(())).await.unwrap();
+    }
+    run.finish().await;
+}
+
 /// Only the test ships, so that it knows what the journal has.
 fn settings(world: &World) -> Config {
     let rng = &mut *world.rng.lock();
@@ -176,7 +190,13 @@ impl Run<'_, World> {
                 self.readers.clear();
                 world.server.lock().address.replace(copy);
                 match self.subject.backend.core.catalog.write(Durability::Synced, |_| Ok(())).await {
-                    Ok(()) => self.believe(expected),
+                    Ok(()) => {
+                        // It ships, which later must be left to the test.
+                        while self.subject.backend.core.unfinished_admission.lock().is_some() {
+                            tokio::time::sleep(Duration::from_millis(5)).await;
+                        }
+                        self.believe(expected);
+                    }
                     Err(error) => {
                         assert!(error.to_string().contains("cannot catch up"), "{error}");
                         self.lose_catalog().await;
