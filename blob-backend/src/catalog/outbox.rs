@@ -13,6 +13,7 @@ use crate::encoding::{Timestamp, to_bytes};
 const LAST_SHIPPED: Table<String, u64> = Table::new(Space::Journal);
 /// A segment holds whole batches, and must fit in an object.
 const MAX_BATCH: usize = 192 << 20;
+const PAGE: usize = 64;
 
 /// The puts and deletes of one commit as they are stored: time, rows by table, checksum.
 #[derive(Clone, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -66,6 +67,22 @@ fn damaged() -> Error {
 pub(crate) fn page(view: &dyn View, first: u64, limit: usize) -> Result<Vec<(u64, Batch)>> {
     let rows = view.scan(Space::Outbox, &first.to_bytes(), None, Order::Ascending, limit)?;
     rows.into_iter().map(|(key, value)| Ok((number_of(&key)?, Batch(value)))).collect()
+}
+
+/// Visits the batches from number `first` on, a page at a time, for as long as `visit` returns true.
+pub(crate) fn for_each_page(
+    view: &dyn View,
+    mut first: u64,
+    mut visit: impl FnMut(&[(u64, Batch)]) -> Result<bool>,
+) -> Result<()> {
+    loop {
+        let page = page(view, first, PAGE)?;
+        let Some((last, _)) = page.last() else { return Ok(()) };
+        if !visit(&page)? || page.len() < PAGE {
+            return Ok(());
+        }
+        first = last + 1;
+    }
 }
 
 pub(crate) fn get_many(view: &dyn View, numbers: &[u64]) -> Result<Vec<Option<Batch>>> {

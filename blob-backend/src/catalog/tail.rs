@@ -20,7 +20,6 @@ use crate::{disk::if_found, encoding::to_bytes};
 pub(crate) const FILE: &str = "catalog.tail";
 const HEADER: ([u8; 8], u32) = (*b"BFRYTAIL", 1);
 const MAX_RECORD: u64 = 256 << 20;
-const PAGE: usize = 64;
 
 pub(crate) struct TailWriter {
     file: File,
@@ -51,15 +50,11 @@ impl TailWriter {
                 shipped + 1..shipped + 1
             }
         };
-        loop {
-            let page = outbox::page(view, held.end, PAGE)?;
-            let Some((last, _)) = page.last() else { break };
-            held.end = last + 1;
+        outbox::for_each_page(view, held.end, |page| {
+            held.end = page[page.len() - 1].0 + 1;
             self.file.write_all(&page.iter().map(to_bytes).collect::<Vec<_>>().concat()).map_err(failed)?;
-            if page.len() < PAGE {
-                break;
-            }
-        }
+            Ok(true)
+        })?;
         self.held = Some(held);
         Ok(())
     }

@@ -267,14 +267,9 @@ pub(super) fn server_name() -> String {
     format!("{} (process {})", rustix::system::uname().nodename().to_string_lossy(), std::process::id())
 }
 
-fn forget_dead(txn: &mut Txn, own: ServerId, timeout: Duration) -> Result<()> {
+pub(super) fn forget_dead(txn: &mut Txn, own: ServerId, timeout: Duration) -> Result<()> {
     let now = txn.now();
     let dead = servers(txn)?.into_iter().filter(|(id, peer)| *id != own && now.since(peer.time) >= timeout);
     dead.for_each(|(id, _)| SERVERS.remove(txn, &id));
     Ok(())
-}
-
-/// For heartbeats that answer requests from before the count of those began again.
-pub(super) fn forget_all(txn: &mut Txn) -> Result<()> {
-    servers(txn).map(|all| all.iter().for_each(|(id, _)| SERVERS.remove(txn, id)))
 }

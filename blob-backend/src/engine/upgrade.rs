@@ -29,11 +29,13 @@ impl Core {
             return if is_done()? { Ok(false) } else { Err(error) };
         }
         catalog.store().upgrade()?;
-        let upgrade = catalog.write(Durability::Synced, |txn| {
+        let own = self.identity.server;
+        let upgrade = catalog.write(Durability::Synced, move |txn| {
             if repository::format(txn)? != Some(FORMAT_VERSION) {
                 repository::set_current_format(txn);
                 journal::create(txn);
-                super::peers::forget_all(txn)?;
+                // Their heartbeats answer requests from before the count of those begins again.
+                super::peers::forget_dead(txn, own, std::time::Duration::ZERO)?;
             }
             Ok(())
         });

@@ -8,6 +8,6 @@ mod stripes;
 use crate::{cli::Desk, harness::server::Server};
 
 /// Alice's desk; `@` is her home.
-fn alice(server: &Server) -> Desk {
+pub(crate) fn alice(server: &Server) -> Desk {
     Desk::new(server.url(""))
 }

@@ -10,6 +10,7 @@ use std::{fs, path::PathBuf, process::Command};
 
 use crate::{
     cli::Desk,
+    cluster::alice,
     harness::{
         data::{MIB, noise},
         process::command,
@@ -17,11 +18,6 @@ use crate::{
     },
     repository::admin,
 };
-
-/// Alice's desk; `@` is her home.
-fn alice(server: &Server) -> Desk {
-    Desk::new(server.url(""))
-}
 
 fn catalog_file(setup: &Setup) -> PathBuf {
     setup.store().join("catalog.redb")

@@ -32,7 +32,6 @@ pub(super) struct Claim {
     pub(super) is_self_contained: bool,
     /// The time within which its servers answer a call.
     pub(super) timeout_millis: u64,
-    pub(super) server: String,
 }
 
 /// The providers' folder of claims at one moment.

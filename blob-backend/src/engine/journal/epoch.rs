@@ -13,10 +13,7 @@ use super::{
 };
 use crate::{
     catalog::{Durability, Site, Txn},
-    engine::{
-        peers::server_name,
-        repository::{self, Counter},
-    },
+    engine::repository::{self, Counter},
 };
 
 /// Each further try needs another server to have changed the claims meanwhile.
@@ -266,13 +263,7 @@ impl Journal {
                 .max(state.claims().map(|claim| claim.position.epoch).max())
                 .max(Counter::highest_epoch(txn)?);
             let position = Position::random(repository::next_epoch(used)?, 0);
-            let claim = Claim {
-                position,
-                site: site.clone(),
-                is_self_contained,
-                timeout_millis,
-                server: server_name(),
-            };
+            let claim = Claim { position, site: site.clone(), is_self_contained, timeout_millis };
             State { claiming: Some(claim.clone()), ..state }.save(txn);
             Ok(Some(claim))
         });

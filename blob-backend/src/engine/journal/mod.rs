@@ -14,7 +14,10 @@ mod repair;
 mod replay;
 mod ship;
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::{Arc, atomic::AtomicBool},
+    time::Instant,
+};
 
 use blobferry_dsi::Result;
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -72,7 +75,8 @@ pub(crate) struct Journal {
     epoch: Mutex<Option<Claim>>,
     /// Held while segments are written.
     shipped: Mutex<Shipped>,
-    backlog: ship::Backlog,
+    /// Whether the outbox has outgrown its limit.
+    is_backlogged: AtomicBool,
     checkpointing: Mutex<()>,
 }
 
@@ -93,7 +97,7 @@ impl Journal {
             copies,
             epoch: Mutex::default(),
             shipped: Mutex::new(Shipped { last: (0, 0), time: Instant::now(), bytes: 0 }),
-            backlog: ship::Backlog::default(),
+            is_backlogged: false.into(),
             checkpointing: Mutex::default(),
         }
     }

@@ -195,11 +195,12 @@ impl Journal {
     /// Gives a catalog that has caught up the commits that only the tail still has. Returns whether
     /// there were any.
     pub(super) fn replay_tail(&self) -> Result<bool> {
+        if self.catalog.is_shared() {
+            return Ok(false);
+        }
         let (catalog, mut count) = (self.catalog.direct(), 0_u64);
         let head = catalog.read_blocking(State::load)?.head;
-        for (number, batch) in
-            tail_after(&self.copies, &self.config.dir, head)?.filter(|_| !catalog.is_shared())
-        {
+        for (number, batch) in tail_after(&self.copies, &self.config.dir, head)? {
             let put_back = catalog.write(Durability::Synced, move |txn| {
                 if number != outbox::last_number(txn)? + 1 {
                     let is_known = number <= outbox::last_shipped(txn)?

@@ -1,9 +1,6 @@
 //! Moving commits from the outbox to the providers.
 
-use std::{
-    sync::atomic::{AtomicBool, Ordering},
-    time::Instant,
-};
+use std::{sync::atomic::Ordering, time::Instant};
 
 use blobferry_dsi::{Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -22,7 +19,6 @@ const SEALED: Table<String, Sealed> = Table::new(Space::Journal);
 /// A segment ends with the batch that reaches either limit.
 const SEGMENT_BYTES: usize = 4 << 20;
 const SEGMENT_BATCHES: usize = 16_384;
-const PAGE: usize = 64;
 
 #[derive(BorshSerialize, BorshDeserialize)]
 pub(super) struct Segment {
@@ -38,10 +34,6 @@ struct Sealed {
     parent: Position,
     batches: Vec<u64>,
 }
-
-/// Whether the outbox has outgrown its limit.
-#[derive(Default)]
-pub(super) struct Backlog(AtomicBool);
 
 impl Journal {
     /// Ships if a commit may have waited for half the interval, or a segment's worth has gathered.
@@ -59,13 +51,13 @@ impl Journal {
         (shipped.time, shipped.bytes) = (Instant::now(), self.catalog.journalled_bytes());
         let outcome = self.ship_up_to_newest(&mut shipped);
         let is_over = outcome.is_err() && self.catalog.read_blocking(|view| self.is_over_limit(view))?;
-        self.backlog.0.store(is_over, Ordering::Relaxed);
+        self.is_backlogged.store(is_over, Ordering::Relaxed);
         outcome
     }
 
     /// Fails while so much waits for the providers that only deletions should be added to it.
     pub(crate) fn check_backlog(&self) -> Result<()> {
-        if !self.backlog.0.load(Ordering::Relaxed) {
+        if !self.is_backlogged.load(Ordering::Relaxed) {
             return Ok(());
         }
         let why = "no provider takes the journal, and too much of it is waiting; see the server's log";
@@ -185,12 +177,5 @@ fn next_numbers(view: &dyn View) -> Result<Vec<u64>> {
 
 /// Visits the outbox in order, for as long as `visit` returns true.
 fn for_each_batch(view: &dyn View, mut visit: impl FnMut(u64, &Batch) -> bool) -> Result<()> {
-    let mut first = 0;
-    loop {
-        let page = outbox::page(view, first, PAGE)?;
-        if !page.iter().all(|(number, batch)| visit(*number, batch)) || page.len() < PAGE {
-            return Ok(());
-        }
-        first = page[PAGE - 1].0 + 1;
-    }
+    outbox::for_each_page(view, 0, |page| Ok(page.iter().all(|(number, batch)| visit(*number, batch))))
 }

@@ -49,7 +49,6 @@ pub(crate) enum State {
 }
 
 /// A provider that the configuration or an administrator names.
-#[derive(Clone)]
 pub(crate) struct Given {
     pub(crate) location: String,
     pub(crate) provider: Arc<dyn Provider>,
