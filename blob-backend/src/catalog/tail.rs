@@ -11,7 +11,7 @@ use std::{
     path::Path,
 };
 
-use blobferry_dsi::Result;
+use blobferry_dsi::{Error, ErrorKind, Result};
 use borsh::BorshDeserialize;
 
 use super::{View, outbox, outbox::Batch};
@@ -68,9 +68,16 @@ pub(crate) fn read(
     let file = if_found(File::open(dir.join(FILE)))
         .map_err(|error| crate::disk_error("cannot read the catalog's tail", &error))?;
     let mut input = file.map(BufReader::new);
-    let header =
-        input.as_mut().and_then(|input| <(_, Vec<u8>)>::deserialize_reader(&mut input.take(1024)).ok());
-    input.take_if(|_| !header.is_some_and(|(header, origin)| HEADER == header && is_wanted(&origin)));
+    let header = input.as_mut().and_then(|input| <([u8; 8], u32)>::deserialize_reader(input).ok());
+    if let Some((_, version)) = header.filter(|(magic, version)| *magic == HEADER.0 && *version > HEADER.1) {
+        let why = format!(
+            "{FILE} has format version {version}, and this Blobferry reads {}; upgrade Blobferry",
+            HEADER.1
+        );
+        return Err(Error::new(ErrorKind::Unsupported, why));
+    }
+    let origin = input.as_mut().and_then(|input| Vec::<u8>::deserialize_reader(&mut input.take(1024)).ok());
+    input.take_if(|_| header != Some(HEADER) || !origin.is_some_and(|origin| is_wanted(&origin)));
     Ok(Box::new(std::iter::from_fn(move || {
         let record = <(u64, Batch)>::deserialize_reader(&mut input.as_mut()?.take(MAX_RECORD));
         record.ok().filter(|(_, batch)| batch.time().is_ok())

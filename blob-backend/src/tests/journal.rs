@@ -2,7 +2,7 @@
 
 use std::{fs, path::PathBuf};
 
-use blobferry_dsi::{ErrorKind, WriteMode, layout::Access};
+use blobferry_dsi::{Backend, ErrorKind, WriteMode, layout::Access};
 
 use super::fixture::{Repo, files_ending, files_in, flip_a_bit, noise};
 use crate::{
@@ -179,4 +179,14 @@ async fn a_checkpoint_of_large_records_has_parts_of_bounded_size() {
     let parts = files_in(&repo.config.dir.join("packs/journal/checkpoints"));
     let sizes: Vec<_> = parts.iter().map(|part| part.metadata().unwrap().len()).collect();
     assert!(sizes.iter().sum::<u64>() > 20_000_000 && sizes.iter().all(|size| *size < 12 << 20), "{sizes:?}");
+}
+
+#[tokio::test]
+async fn a_tail_of_a_newer_format_is_refused_and_kept() {
+    let mut repo = Repo::embedded(|_| {}).await;
+    repo.backend.shutdown().await;
+    let (tail, newer) = (repo.config.dir.join("catalog.tail"), b"BFRYTAIL\x02\0\0\0anything");
+    fs::write(&tail, newer).unwrap();
+    assert!(repo.reopen().await.unwrap_err().to_string().contains("format version 2"));
+    assert_eq!(fs::read(tail).unwrap(), newer);
 }
