@@ -15,6 +15,7 @@ mod quotas;
 mod races;
 mod recovery;
 mod replicas;
+mod rights;
 mod servers;
 pub(crate) mod services;
 mod sharing;

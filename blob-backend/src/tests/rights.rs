@@ -1,0 +1,1 @@
+//! What a sharer and a revoked user can and cannot do.

@@ -1,0 +1,1 @@
+//! What `blobferry cp` accepts takes effect, or is refused.

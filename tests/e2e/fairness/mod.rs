@@ -1,0 +1,1 @@
+//! One user does not hurt the others.

@@ -1,0 +1,1 @@
+//! Object stores as hosts run them.

@@ -1,0 +1,1 @@
+//! Typed settings, grid-mapfiles, issued certificates and wrong clocks.
