@@ -11,6 +11,7 @@ const MAX_DEPTH: usize = 256;
 const MAX_ENTRIES: usize = 10_000_000;
 
 /// What a local survey found at a path.
+#[allow(dead_code)]
 pub(crate) enum Found {
     Folder,
     File(u64),
@@ -60,6 +61,7 @@ impl Client {
 }
 
 /// The same for a local folder.
+#[allow(dead_code)]
 pub(crate) async fn survey_local(root: &Path) -> Result<Vec<(String, Found)>> {
     let (mut tree, mut unlisted) = (Vec::new(), vec![String::new()]);
     while let Some(folder) = unlisted.pop() {
@@ -98,7 +100,7 @@ fn list_local(folder: &Path) -> io::Result<Vec<(String, Found)>> {
     Ok(entries)
 }
 
-fn check_limits(folder: &str, entries: usize) -> Result<()> {
+pub(crate) fn check_limits(folder: &str, entries: usize) -> Result<()> {
     if folder.split('/').count() > MAX_DEPTH || entries > MAX_ENTRIES {
         let message = format!("a tree is limited to {MAX_DEPTH} levels and {MAX_ENTRIES} entries");
         return Err(Error::new(ErrorKind::Other, message));

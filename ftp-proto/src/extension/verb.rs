@@ -53,7 +53,7 @@ verbs! {
     /// Answers questions about chunks on a data connection.
     Chunks: Deltas, "ERET CHUNKS", "";
     /// Sends one data node's share of a download.
-    SendStripe: Node, "ERET STRIPE", "path= start= length= node= nodes=";
+    SendStripe: Node, "ERET STRIPE", "path= start= length= node= nodes= [identity=]";
     /// Receives one data node's share of an upload.
     StoreStripe: Node, "ESTO STRIPE", "path= ticket=";
     /// Uploads chunks, ranges of other versions and zeros.
