@@ -11,7 +11,7 @@ use std::{
 
 use blobferry_dsi::{ErrorKind, Result};
 
-use super::{Core, Counter, journal::Start, peers::POLL};
+use super::{Core, Counter, clock, journal::Start, peers::POLL};
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(5);
 /// How often a journal that does not grow is looked at, for the weekly checkpoint.
@@ -22,8 +22,9 @@ const REFUSAL_PAUSE: Duration = Duration::from_secs(5);
 const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
 impl Core {
-    /// Sends heartbeats, probes the providers, and watches who owns them.
+    /// Sends heartbeats, probes the providers, and watches the clock and who owns the providers.
     pub(super) fn start_watching(self: &Arc<Self>) -> Result<()> {
+        self.repeat("clock", clock::SAVE_INTERVAL, |core| core.expiry_time().map(drop))?;
         if self.catalog.is_shared() {
             let (mut answered, mut last_beat) = (0, Instant::now());
             self.repeat("heartbeat", POLL, move |core| {

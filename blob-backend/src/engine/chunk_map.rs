@@ -9,7 +9,7 @@ use blobferry_chunker::{ChunkId, encode};
 use blobferry_dsi::{EncodedChunk, Error, ErrorKind, MappedChunk, Result};
 
 use super::{
-    Snapshot, chunks,
+    Snapshot,
     tree::{Extent, SPAN},
 };
 
@@ -37,7 +37,7 @@ impl Snapshot {
         self.core.fetchers.run(move || snapshot.encoded(&snapshot.whole_extents(range, usize::MAX)?)).await
     }
 
-    /// Whether no chunk of the version is known to be damaged. Blocks.
+    /// Whether no chunk of the version is known to be damaged, or has lost its pack. Blocks.
     pub(crate) fn is_sound(&self) -> Result<bool> {
         let mut rest = 0..u64::MAX;
         loop {
@@ -103,8 +103,8 @@ impl Snapshot {
     }
 
     fn are_stored(&self, extents: &[Extent]) -> Result<Vec<bool>> {
-        self.core
-            .catalog
-            .read_blocking(|view| chunks::are_stored(view, extents.iter().map(|extent| &extent.chunk.id)))
+        let ids: Vec<_> = extents.iter().map(|extent| extent.chunk.id).collect();
+        let found = self.core.find_chunks(&ids, &self.checked_packs)?;
+        Ok(found.into_iter().map(|chunk| chunk.is_some_and(|chunk| chunk.is_readable())).collect())
     }
 }

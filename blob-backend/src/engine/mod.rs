@@ -48,7 +48,6 @@ pub(crate) use versions::BlobId;
 use crate::{
     Config,
     catalog::{Catalog, Durability, Pending, Txn},
-    encoding::Timestamp,
 };
 
 /// The parts that every operation shares.
@@ -57,7 +56,7 @@ pub(crate) struct Core {
     pub(crate) catalog: Catalog,
     pub(crate) providers: Arc<providers::Providers>,
     pub(crate) journal: journal::Journal,
-    expiry_clock: clock::ExpiryClock,
+    last_clock_reading: clock::LastReading,
     identity: repository::Identity,
     packer: pack::Packer,
     queue: upload::Queue,
@@ -75,6 +74,8 @@ pub(crate) struct Core {
     is_collecting: AtomicBool,
     /// What all packs were last held against.
     reviewed_standard: Mutex<Option<pack::review::Standard>>,
+    /// Packs without an index whose chunks the collector has looked for in the catalog.
+    searched_packs: Mutex<std::collections::HashSet<crate::provider::PackId>>,
     beating: Mutex<()>,
     /// Shared by the background threads while they work, so that closing can wait for them.
     background_steps: RwLock<()>,
@@ -124,11 +125,6 @@ impl Core {
                 format!("the change is not in the journal yet, and may be lost: {error}"),
             )
         })
-    }
-
-    /// The time by which things expire. Blocks.
-    pub(crate) fn expiry_time(&self) -> Result<Timestamp> {
-        Ok(self.expiry_clock.read(self.catalog.now()?, std::time::Instant::now()))
     }
 
     /// Runs a transaction that deletes, and has the space reclaimed soon.

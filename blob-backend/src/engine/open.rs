@@ -10,7 +10,7 @@ use tokio::sync::Notify;
 
 use super::{
     Core, Pool,
-    clock::ExpiryClock,
+    clock::LastReading,
     journal::{Copies, Journal, Start},
     migration, pack,
     providers::{Given, Providers, roster},
@@ -51,7 +51,7 @@ impl Core {
         Ok(Arc::new(Self {
             packer: pack::Packer::start(catalog.clone(), &providers, identity.clone(), config.pack_size)?,
             journal: Journal::new(config.clone(), catalog.clone(), copies),
-            expiry_clock: ExpiryClock::starting_at(catalog.now()?),
+            last_clock_reading: LastReading::new(catalog.now()?),
             queue: upload::Queue::new(config.upload_queue_bytes),
             active_uploads: upload::Active::default(),
             recent_digests: Default::default(),
@@ -63,6 +63,7 @@ impl Core {
             collecting: Default::default(),
             is_collecting: false.into(),
             reviewed_standard: Default::default(),
+            searched_packs: Default::default(),
             beating: Default::default(),
             background_steps: Default::default(),
             background_threads: Default::default(),
@@ -94,6 +95,7 @@ impl Core {
         if let Err(error) = self.journal.make_whole() {
             tracing::warn!(%error, "the journal is not whole on every provider yet");
         }
+        self.expiry_time()?;
         self.start_journalling()
     }
 

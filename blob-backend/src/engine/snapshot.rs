@@ -11,6 +11,7 @@ use bytes::Bytes;
 use super::{
     Core,
     leases::LEASES,
+    pack::presence::CheckedPacks,
     pins::Pin,
     tree::{Extent, Forest, NodeCache, SPAN},
     versions::{self, Version},
@@ -31,6 +32,7 @@ pub(crate) struct Snapshot {
     pub(super) core: Arc<Core>,
     pub(crate) version: Version,
     nodes: NodeCache,
+    pub(super) checked_packs: Arc<CheckedPacks>,
     _pin: Arc<Pin>,
 }
 
@@ -46,7 +48,7 @@ impl Snapshot {
                 let pin = core.pins.pin(version.record.tree);
                 if core.catalog.read_blocking(|view| is_held(view, &version))? {
                     return Ok((
-                        Self { core, version, nodes: NodeCache::default(), _pin: Arc::new(pin) },
+                        Self { core, version, nodes: NodeCache::default(), checked_packs: Arc::default(), _pin: Arc::new(pin) },
                         found,
                     ));
                 }

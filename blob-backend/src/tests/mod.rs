@@ -7,6 +7,7 @@ mod faults;
 mod fixture;
 mod history;
 mod journal;
+mod lost_packs;
 mod migration;
 mod mistakes;
 mod model;

@@ -3,6 +3,7 @@
 pub(super) mod fetch;
 mod format;
 mod packer;
+pub(super) mod presence;
 pub(super) mod registry;
 mod removal;
 pub(super) mod review;

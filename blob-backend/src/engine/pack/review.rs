@@ -65,6 +65,9 @@ impl Core {
         // Once all have answered, none begins a pack on a provider that is leaving.
         let peers = self.meet_peers()?;
         self.raise_replicas()?;
+        if effort != Effort::Routine {
+            self.searched_packs.lock().clear();
+        }
         if effort != Effort::Routine || self.reviewed_standard.lock().as_ref() != Some(&standard) {
             self.queue_substandard_packs(&standard)?;
             *self.reviewed_standard.lock() = Some(standard.clone());

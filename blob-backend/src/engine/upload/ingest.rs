@@ -9,9 +9,10 @@ use bytes::Bytes;
 use super::{Plan, adler::Sums, delta::Source};
 use crate::{
     engine::{
-        Core, Snapshot, chunks,
+        Core, Snapshot,
+        chunks::Location,
         cipher::Subject,
-        pack::{Encoded, NewChunk},
+        pack::{Encoded, NewChunk, presence::{CheckedPacks, Readable}},
         tree::{ChunkRef, Extent, Tree},
     },
     provider::Priority,
@@ -38,6 +39,8 @@ pub(super) struct Run {
     pub(super) hits: Vec<Extent>,
     /// The chunks that it did not have.
     pub(super) new_chunks: Vec<NewChunk>,
+    /// The stored copies that some of `new_chunks` replace, because their packs are not whole.
+    pub(super) replaced: Vec<(ChunkId, Location)>,
     /// Set if the run is whole spans of a tree from an offset on. The upload's handle pins the
     /// trees that it copies from.
     pub(super) shared_from: Option<(Tree, u64)>,
@@ -52,6 +55,7 @@ impl Run {
             extents: Vec::new(),
             hits: Vec::new(),
             new_chunks: Vec::new(),
+            replaced: Vec::new(),
             shared_from: None,
             sums: Sums::default(),
         }
@@ -66,11 +70,12 @@ pub(super) struct Found {
     pub(super) codec: Option<Codec>,
 }
 
-/// Whether to look for chunks in the catalog.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Dedup {
-    On,
-    Off,
+/// How an upload uses the chunks that the store has.
+#[derive(Clone, Copy)]
+pub(super) struct Dedup<'a> {
+    /// If not, every chunk is stored.
+    pub(super) is_on: bool,
+    pub(super) checked: &'a CheckedPacks,
 }
 
 impl Core {
@@ -118,27 +123,21 @@ impl Core {
         plan: &Plan,
         dedup: Dedup,
     ) -> Result<Run> {
-        let mut unknown = Vec::new();
-        for found in chunks {
-            run.extents.push(found.extent);
-            // Chunks pass from the packer to the catalog, so looking in this order misses none.
-            match self.packer.find(found.extent.chunk) {
-                Some(in_flight) => run.new_chunks.push(in_flight),
-                None => unknown.push(found),
-            }
-        }
-        if unknown.is_empty() {
+        if chunks.is_empty() {
             return Ok(run);
         }
-        let stored = match dedup {
-            Dedup::On => self.catalog.read_blocking(|view| {
-                chunks::are_stored(view, unknown.iter().map(|found| &found.extent.chunk.id))
-            })?,
-            Dedup::Off => vec![false; unknown.len()],
-        };
+        // Chunks pass from the packer to the catalog, so looking in this order misses none.
+        let in_flight: Vec<_> = chunks.iter().map(|found| self.packer.find(found.extent.chunk)).collect();
+        let ids: Vec<_> = chunks.iter().map(|found| found.extent.chunk.id).collect();
+        let known = in_flight.into_iter().zip(self.find_chunks(&ids, dedup.checked)?);
         let mut encoded = Vec::new();
-        for (Found { extent, bytes, codec }, is_stored) in unknown.into_iter().zip(stored) {
-            if is_stored {
+        for (Found { extent, bytes, codec }, (in_flight, mut indexed)) in chunks.into_iter().zip(known) {
+            run.extents.push(extent);
+            let lost = indexed.take_if(|indexed| indexed.pack != Readable::Whole);
+            run.replaced.extend(lost.map(|lost| (extent.chunk.id, lost.location)));
+            if let Some(in_flight) = in_flight {
+                run.new_chunks.push(in_flight);
+            } else if indexed.is_some() && dedup.is_on {
                 run.hits.push(extent);
             } else {
                 let (codec, mut bytes) =

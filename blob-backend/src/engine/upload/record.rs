@@ -145,6 +145,7 @@ impl Claim {
     /// Also returns the spans that this has left fragmented.
     pub(super) fn attach(&self, txn: &mut Txn, runs: &[Run]) -> Result<(UploadRecord, BTreeSet<u64>)> {
         let mut record = self.load(txn)?;
+        chunks::set_damaged(txn, &Vec::from_iter(runs.iter().flat_map(|run| run.replaced.clone())), true)?;
         chunks::adopt(txn, runs.iter().flat_map(|run| &run.new_chunks))?;
         let mut data_bytes =
             runs.iter().flat_map(|run| &run.extents).map(|extent| u64::from(extent.length)).sum::<u64>();

@@ -23,7 +23,7 @@ use super::{
 };
 use crate::{
     catalog::{Durability, Txn},
-    engine::{Core, tree::SPAN},
+    engine::{Core, pack::presence::CheckedPacks, tree::SPAN},
 };
 
 /// When the waiting runs have this many extents, all but the newest fifth join the tree. Large
@@ -49,6 +49,7 @@ pub(super) struct Staging {
     pub(super) fragmented: Mutex<BTreeSet<u64>>,
     /// Of the bytes that have come as they are, and were new to the store.
     pub(super) sums: Mutex<Sums>,
+    checked_packs: Arc<CheckedPacks>,
     failure: OnceLock<Error>,
 }
 
@@ -64,6 +65,7 @@ impl Staging {
             attaching: tokio::sync::Mutex::default(),
             fragmented: Mutex::default(),
             sums: Mutex::default(),
+            checked_packs: Arc::default(),
             failure: OnceLock::new(),
         })
     }
@@ -124,10 +126,10 @@ impl Staging {
 
     async fn process(&self, work: Work) -> Result<()> {
         let work = Arc::new(work);
-        let ingested = self.ingest(&work, Dedup::On).await?;
+        let ingested = self.ingest(&work, true).await?;
         let runs = match self.confirm_hits(ingested).await? {
             Some(runs) => runs,
-            None => self.ingest(&work, Dedup::Off).await?,
+            None => self.ingest(&work, false).await?,
         };
         drop(work);
         self.add_sums(&runs);
@@ -147,10 +149,11 @@ impl Staging {
         *sums = runs.iter().filter(|run| run.hits.is_empty()).map(|run| run.sums).fold(*sums, Sums::plus);
     }
 
-    async fn ingest(&self, work: &Arc<Work>, dedup: Dedup) -> Result<Vec<Run>> {
+    async fn ingest(&self, work: &Arc<Work>, dedup: bool) -> Result<Vec<Run>> {
         self.check()?;
         let (core, work, plan) = (self.core.clone(), work.clone(), self.plan.clone());
-        self.core.cutters.run(move || core.ingest(&work, &plan, dedup)).await
+        let checked = self.checked_packs.clone();
+        self.core.cutters.run(move || core.ingest(&work, &plan, Dedup { is_on: dedup, checked: &checked })).await
     }
 
     /// `None` if a hit is gone, and the span must be stored from its bytes after all.
