@@ -12,6 +12,8 @@ pub struct Config {
     pub dir: PathBuf,
     /// The `postgres://` URL of a catalog that many servers can share; `None` for one in `dir`.
     pub catalog: Option<String>,
+    /// How long opening waits for a `catalog` that cannot be reached yet.
+    pub catalog_wait: Duration,
     /// Folders and `s3://BUCKET/PREFIX` URLs that hold packs, beside those that the repository has
     /// already. A new embedded store that is given none keeps its packs in `dir`.
     pub providers: Vec<String>,
@@ -70,6 +72,7 @@ impl Config {
         Self {
             dir: dir.into(),
             catalog: None,
+            catalog_wait: Duration::ZERO,
             providers: Vec::new(),
             replicas: None,
             lost_providers: Vec::new(),

@@ -57,8 +57,11 @@ spaces! {
     Servers = "servers",
     Raises = "raises",
     Unindexed = "unindexed",
+    FormerPlaces = "former_places",
+    Unsettled = "unsettled",
     Journal = "journal",
     Outbox = "outbox",
+    Secrets = "secrets",
 }
 
 /// The direction of a scan.
@@ -212,7 +215,7 @@ impl Space {
     /// False for what describes this database and its servers, and not the repository. That is in no
     /// journal and no backup.
     pub(crate) fn is_journalled(self) -> bool {
-        !matches!(self, Self::Servers | Self::Journal | Self::Outbox)
+        !matches!(self, Self::Servers | Self::Journal | Self::Outbox | Self::Secrets)
     }
 
     /// How many rows to hold at one time when the whole table is copied.

@@ -62,7 +62,11 @@ impl Reading {
             }),
             None => self.pause.filter(|pause| now < pause.until),
         };
-        if pause == self.pause && now.since(self.time) < SAVE_INTERVAL { self } else { Self { time: now, pause } }
+        if pause == self.pause && now.since(self.time) < SAVE_INTERVAL {
+            self
+        } else {
+            Self { time: now, pause }
+        }
     }
 }
 
@@ -116,7 +120,10 @@ mod tests {
 
     #[test]
     fn a_jump_of_the_clock_pauses_expiry_for_a_day() {
-        assert_eq!(stands_at([(1, 1), (1002, 2), (1025, 1025), (1026, 1026)]), [None, Some(2), Some(2), None]);
+        assert_eq!(
+            stands_at([(1, 1), (1002, 2), (1025, 1025), (1026, 1026)]),
+            [None, Some(2), Some(2), None]
+        );
     }
 
     #[test]

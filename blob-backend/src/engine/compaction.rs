@@ -5,7 +5,12 @@ use blobferry_dsi::{Collected, Error, ErrorKind, Result};
 use super::{
     Core,
     chunks::{self, CHUNKS, Location},
-    pack::{Encoded, MAX_CHUNKS, NewChunk, fetch::{Located, Route}, presence::Readable, registry::PackRecord},
+    pack::{
+        Encoded, MAX_CHUNKS, NewChunk,
+        fetch::{Located, Route},
+        presence::Readable,
+        registry::PackRecord,
+    },
     tree::ChunkRef,
 };
 use crate::{

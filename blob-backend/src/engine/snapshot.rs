@@ -48,7 +48,13 @@ impl Snapshot {
                 let pin = core.pins.pin(version.record.tree);
                 if core.catalog.read_blocking(|view| is_held(view, &version))? {
                     return Ok((
-                        Self { core, version, nodes: NodeCache::default(), checked_packs: Arc::default(), _pin: Arc::new(pin) },
+                        Self {
+                            core,
+                            version,
+                            nodes: NodeCache::default(),
+                            checked_packs: Arc::default(),
+                            _pin: Arc::new(pin),
+                        },
                         found,
                     ));
                 }

@@ -53,7 +53,11 @@ impl Indexed {
 
 impl Core {
     /// Looks chunks up in the index, and checks each pack that is not among the `checked`.
-    pub(crate) fn find_chunks(&self, ids: &[ChunkId], checked: &CheckedPacks) -> Result<Vec<Option<Indexed>>> {
+    pub(crate) fn find_chunks(
+        &self,
+        ids: &[ChunkId],
+        checked: &CheckedPacks,
+    ) -> Result<Vec<Option<Indexed>>> {
         let look_up = || -> Result<Vec<_>> {
             let records = self.catalog.read_blocking(|view| CHUNKS.get_many(view, ids))?.into_iter();
             Ok(records.map(|record| Some(record.filter(|record| !record.damaged)?.location)).collect())

@@ -12,7 +12,10 @@ use crate::{
         Core, Snapshot,
         chunks::Location,
         cipher::Subject,
-        pack::{Encoded, NewChunk, presence::{CheckedPacks, Readable}},
+        pack::{
+            Encoded, NewChunk,
+            presence::{CheckedPacks, Readable},
+        },
         tree::{ChunkRef, Extent, Tree},
     },
     provider::Priority,

@@ -153,7 +153,10 @@ impl Staging {
         self.check()?;
         let (core, work, plan) = (self.core.clone(), work.clone(), self.plan.clone());
         let checked = self.checked_packs.clone();
-        self.core.cutters.run(move || core.ingest(&work, &plan, Dedup { is_on: dedup, checked: &checked })).await
+        self.core
+            .cutters
+            .run(move || core.ingest(&work, &plan, Dedup { is_on: dedup, checked: &checked }))
+            .await
     }
 
     /// `None` if a hit is gone, and the span must be stored from its bytes after all.
