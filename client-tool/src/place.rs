@@ -35,6 +35,15 @@ impl Place {
         }
     }
 
+    /// Whether a download to here goes to standard output: `-`, or a link such as `/dev/stdout`.
+    /// It blocks while it reads the links.
+    pub fn is_standard_output(&self) -> bool {
+        match self {
+            Self::Local(path) => crate::local::descriptor(path) == Some(1),
+            _ => *self == Self::Stdio,
+        }
+    }
+
     /// The last part of the path, unless that is `.`, which asks for a folder's content instead of the folder.
     pub(crate) fn name(&self) -> Result<Option<&str>> {
         match self {

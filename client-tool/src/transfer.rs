@@ -7,11 +7,11 @@ use std::sync::Arc;
 use blobferry_ftp_proto::data::{self, Sink, Source};
 use blobferry_ftp_proto::{Command, Reply, RetrieveModule};
 
-use crate::held::Held;
-use crate::local::{Incoming, Links, Outgoing};
+use crate::held::{Held, short};
+use crate::local::{Incoming, Links, Outgoing, Output, blocking, is_stream};
 use crate::progress::Meter;
 use crate::session::Target;
-use crate::{Client, Entry, EntryKind, Error, ErrorKind, Progress, Result};
+use crate::{Client, Entry, EntryKind, Error, ErrorKind, Place, Progress, Result};
 
 /// What a copy has done.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -78,12 +78,23 @@ impl Client {
     }
 
     /// Fetches the file `remote` as `local`, which appears, or is replaced, only once all of it is on disk.
+    /// A file that is replaced stays open to the same users. A pipe gets the bytes as they come.
     pub async fn download(&mut self, remote: &str, local: &Path, progress: &Progress) -> Result<Summary> {
         let size = file_size(&self.stat(remote).await?).map_err(|error| error.about(remote))?;
         progress.expect(size);
-        let file = Incoming::create(local, Links::Follow, size, Held::default()).await?;
-        self.fill(&Origin { path: remote, size, range: 0..size }, &file, &progress.meter()).await?;
-        file.publish(size).await?;
+        let (origin, meter) = (Origin { path: remote, size, range: 0..size }, progress.meter());
+        if blocking(local, |path| Ok(is_stream(path))).await? {
+            let output = Output::create(&Place::Local(local.into()), 0o666).await?;
+            self.fetch(&origin, &origin.range, 1, output.clone(), &meter).await?;
+            let length = output.finish().await?;
+            if length != size {
+                return Err(short(length, size).about(remote));
+            }
+        } else {
+            let file = Incoming::create(local, Links::Follow, size, Held::default()).await?;
+            self.fill(&origin, &file, &meter).await?;
+            file.publish(size).await?;
+        }
         Ok(Summary::of_file(size))
     }
 

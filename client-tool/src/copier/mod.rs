@@ -163,7 +163,7 @@ impl Copier {
             let meter = progress.meter();
             let copied = match (&job.from, &job.to) {
                 (Place::Stdio, Place::Remote(to)) => self.upload_input(to, &meter).await,
-                (Place::Remote(_), Place::Stdio) => self.download_to_output(&job.from, &meter).await,
+                (Place::Remote(_), Place::Stdio) => self.download_to_output(&job.from, &job.to, &meter).await,
                 _ => self.copy_file(job, &meter).await,
             };
             match (&mut queue.lock().outcome, copied) {

@@ -1,6 +1,6 @@
 //! Standard input and output, whose bytes pass only once.
 
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,7 +17,7 @@ use super::ends::Facts;
 use super::file::changed;
 use super::retry::Backoff;
 use crate::held::{Held, short};
-use crate::local::{BLOCK, blocking};
+use crate::local::{BLOCK, Output, blocking};
 use crate::progress::Meter;
 use crate::transfer::Origin;
 use crate::{Copier, Error, ErrorKind, Place, Result, Summary, Url, digest};
@@ -62,11 +62,21 @@ impl Copier {
         Ok(Summary::of_file(tally.length))
     }
 
-    pub(super) async fn download_to_output(&self, from: &Place, meter: &Meter) -> Result<Summary> {
+    pub(super) async fn download_to_output(
+        &self,
+        from: &Place,
+        to: &Place,
+        meter: &Meter,
+    ) -> Result<Summary> {
         let facts = self.retried(|| self.facts(from)).await?;
         let range = self.range_of(facts.size).map_err(|error| error.about(from))?;
         let tally = Arc::new(Mutex::new(Tally::new(self.verify)));
-        let mut output = Output { tally, start: 0, end: range.end - range.start };
+        let mut output = Passage {
+            output: Output::create(to, 0o666).await?,
+            tally,
+            start: 0,
+            end: range.end - range.start,
+        };
         let mut backoff = Backoff::default();
         while let Err(error) = self.continue_output(from, &facts, &output, meter).await {
             output.start = output.tally().await?.length;
@@ -87,7 +97,7 @@ impl Copier {
         &self,
         from: &Place,
         facts: &Facts,
-        output: &Output,
+        output: &Passage,
         meter: &Meter,
     ) -> Result<()> {
         let require_unchanged = || async {
@@ -159,13 +169,14 @@ fn input_error(error: io::Error) -> Error {
 
 /// Takes the transfer of the bytes from `start` to `end`.
 #[derive(Clone)]
-struct Output {
+struct Passage {
+    output: Arc<Output>,
     tally: Arc<Mutex<Tally>>,
     start: u64,
     end: u64,
 }
 
-impl Output {
+impl Passage {
     /// Waits for a write that is under way.
     async fn tally(&self) -> Result<Tally> {
         let tally = self.tally.clone();
@@ -174,11 +185,11 @@ impl Output {
 }
 
 #[async_trait]
-impl Sink for Output {
+impl Sink for Passage {
     type Error = Error;
 
     async fn write(&self, offset: u64, data: Bytes) -> Result<()> {
-        let (tally, offset) = (self.tally.clone(), self.start + offset);
+        let (output, tally, offset) = (self.output.clone(), self.tally.clone(), self.start + offset);
         if offset + data.len() as u64 > self.end {
             let message = format!("the server sent more than the {} bytes that it announced", self.end);
             return Err(Error::new(ErrorKind::Incomplete, message));
@@ -187,11 +198,8 @@ impl Sink for Output {
             let mut tally = tally.lock();
             // The last write of a broken attempt can land after the next attempt has begun.
             let new = data.get(tally.length.saturating_sub(offset) as usize..).unwrap_or_default();
-            let mut output = io::stdout().lock();
-            output.write_all(new).and_then(|()| output.flush())?;
-            tally.add(new);
-            Ok(())
+            Ok(output.append(new).map(|()| tally.add(new)))
         })
-        .await
+        .await?
     }
 }

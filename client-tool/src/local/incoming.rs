@@ -1,7 +1,7 @@
-use std::fs::{self, File, Permissions};
+use std::fs::{self, File};
 use std::io;
 use std::ops::Range;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -10,55 +10,33 @@ use blobferry_ftp_proto::data::Sink;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use rangemap::RangeSet;
-use tempfile::TempPath;
 
-use super::{Writer, blocking, is_device, length_of, require_regular};
+use super::staged::Staged;
+use super::{Links, Writer, blocking, is_device, length_of};
 use crate::held::Held;
 use crate::{Error, ErrorKind, Result};
-
-const PREFIX: &str = ".blobferry-";
-
-/// What a download does to a symbolic link at its destination.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Links {
-    /// Writes through it, as `cp` does: the user named it.
-    Follow,
-    /// Replaces it: a server named it.
-    Replace,
-}
 
 /// A download under a hidden name beside its destination. Dropping it removes the file, unless it is kept.
 pub(crate) struct Incoming {
     /// `None` for a block device, which is written in place.
-    temporary: Option<TempPath>,
+    staged: Option<Staged>,
     destination: PathBuf,
     pub(crate) file: Arc<File>,
     pub(crate) written: Held,
 }
 
 impl Incoming {
-    /// Keeps the mode of a file that it replaces.
     pub(crate) async fn create(path: &Path, links: Links, size: u64, written: Held) -> Result<Self> {
         blocking(path, move |path| {
-            let destination = resolve(path, links)?;
-            let old = fs::symlink_metadata(&destination).ok().filter(|old| !old.is_symlink());
-            if let Some(device) = old.as_ref().filter(|old| links == Links::Follow && is_device(old)) {
-                let file = open_device(&destination, device, size)?.into();
-                return Ok(Self { temporary: None, destination, file, written });
+            let destination = links.resolve(path)?;
+            let old = fs::symlink_metadata(&destination).ok();
+            if let Some(device) = old.filter(|old| links == Links::Follow && is_device(old)) {
+                let file = open_device(&destination, &device, size)?.into();
+                return Ok(Self { staged: None, destination, file, written });
             }
-            old.as_ref().map_or(Ok(()), require_regular)?;
-            let mode = Permissions::from_mode(old.as_ref().map_or(0o666, |old| old.mode() & 0o777));
-            let (file, temporary) = (tempfile::Builder::new().prefix(PREFIX).suffix(".part"))
-                .permissions(mode.clone())
-                .tempfile_in(folder_of(&destination))?
-                .into_parts();
-            if old.is_some() {
-                file.set_permissions(mode)?;
-            }
-            // Where there are no locks, `adopt` fails too.
-            let _ = file.try_lock();
-            file.set_len(size)?;
-            Ok(Self { temporary: Some(temporary), destination, file: file.into(), written })
+            let staged = Staged::create(&destination, 0o666)?;
+            staged.file.set_len(size)?;
+            Ok(Self { file: staged.file.clone(), staged: Some(staged), destination, written })
         })
         .await
     }
@@ -66,27 +44,15 @@ impl Incoming {
     /// Takes over the hidden file `name` of an earlier download, unless that still runs.
     pub(crate) async fn adopt(path: &Path, links: Links, name: String, written: Held) -> Result<Self> {
         blocking(path, move |path| {
-            let destination = resolve(path, links)?;
-            let part = folder_of(&destination).join(&name);
-            let found = fs::symlink_metadata(&part)?;
-            let is_ours = found.is_file() && found.uid() == rustix::process::geteuid().as_raw();
-            if !is_ours || !name.starts_with(PREFIX) || name.contains('/') {
-                return Err(io::Error::other("not an unfinished download"));
-            }
-            let file = File::options().read(true).write(true).open(&part)?;
-            file.try_lock()?;
-            Ok(Self {
-                temporary: Some(TempPath::try_from_path(part)?),
-                destination,
-                file: file.into(),
-                written,
-            })
+            let destination = links.resolve(path)?;
+            let staged = Staged::adopt(&destination, &name)?;
+            Ok(Self { file: staged.file.clone(), staged: Some(staged), destination, written })
         })
         .await
     }
 
     pub(crate) fn path(&self) -> &Path {
-        self.temporary.as_deref().unwrap_or(&self.destination)
+        self.staged.as_ref().map_or(&self.destination, Staged::path)
     }
 
     pub(crate) fn destination(&self) -> &Path {
@@ -94,7 +60,7 @@ impl Incoming {
     }
 
     pub(crate) fn is_device(&self) -> bool {
-        self.temporary.is_none()
+        self.staged.is_none()
     }
 
     pub(crate) fn writer(&self) -> Writer {
@@ -107,8 +73,8 @@ impl Incoming {
 
     /// Whether the hidden file outlives this value.
     pub(crate) fn set_kept(&mut self, is_kept: bool) {
-        if let Some(temporary) = &mut self.temporary {
-            temporary.disable_cleanup(is_kept);
+        if let Some(staged) = &mut self.staged {
+            staged.set_kept(is_kept);
         }
     }
 
@@ -126,14 +92,8 @@ impl Incoming {
     pub(crate) async fn publish(mut self, size: u64) -> Result<()> {
         self.set_kept(false);
         self.written.require_all(size)?;
-        let Self { temporary, destination, file, .. } = self;
-        blocking(&destination, move |_| file.sync_all()).await?;
-        let Some(temporary) = temporary else { return Ok(()) };
-        blocking(&destination, move |destination| {
-            temporary.persist(destination)?;
-            File::open(folder_of(destination))?.sync_all()
-        })
-        .await
+        let Self { staged, destination, file, .. } = self;
+        blocking(&destination, move |_| staged.map_or_else(|| file.sync_all(), Staged::publish)).await
     }
 }
 
@@ -145,18 +105,6 @@ fn open_device(path: &Path, device: &fs::Metadata, size: u64) -> io::Result<File
         return Err(io::Error::new(io::ErrorKind::StorageFull, why));
     }
     File::options().write(true).custom_flags(rustix::fs::OFlags::EXCL.bits() as i32).open(path)
-}
-
-fn resolve(path: &Path, links: Links) -> io::Result<PathBuf> {
-    match (links == Links::Follow).then(|| fs::canonicalize(path)) {
-        Some(Ok(target)) => Ok(target),
-        Some(Err(error)) if error.kind() != io::ErrorKind::NotFound => Err(error),
-        _ => std::path::absolute(path),
-    }
-}
-
-fn folder_of(absolute: &Path) -> &Path {
-    absolute.parent().unwrap_or(absolute)
 }
 
 pub(crate) struct Window {
@@ -204,6 +152,9 @@ impl Sink for Window {
 
 #[cfg(test)]
 mod tests {
+    use std::fs::Permissions;
+    use std::os::unix::fs::PermissionsExt;
+
     use super::*;
 
     async fn download(path: &Path, size: u64, pieces: &[(u64, &'static [u8])]) -> Result<()> {

@@ -1,18 +1,24 @@
 //! Local files as the source and the sink of a transfer. All their I/O is off the async threads.
 
+mod access;
 mod incoming;
 mod outgoing;
+mod output;
 mod spans;
+mod staged;
 mod writer;
 
 use std::fs::{File, Metadata};
 use std::io::{self, Seek, SeekFrom};
+use std::ops::Range;
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
-pub(crate) use incoming::{Incoming, Links};
+pub(crate) use incoming::Incoming;
 pub(crate) use outgoing::{BLOCK, Outgoing};
+pub(crate) use output::{Output, descriptor, is_stream};
 pub(crate) use spans::{Piece, workers};
+pub(crate) use staged::Links;
 pub(crate) use writer::Writer;
 
 use crate::{Error, Result};
@@ -45,4 +51,15 @@ pub(crate) fn length_of(path: &Path, metadata: &Metadata) -> io::Result<u64> {
         return File::open(path)?.seek(SeekFrom::End(0));
     }
     require_regular(metadata).map(|()| metadata.len())
+}
+
+/// The first part of `range` that lies in no hole. Where holes are not told, there are none. Blocks.
+fn next_extent(file: &File, range: Range<u64>) -> Option<Range<u64>> {
+    use rustix::fs::{SeekFrom, seek};
+    let start = match seek(file, SeekFrom::Data(range.start)) {
+        Err(rustix::io::Errno::NXIO) => return None,
+        found => found.unwrap_or(range.start),
+    };
+    let hole = seek(file, SeekFrom::Hole(start)).ok().filter(|hole| *hole > start);
+    (start < range.end).then(|| start..hole.map_or(range.end, |hole| hole.min(range.end)))
 }

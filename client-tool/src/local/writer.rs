@@ -1,4 +1,5 @@
 use std::fs::File;
+use std::io;
 use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
@@ -40,14 +41,18 @@ impl Writer {
         Ok(())
     }
 
-    /// Zeroes a range of a device: by itself if it can, and the range is of whole sectors.
     pub(crate) fn zero(&self, range: Range<u64>) -> Result<()> {
-        let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-        if fallocate(&self.file, flags, range.start, range.end - range.start).is_ok() {
-            return Ok(());
-        }
-        let zeros = vec![0; BLOCK.min(range.end - range.start) as usize];
-        (range.clone().step_by(BLOCK as usize))
-            .try_for_each(|start| self.write(start, &zeros[..BLOCK.min(range.end - start) as usize]))
+        zero(&self.file, range).map_err(|error| Error::local(&self.destination, &error))
     }
+}
+
+/// Punches a hole, or writes zeros where that fails, as for a part of a device's sector.
+pub(super) fn zero(file: &File, range: Range<u64>) -> io::Result<()> {
+    let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+    if range.is_empty() || fallocate(file, flags, range.start, range.end - range.start).is_ok() {
+        return Ok(());
+    }
+    let zeros = vec![0; BLOCK.min(range.end - range.start) as usize];
+    (range.clone().step_by(BLOCK as usize))
+        .try_for_each(|start| file.write_all_at(&zeros[..BLOCK.min(range.end - start) as usize], start))
 }

@@ -1,0 +1,124 @@
+//! A local destination that is written from start to end.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::fd::AsFd;
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use async_trait::async_trait;
+use blobferry_ftp_proto::data::Sink;
+use bytes::Bytes;
+use parking_lot::Mutex;
+use rustix::fs::OFlags;
+use rustix::io::Errno;
+
+use super::staged::Staged;
+use super::{Links, blocking};
+use crate::{Error, Place, Result};
+
+/// As many as Linux follows.
+const MAX_LINKS: usize = 40;
+/// How long a named pipe may be without a reader.
+const READER_WAIT: Duration = Duration::from_secs(2);
+
+/// A [stream](is_stream), which gets the bytes as they come, or a file, which appears only when whole.
+pub(crate) struct Output {
+    name: PathBuf,
+    file: Arc<File>,
+    staged: Mutex<Option<Staged>>,
+    length: Arc<AtomicU64>,
+}
+
+impl Output {
+    /// A new file gets `mode`, less the umask. One that is replaced stays open to the same users.
+    pub(crate) async fn create(place: &Place, mode: u32) -> Result<Arc<Self>> {
+        let (name, is_standard) = match place {
+            Place::Local(path) => (path.as_path(), false),
+            Place::Stdio => (Path::new("-"), true),
+            Place::Remote(url) => return Err(Error::invalid(format!("{url} is not a local file"))),
+        };
+        blocking(name, move |path| {
+            let (file, staged) = match if is_standard { Some(1) } else { descriptor(path) } {
+                // A duplicate shares its position with the shell's, and works for sockets too.
+                Some(1) => (File::from(io::stdout().as_fd().try_clone_to_owned()?).into(), None),
+                Some(2) => (File::from(io::stderr().as_fd().try_clone_to_owned()?).into(), None),
+                _ if is_stream(path) => (open_stream(path)?.into(), None),
+                _ => {
+                    let staged = Staged::create(&Links::Follow.resolve(path)?, mode)?;
+                    (staged.file.clone(), Some(staged))
+                }
+            };
+            Ok(Arc::new(Self { name: path.into(), file, staged: staged.into(), length: Arc::default() }))
+        })
+        .await
+    }
+
+    /// Adds `data` at the end. Blocks.
+    pub(crate) fn append(&self, data: &[u8]) -> Result<()> {
+        append(&self.file, &self.length, data).map_err(|error| Error::local(&self.name, &error))
+    }
+
+    /// Gives a file its name, durably. Returns the bytes written.
+    pub(crate) async fn finish(&self) -> Result<u64> {
+        let staged = self.staged.lock().take();
+        blocking(&self.name, |_| staged.map_or(Ok(()), Staged::publish)).await?;
+        Ok(self.length.load(Relaxed))
+    }
+}
+
+/// For a transfer on one connection, whose bytes come in order.
+#[async_trait]
+impl Sink for Output {
+    type Error = Error;
+
+    async fn write(&self, _: u64, data: Bytes) -> Result<()> {
+        let (file, length) = (self.file.clone(), self.length.clone());
+        blocking(&self.name, move |_| append(&file, &length, &data)).await
+    }
+}
+
+fn append(mut file: &File, length: &AtomicU64, data: &[u8]) -> io::Result<()> {
+    file.write_all(data).map(|()| _ = length.fetch_add(data.len() as u64, Relaxed))
+}
+
+/// Whether `path` leads to a pipe, a character device or an open descriptor, none of which a
+/// rename may replace. Blocks.
+pub(crate) fn is_stream(path: &Path) -> bool {
+    let kind = fs::metadata(path).map(|found| found.file_type());
+    kind.is_ok_and(|kind| kind.is_fifo() || kind.is_char_device() || descriptor(path).is_some())
+}
+
+/// The descriptor of this process that `path` leads to, as `/dev/stdout` leads to 1. Blocks.
+pub(crate) fn descriptor(path: &Path) -> Option<u32> {
+    let mut path = std::path::absolute(path).ok()?;
+    for _ in 0..MAX_LINKS {
+        let (target, folder) = (fs::read_link(&path).ok()?, fs::canonicalize(path.parent()?).ok()?);
+        if folder == fs::canonicalize("/proc/self/fd").ok()? {
+            return path.file_name()?.to_str()?.parse().ok();
+        }
+        path = folder.join(target);
+    }
+    None
+}
+
+fn open_stream(path: &Path) -> io::Result<File> {
+    let deadline = Instant::now() + READER_WAIT;
+    // A plain open of a pipe would wait for its reader without end.
+    let flags = (OFlags::NONBLOCK | OFlags::NOCTTY).bits() as i32;
+    loop {
+        match File::options().append(true).custom_flags(flags).open(path) {
+            Ok(file) => return Ok(rustix::fs::fcntl_setfl(&file, OFlags::APPEND).map(|()| file)?),
+            Err(error) if Errno::from_io_error(&error) != Some(Errno::NXIO) => return Err(error),
+            Err(_) if Instant::now() < deadline => std::thread::sleep(READER_WAIT / 100),
+            Err(_) => {
+                return Err(io::Error::other(
+                    "not a regular file, and nothing reads it; start the reader first",
+                ));
+            }
+        }
+    }
+}
