@@ -10,7 +10,10 @@ use super::{
     pack::registry::{self, PACKS, Written},
     providers::{ProviderId, State},
 };
-use crate::{catalog::Durability, provider::PackId};
+use crate::{
+    catalog::Durability,
+    provider::{PackId, is_archived},
+};
 
 impl Core {
     /// Returns how many chunks no pack holds any more, and marks them so that no upload counts on
@@ -70,8 +73,8 @@ impl Core {
         gone: Arc<[PackId]>,
     ) -> Result<()> {
         let index = match self.pack_index(pack, size, &copies) {
-            // A crash leaves half-written packs.
-            Err(error) if error.kind() == ErrorKind::Damaged => return Ok(()),
+            // A crash leaves half-written packs. An archived one may hold what is sought.
+            Err(error) if error.kind() == ErrorKind::Damaged && !is_archived(&error) => return Ok(()),
             index => index?,
         };
         let (server, chunk_bytes) =

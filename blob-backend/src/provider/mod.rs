@@ -8,7 +8,7 @@ mod s3;
 
 use std::{fmt, ops::Range};
 
-use blobferry_dsi::Result;
+use blobferry_dsi::{Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
@@ -50,6 +50,15 @@ impl fmt::Display for PackId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:016x}", self.0)
     }
+}
+
+/// How the message of an error ends when its object is in cold storage.
+const ARCHIVED: &str = "is archived; restore it in the object store";
+
+/// Whether a read failed only because its pack is in cold storage. Such a pack cannot be read now, but it
+/// is there and may be whole, so nothing may be given up for its sake.
+pub(crate) fn is_archived(error: &Error) -> bool {
+    error.kind() == ErrorKind::Damaged && error.to_string().ends_with(ARCHIVED)
 }
 
 pub(crate) type VisitPacks<'a> = dyn FnMut(&[(PackId, u32)]) -> Result<()> + 'a;
@@ -96,7 +105,7 @@ pub(crate) trait Provider: Send + Sync {
     /// Stores a new pack. After an error, a part of it may be left.
     fn put(&self, pack: PackId, data: Bytes, priority: Priority) -> Result<()>;
 
-    /// Returns all of `range`. A pack that is absent or too short is `Damaged`.
+    /// Returns all of `range`. A pack that is absent, too short or [archived](is_archived) is `Damaged`.
     fn read(&self, pack: PackId, range: Range<u32>) -> Result<Bytes>;
 
     /// Removes packs, of which some may be absent.

@@ -13,7 +13,8 @@ use object_store::{
 use tokio::runtime::Handle;
 
 use super::{
-    JOURNAL_FOLDER, JournalFolder, LABEL_FILE, MAX_LABEL, MAX_OBJECT, PackId, Priority, Provider, VisitPacks,
+    ARCHIVED, JOURNAL_FOLDER, JournalFolder, LABEL_FILE, MAX_LABEL, MAX_OBJECT, PackId, Priority, Provider,
+    VisitPacks,
 };
 use crate::{Config, remote::explain};
 
@@ -113,7 +114,10 @@ impl Provider for S3Provider {
             Ok(data) if data.len() == range.len() => Ok(data),
             Ok(_) => damaged("cut short"),
             Err(error) if is_missing_object(&error) => damaged("missing"),
-            Err(error) if explain(&error).contains("InvalidRange") => damaged("cut short"),
+            Err(error) if is_past_the_end(&error) => damaged("cut short"),
+            Err(error) if explain(&error).contains("InvalidObjectState") => {
+                Err(Error::new(ErrorKind::Damaged, format!("pack {pack} {ARCHIVED}")))
+            }
             Err(error) => Err(failed("cannot read a pack")(error)),
         }
     }
@@ -166,7 +170,7 @@ impl Provider for S3Provider {
     fn get_object(&self, folder: JournalFolder, name: &str) -> Result<Bytes> {
         let path = self.journal_folder(folder).join(name);
         self.runtime.block_on(self.bucket.get_range(&path, 0..MAX_OBJECT.into())).map_err(|error| {
-            if is_missing_object(&error) || explain(&error).contains("InvalidRange") {
+            if is_missing_object(&error) || is_past_the_end(&error) {
                 Error::new(ErrorKind::Damaged, format!("{name} is missing or empty"))
             } else {
                 failed("cannot read the journal")(error)
@@ -226,6 +230,13 @@ fn without_body(cause: &str) -> String {
 
 fn is_missing_object(error: &object_store::Error) -> bool {
     matches!(error, object_store::Error::NotFound { .. }) && !explain(error).contains("NoSuchBucket")
+}
+
+fn is_past_the_end(error: &object_store::Error) -> bool {
+    let cause = explain(error);
+    ["416 Range Not Satisfiable", "InvalidRange", "Wanted range starting at"]
+        .iter()
+        .any(|sign| cause.contains(sign))
 }
 
 fn failed(action: &str) -> impl Fn(object_store::Error) -> Error {

@@ -15,7 +15,7 @@ use crate::{
         providers::{Member, ProviderId},
         repository::epoch_of,
     },
-    provider::PackId,
+    provider::{PackId, is_archived},
 };
 
 /// Why a pack that no chunk of the catalog needs is on a provider.
@@ -94,10 +94,9 @@ impl Core {
     }
 
     pub(crate) fn may_exist(&self, pack: PackId) -> bool {
-        self.providers.members().iter().filter(|member| member.is_writable()).any(|member| {
-            member.away().is_some()
-                || !member.read(pack, 0..1).is_err_and(|error| error.kind() == ErrorKind::Damaged)
-        })
+        let is_absence = |error: Error| error.kind() == ErrorKind::Damaged && !is_archived(&error);
+        (self.providers.members().iter().filter(|member| member.is_writable()))
+            .any(|member| member.away().is_some() || !member.read(pack, 0..1).is_err_and(is_absence))
     }
 
     /// At a clean stop: records that the packs which this server has not indexed in this `epoch` are garbage.
