@@ -9,6 +9,7 @@ mod checksum;
 pub mod conformance;
 mod deltas;
 mod error;
+mod folder_lock;
 pub mod layout;
 mod metadata;
 mod path;
@@ -25,6 +26,8 @@ pub use accounts::Accounts;
 pub use checksum::{Algorithm, Hasher, digest_range};
 pub use deltas::{ChunkReader, DeltaUpload, Deltas, EncodedChunk, MAX_HINT_LEN, MappedChunk, Part};
 pub use error::{Error, ErrorKind, Result};
+#[doc(hidden)]
+pub use folder_lock::FolderLock;
 pub use metadata::{DirEntry, FileKind, Metadata};
 pub use path::StorePath;
 pub use posix::PosixBackend;

@@ -5,10 +5,11 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail};
+use blobferry_dsi::FolderLock;
 
 /// The sole use of a data folder. It ends when this is dropped or the process dies.
 pub(super) struct DataFolder {
-    _lock: File,
+    _lock: FolderLock,
 }
 
 impl DataFolder {
@@ -16,10 +17,8 @@ impl DataFolder {
     pub(super) fn lock(path: &Path) -> Result<Self> {
         let failed = || format!("cannot use the data folder {}", path.display());
         DirBuilder::new().recursive(true).mode(0o700).create(path).with_context(failed)?;
-        // Locking the folder itself leaves no file that someone might take for stale and delete.
-        let folder = File::open(path).with_context(failed)?;
-        match folder.try_lock() {
-            Ok(()) => Ok(Self { _lock: folder }),
+        match FolderLock::take(&File::open(path).with_context(failed)?) {
+            Ok(lock) => Ok(Self { _lock: lock }),
             Err(TryLockError::WouldBlock) => {
                 bail!(
                     "the data folder {} is in use by another server; stop it or choose another --data",

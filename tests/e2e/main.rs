@@ -24,6 +24,7 @@ mod login;
 mod manual;
 mod mirror;
 mod namespace;
+mod network_folders;
 mod operating;
 mod parsers;
 mod partial;

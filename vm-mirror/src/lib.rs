@@ -25,6 +25,7 @@ mod control;
 mod disk;
 mod extents;
 pub mod fuse;
+mod lock;
 mod mirror;
 pub mod nbd;
 mod open;

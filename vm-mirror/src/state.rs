@@ -1,6 +1,6 @@
 //! The state folder: its lock, and the record of what the layers in it lie on.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -10,11 +10,13 @@ use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
 use crate::disk::{At, make_private_folder, replace, sync_name};
+use crate::lock::Lock;
 
 const FORMAT: u64 = 1;
 const RECORD: &str = "state.json";
 /// What `replace` writes first. Without a record, it marks a state that was being made or removed.
 const DRAFT: &str = "state.new";
+const LOCK: &str = "state.lock";
 pub(crate) const SOCKET: &str = "control.sock";
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -61,17 +63,15 @@ struct Versioned<T> {
 /// A state folder that no other mirror can use. All calls block.
 pub(crate) struct Folder {
     pub(crate) path: PathBuf,
-    /// The folder itself, so that there is no lock file to lose.
-    lock: RwLock<Option<File>>,
+    lock: RwLock<Option<Lock>>,
 }
 
 impl Folder {
     /// Makes the folder if need be. Fails with [`ErrorKind::AlreadyExists`] if it is in use.
     pub(crate) fn lock(path: &Path) -> Result<Self> {
         make_private_folder(path).and_then(|()| sync_name(path)).at(path)?;
-        let lock = File::open(path).at(path)?;
-        match lock.try_lock() {
-            Ok(()) => Ok(Self { path: path.canonicalize().at(path)?, lock: RwLock::new(Some(lock)) }),
+        match Lock::take(path, &path.join(LOCK)) {
+            Ok(lock) => Ok(Self { path: path.canonicalize().at(path)?, lock: RwLock::new(Some(lock)) }),
             Err(TryLockError::Error(error)) => Err(error).at(path),
             Err(TryLockError::WouldBlock) => Err(Error::new(
                 ErrorKind::AlreadyExists,
@@ -88,11 +88,8 @@ impl Folder {
 
     /// Gives the folder up, with `last` as the very last work in it.
     pub(crate) fn unlock_after(&self, last: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
-        let Some(lock) = self.lock.write().take() else { return Ok(()) };
-        let outcome = last();
-        // A child that is being started may share the descriptor, so closing it is not enough.
-        _ = lock.unlock();
-        outcome
+        let Some(_lock) = self.lock.write().take() else { return Ok(()) };
+        last()
     }
 
     pub(crate) fn save(&self, state: &State) -> io::Result<()> {
@@ -114,7 +111,7 @@ impl Folder {
         fs::rename(self.path.join(RECORD), self.path.join(DRAFT)).at(&self.path)?;
         for entry in self.path.read_dir().at(&self.path)?.flatten() {
             let name = entry.file_name().to_string_lossy().into_owned();
-            if name.starts_with("layer-") || [SOCKET, "nbd.sock"].contains(&&*name) {
+            if name.starts_with("layer-") || [SOCKET, "nbd.sock", LOCK].contains(&&*name) {
                 fs::remove_file(entry.path()).at(&entry.path())?;
             }
         }

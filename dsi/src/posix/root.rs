@@ -152,6 +152,10 @@ fn open_beneath(folder: impl AsFd, path: &str, flags: OFlags, resolve: ResolveFl
             ErrorKind::PermissionDenied,
             "a symbolic link on the way loops, or leads out of its home or of /public",
         ),
+        Errno::NOSYS => Error::new(
+            ErrorKind::Unsupported,
+            "openat2 is not available; it needs Linux 5.6, and a service without RestrictSUIDSGID=",
+        ),
         Errno::NOENT => ErrorKind::NotFound.into(),
         Errno::NOTDIR => ErrorKind::NotADirectory.into(),
         _ => Error::io("cannot open", &errno.into()),

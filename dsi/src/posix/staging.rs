@@ -17,13 +17,14 @@ use super::{
     root::{Root, sync},
     small_files,
 };
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, FolderLock, Result};
 
 const FOLDER_NAME: &str = ".uploads";
 
 pub(super) struct Staging {
-    /// Locked, so that no other server clears it while it is in use.
     folder: File,
+    /// So that no other server clears the folder while it is in use.
+    _lock: FolderLock,
     next_name: AtomicU64,
 }
 
@@ -31,7 +32,7 @@ impl Staging {
     /// Takes the folder for this process and removes its temporary files.
     pub(super) fn open(root: &Root) -> Result<Self> {
         let folder = root.ensure_top_folder(FOLDER_NAME, Mode::RWXU)?;
-        folder.try_lock().map_err(|error| match error {
+        let lock = FolderLock::take(&folder).map_err(|error| match error {
             TryLockError::WouldBlock => {
                 Error::new(ErrorKind::Conflict, "the folder is in use by another server")
             }
@@ -40,7 +41,7 @@ impl Staging {
         let mut temporary = small_files::names(&folder)?;
         temporary.retain(|name| name.parse::<u64>().is_ok());
         small_files::remove(&folder, &temporary)?;
-        Ok(Self { folder, next_name: AtomicU64::new(0) })
+        Ok(Self { folder, _lock: lock, next_name: AtomicU64::new(0) })
     }
 
     /// Makes an empty file that can later be published in the folder `destination`.

@@ -12,8 +12,10 @@ use blobferry_client::{Error, ErrorKind, Result};
 use percent_encoding::percent_decode_str;
 
 use super::local;
+use crate::lock::Lock;
 
 const FILES: &str = "files";
+const LOCK: &str = "mount.lock";
 
 /// The states of the files that were written through a mount, each of which can be
 /// [committed](crate::commit). `None` if `folder` is not the state folder of a mount.
@@ -36,7 +38,7 @@ pub(super) struct States {
     files: PathBuf,
     /// The paths that had a state at the start.
     pub(super) found: Vec<String>,
-    lock: File,
+    lock: Lock,
 }
 
 impl States {
@@ -47,8 +49,7 @@ impl States {
         if files.starts_with(mountpoint) {
             return Err(Error::new(ErrorKind::Invalid, "the state folder cannot be inside the mount point"));
         }
-        let lock = File::open(&files).map_err(failed)?;
-        lock.try_lock().map_err(|error| match error {
+        let lock = Lock::take(&files, &folder.join(LOCK)).map_err(|error| match error {
             TryLockError::WouldBlock => {
                 Error::new(ErrorKind::AlreadyExists, format!("another mount uses {}", folder.display()))
             }
@@ -68,6 +69,6 @@ impl States {
 
     /// The disk that takes what is written.
     pub(super) fn space(&self) -> Option<rustix::fs::StatVfs> {
-        rustix::fs::fstatvfs(&self.lock).ok()
+        rustix::fs::fstatvfs(&self.lock.folder).ok()
     }
 }
