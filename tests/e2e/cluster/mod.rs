@@ -1,6 +1,7 @@
 //! Several servers over one repository in PostgreSQL and Ceph.
 
 mod chaos;
+mod clocks;
 mod providers;
 mod sharing;
 mod stripes;

@@ -2,6 +2,7 @@
 
 mod devices;
 mod library;
+mod lost_packs;
 mod races;
 
 use std::{

@@ -1,0 +1,25 @@
+//! Our client sends only what the server lacks, so the server must know what it has lost.
+
+use crate::{
+    cli::Desk,
+    harness::{
+        data::{MIB, files_below},
+        server::{Dsi, Server},
+    },
+    repository::{admin, put},
+};
+
+#[test]
+fn content_in_a_lost_pack_is_sent_again_under_its_own_name_or_another() {
+    let server = Server::start(Dsi::Blob);
+    let desk = Desk::new(server.url(""));
+    put(&desk, "disk", 1, 6 * MIB);
+    for name in ["disk", "other"] {
+        let mut packs = files_below(&server.setup.store());
+        packs.retain(|file| file.extension().is_some_and(|end| end == "pack"));
+        packs.iter().for_each(|pack| std::fs::remove_file(pack).unwrap());
+        desk.expect(name, &put(&desk, name, 1, 6 * MIB));
+    }
+    admin(&server).run("gc @").succeeds();
+    admin(&server).run("scrub @").succeeds();
+}
