@@ -28,6 +28,8 @@ pub mod properties;
 mod proxy;
 #[doc(hidden)]
 pub mod quic;
+#[doc(hidden)]
+pub mod service;
 mod site;
 #[cfg(test)]
 mod tests;
