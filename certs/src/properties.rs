@@ -124,13 +124,13 @@ fn assert_printable(text: &impl ToString) {
 }
 
 fn names(input: &[u8]) {
-    if let Err((_, why)) = GridMap::parse(input) {
-        assert_printable(&why);
+    for warning in GridMap::parse(input, "map").warnings() {
+        assert_printable(warning);
     }
     let Ok(dn) = Dn::from_slash_form(input) else { return };
     assert_printable(&dn);
     assert_eq!(dn.as_str().parse::<Dn>().unwrap(), dn);
-    assert_eq!(GridMap::parse(GridMap::line(&dn, "a").as_bytes()).unwrap().accounts(&dn), ["a"]);
+    assert_eq!(GridMap::parse(GridMap::line(&dn, "a").as_bytes(), "map").accounts(&dn), ["a"]);
 }
 
 fn policies(input: &[u8]) {

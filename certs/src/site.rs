@@ -52,7 +52,7 @@ pub struct SiteFiles {
 pub struct Reload {
     /// The part's name, for a log.
     pub part: &'static str,
-    /// Warnings about single files, or why the part stays as it was.
+    /// Warnings about single files or lines, or why the part stays as it was.
     pub outcome: Result<Vec<String>, LoadError>,
 }
 
@@ -106,7 +106,13 @@ impl SiteFiles {
                 state.trust = state.trust.reread(&self.ca_dir)?;
                 state.acceptor = state.acceptor.trusting(&state.trust);
             }
-            Part::GridMap => state.gridmap = GridMap::load(&self.gridmap)?.into(),
+            Part::GridMap => {
+                state.gridmap = GridMap::load_good_lines(&self.gridmap)?.into();
+                if state.gridmap.is_cut_short {
+                    let why = "its last line is bad and has no line end, so the file may be cut short";
+                    return Err(LoadError::invalid(self.gridmap.display(), why));
+                }
+            }
         }
         Ok(state)
     }
@@ -125,8 +131,8 @@ impl Site {
         let watches =
             PARTS.map(|(part, _)| Watch { read: files.stamps(part), seen: vec![], restless_looks: 0 });
         let credential = Credential::load(&files.host_cert, &files.host_key)?;
-        let site = Self::fixed(credential, TrustStore::load(&files.ca_dir)?, GridMap::load(&files.gridmap)?)
-            .map_err(|error| files.unusable_host(error))?;
+        let (trust, gridmap) = (TrustStore::load(&files.ca_dir)?, GridMap::load_good_lines(&files.gridmap)?);
+        let site = Self::fixed(credential, trust, gridmap).map_err(|error| files.unusable_host(error))?;
         *site.0.source.lock() = Some((files, watches));
         Ok(site)
     }
@@ -165,8 +171,11 @@ impl Site {
             if is_due(part, watch, &stamps) {
                 (watch.read, watch.restless_looks) = (stamps.clone(), 0);
                 let outcome = files.reread(part, SiteState::clone(&self.current())).map(|state| {
-                    let warnings =
-                        if let Part::Cas = part { state.trust.warnings().to_vec() } else { vec![] };
+                    let warnings = match part {
+                        Part::Host => Vec::new(),
+                        Part::Cas => state.trust.warnings().to_vec(),
+                        Part::GridMap => state.gridmap.warnings().to_vec(),
+                    };
                     *self.0.state.lock() = state.into();
                     warnings
                 });

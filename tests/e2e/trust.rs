@@ -194,7 +194,10 @@ fn the_host_certificate_and_the_grid_mapfile_are_reloaded() {
         "cp bob.key host.key",
         "keeping the earlier host certificate: host.key: the private key does not",
     );
-    site.change("echo '\"/CN=half' >>grid-mapfile", "keeping the earlier grid-mapfile: grid-mapfile, line 5");
+    site.change(
+        "printf '\"/CN=half' >>grid-mapfile",
+        "keeping the earlier grid-mapfile: grid-mapfile: its last",
+    );
     site.list("alice").succeeds();
 
     site.change("key=bob issue host /O=Grid/OU=Test/CN=renewed", "reloaded the host certificate");

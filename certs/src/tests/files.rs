@@ -109,14 +109,53 @@ fn gridmaps_are_read_as_sites_write_them() {
     assert_eq!(accounts("/O=Grid/CN=bob"), ["bob"]);
     assert_eq!(accounts(r"/CN=Zo\xC3\xAB/emailAddress=z@example.org"), ["zoe"]);
     assert!(accounts("/O=Grid/CN=Jane").is_empty());
+    assert_eq!(["archive", "both"].map(|name| map.has_account(name)), [true, false]);
 
     for (line, cause) in [
         ("\"/CN=a b", "closing quote"),
         ("\"/CN=a\"", "no account"),
         ("jane jane", "not a distinguished name"),
         ("/CN=Jane Doe jane", "double quotes"),
+        ("/CN=Jane Doe\tjane", "double quotes"),
+        ("/CN=a \"jane\"", "without quotes"),
+        ("/CN=a 'jane'", "without quotes"),
+        ("/CN=a jane;bob", "with commas"),
+        ("/CN=a \u{201c}jane\u{201d}", "letters, digits"),
+        ("/CN=a jane\u{200b}", "letters, digits"),
+        ("/CN=a home/jane", "letters, digits"),
+        ("/CN=a $USER", "dollar sign"),
+        ("/CN=a ..", "a dot"),
     ] {
         let message = gridmap(&format!("# first\n{line}\n")).unwrap_err().to_string();
         assert!(message.contains("line 2") && message.contains(cause), "{message}");
     }
+}
+
+#[test]
+fn a_comment_needs_no_space_and_usual_names_stay_as_they_are() {
+    let map = gridmap("/CN=a jane# note\n/CN=b Zoë,o'brien,LAB\\j.doe,j@EXAMPLE.ORG,host$\n").unwrap();
+    assert_eq!(map.accounts(&"/CN=a".parse().unwrap()), ["jane"]);
+    assert_eq!(
+        map.accounts(&"/CN=b".parse().unwrap()),
+        ["Zoë", "o'brien", r"LAB\j.doe", "j@EXAMPLE.ORG", "host$"]
+    );
+}
+
+/// Homes are named so, and must be found again by every later release.
+#[test]
+fn a_pool_account_is_named_by_the_sha256_of_the_subject_in_lower_case() {
+    let map = gridmap("/CN=Jane .atlas\n/CN=Bob .\n").unwrap();
+    assert_eq!(map.accounts(&"/CN=Jane".parse().unwrap()), ["atlas-0e6c4c77f81aab5a"]);
+    assert_eq!(map.accounts(&"/CN=Bob".parse().unwrap()), ["pool-8e214288e88efc45"]);
+}
+
+#[test]
+fn a_bad_line_costs_only_what_follows_its_fault() {
+    let text =
+        format!("/CN=JANE other\n/CN=jane \"jane\"\n\"/CN=bob\" bob (Bob Doe)\n{}", "junk\n".repeat(100));
+    let map = GridMap::parse(text.as_bytes(), "map");
+    let (jane, bob) = ("/CN=jane".parse().unwrap(), "/CN=bob".parse().unwrap());
+    assert_eq!((map.accounts(&jane), map.accounts(&bob)), (&[][..], &["bob".to_owned()][..]));
+    assert_eq!(map.refusal(&jane), "line 2 of the grid-mapfile, for /CN=jane, is bad");
+    assert_eq!((map.warnings().len(), &*map.warnings()[20]), (21, "map: 82 more lines are bad"));
 }

@@ -83,7 +83,7 @@ fn signing_policies_match_as_in_globus() {
 
 #[test]
 fn gridmap_names_ignore_case_but_prefer_the_exact_one() {
-    let map = GridMap::parse(b"/CN=Jane/EMAIL=j@x first\r/CN=jane/E=j@x second\r").unwrap();
+    let map = GridMap::parse(b"/CN=Jane/EMAIL=j@x first\r/CN=jane/E=j@x second\r", "map");
     let accounts = |dn: &str| map.accounts(&dn.parse().unwrap()).to_vec();
     assert_eq!(accounts("/CN=JANE/emailAddress=J@X"), ["first"]);
     assert_eq!(accounts("/CN=jane/emailAddress=j@x"), ["second"]);
