@@ -1,10 +1,23 @@
-use std::{fmt, ops::Range, str::FromStr, sync::Arc};
+use std::{
+    fmt,
+    ops::Range,
+    str::FromStr,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+};
 
 use aws_lc_rs::digest;
 use futures::TryStreamExt;
 use md5::Digest;
 
 use crate::{Error, ErrorKind, Reader, Result, stream_range};
+
+tokio::task_local! {
+    /// Where [`digest_range`] counts its bytes, whichever implementation of `checksum` has called it.
+    static DIGESTED: Arc<AtomicU64>;
+}
 
 /// A checksum that clients can ask for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -78,6 +91,12 @@ impl Hasher {
         })
     }
 
+    /// Runs `work`, such as a call of [`Storage::checksum`](crate::Storage::checksum), and meanwhile
+    /// adds to `done` the bytes that [`digest_range`] goes through for it.
+    pub async fn count_progress<T>(done: Arc<AtomicU64>, work: impl Future<Output = T>) -> T {
+        DIGESTED.scope(done, work).await
+    }
+
     /// Adds the next bytes.
     pub fn update(&mut self, bytes: &[u8]) {
         match &mut self.0 {
@@ -111,11 +130,13 @@ pub async fn digest_range(
     let mut steps = stream_range(reader, range);
     let mut hasher = Hasher::new(algorithm);
     while let Some((_, pieces)) = steps.try_next().await? {
+        let length = pieces.iter().map(|piece| piece.len() as u64).sum();
         hasher = tokio::task::spawn_blocking(move || {
             pieces.iter().for_each(|piece| hasher.update(piece));
             hasher
         })
         .await?;
+        let _ = DIGESTED.try_with(|count| count.fetch_add(length, Relaxed));
     }
     Ok(hasher.finish())
 }

@@ -1,3 +1,4 @@
+mod options;
 mod parse;
 mod transfer;
 mod user;
@@ -116,12 +117,57 @@ pub enum Command {
         /// `AllowDelayed`.
         delayed: bool,
     },
-    /// OPTS RETR with a stripe layout.
-    OptsStripes {
+    /// OPTS RETR with more than a number of streams. What is `None` stays as it was.
+    OptsSend {
         /// Which stripe gets which bytes.
-        layout: StripeLayout,
+        layout: Option<StripeLayout>,
         /// The streams to open to each stripe.
         parallelism: Option<u32>,
+        /// The seconds between the 112 markers of a download; 0 for none.
+        markers: Option<u32>,
+    },
+    /// OPTS CKSM: the seconds between the 113 markers of a checksum; 0 for none.
+    OptsCksm(u32),
+    /// OPTS SITE: the seconds between the 113 replies of a long SITE command; 0 for none.
+    OptsSite(u32),
+    /// OPTS MLSR. What is empty or `None` stays as it was.
+    OptsMlsr {
+        /// As in OPTS MLST.
+        facts: Vec<String>,
+        /// `onerror`: whether the listing goes on after a folder that cannot be read.
+        continues: Option<bool>,
+        /// `TraverseSymbolicLinks`.
+        follows_links: Option<bool>,
+    },
+    /// TREV PERF: the seconds between the 112 markers of an upload; 0 for none.
+    TrevPerf(u32),
+    /// TREV RESTART: the same for its 111 markers.
+    TrevRestart(u32),
+    /// LANG EN, the only language.
+    Lang,
+    /// SITE SETNETSTACK or SITE SETDISKSTACK, with drivers that change nothing.
+    DefaultStack,
+    /// SITE WHOAMI: asks for the account.
+    WhoAmI,
+    /// SITE VERSION: asks for the server's version.
+    Version,
+    /// SITE TASKID: names the client's job, for the log.
+    TaskId(String),
+    /// SITE STORATTR: describes the next upload.
+    StorAttr {
+        /// The time of the last change that it gets.
+        modified: Option<SystemTime>,
+        /// The MD5 digest that it must have, in hexadecimal.
+        md5: Option<String>,
+    },
+    /// SITE RDEL: removes a file, or a folder with all below it.
+    Rdel(String),
+    /// SITE TRNC: shortens a file.
+    Trnc {
+        /// The bytes to keep.
+        length: u64,
+        /// The file.
+        path: String,
     },
     /// Sets the TCP buffer size of data connections; 0 leaves it to the kernel.
     Sbuf(u32),
@@ -178,7 +224,9 @@ pub enum Command {
     Mlst(String),
     /// Lists a folder with facts.
     Mlsd(String),
-    /// Lists names.
+    /// Lists all below a folder with facts.
+    Mlsr(String),
+    /// Lists names. Here, in LIST and in STAT, options of `ls` may stand before the path.
     Nlst(String),
     /// Lists as `ls -l` does.
     List(String),
@@ -251,6 +299,14 @@ pub enum CommandError {
     /// The standards have this verb, and it is not implemented.
     #[error("Operation not supported: {0} is not implemented")]
     Unimplemented(&'static str),
+    /// The Globus server has this command, and it cannot have its meaning here.
+    #[error("Operation not supported: {verb}: {reason}")]
+    Unsupported {
+        /// The command.
+        verb: &'static str,
+        /// Why not.
+        reason: &'static str,
+    },
     /// The standards have this parameter, and it is not implemented. The verb's usage is given.
     #[error("Operation not supported with that parameter; usage: {0}")]
     Parameter(&'static str),
@@ -328,10 +384,35 @@ impl fmt::Display for Command {
             }
             Self::EpsvAll => f.write_str("EPSV ALL"),
             Self::OptsPasv { delayed } => write!(f, "OPTS PASV AllowDelayed={};", u8::from(*delayed)),
-            Self::OptsStripes { layout, parallelism } => {
-                write!(f, "OPTS RETR {layout}")?;
-                parallelism.map_or(Ok(()), |n| write!(f, "Parallelism={n},{n},{n};"))
+            Self::OptsSend { layout, parallelism, markers } => {
+                f.write_str("OPTS RETR ")?;
+                layout.map_or(Ok(()), |layout| layout.fmt(f))?;
+                parallelism.map_or(Ok(()), |n| write!(f, "Parallelism={n},{n},{n};"))?;
+                markers.map_or(Ok(()), |seconds| write!(f, "markers={seconds};"))
             }
+            Self::OptsCksm(seconds) => write!(f, "OPTS CKSM markers={seconds};"),
+            Self::OptsSite(seconds) => write!(f, "OPTS SITE markers={seconds};"),
+            Self::OptsMlsr { facts, continues, follows_links } => {
+                f.write_str("OPTS MLSR ")?;
+                facts.iter().try_for_each(|fact| write!(f, "{fact};"))?;
+                let on_error = continues.map(|continues| if continues { "continue" } else { "fail" });
+                on_error.map_or(Ok(()), |action| write!(f, "onerror={action};"))?;
+                follows_links.map_or(Ok(()), |follows| write!(f, "TraverseSymbolicLinks={follows};"))
+            }
+            Self::TrevPerf(seconds) => write!(f, "TREV PERF {seconds}"),
+            Self::TrevRestart(seconds) => write!(f, "TREV RESTART {seconds}"),
+            Self::Lang => f.write_str("LANG EN"),
+            Self::DefaultStack => f.write_str("SITE SETNETSTACK default"),
+            Self::WhoAmI => f.write_str("SITE WHOAMI"),
+            Self::Version => f.write_str("SITE VERSION"),
+            Self::TaskId(id) => write!(f, "SITE TASKID {id}"),
+            Self::StorAttr { modified, md5 } => {
+                f.write_str("SITE STORATTR ")?;
+                modified.map_or(Ok(()), |time| write!(f, "modify={};", time::format(time)))?;
+                md5.as_ref().map_or(Ok(()), |digest| write!(f, "checksum.md5={digest};"))
+            }
+            Self::Rdel(path) => write!(f, "SITE RDEL {path}"),
+            Self::Trnc { length, path } => write!(f, "SITE TRNC {length} {path}"),
             Self::Sbuf(size) => write!(f, "SBUF {size}"),
             Self::Dcsc(Some(pem)) => write!(f, "DCSC P {}", BASE64_STANDARD.encode(pem)),
             Self::Dcsc(None) => f.write_str("DCSC D"),
@@ -354,8 +435,7 @@ impl fmt::Display for Command {
             Self::Mlst(path) => with_optional_path(f, "MLST", path),
             Self::Mlsd(path) => with_optional_path(f, "MLSD", path),
             Self::Nlst(path) => with_optional_path(f, "NLST", path),
-            // The name would pass for options.
-            Self::List(path) if path.starts_with('-') => write!(f, "LIST -l {path}"),
+            Self::Mlsr(path) => with_optional_path(f, "MLSR", path),
             Self::List(path) => with_optional_path(f, "LIST", path),
             Self::Cksm { algorithm, offset, length, path } => {
                 write!(f, "CKSM {algorithm} {offset} {} {path}", length.map_or(-1, i128::from))

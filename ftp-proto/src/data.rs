@@ -78,6 +78,15 @@ pub enum ChannelError {
     /// The peer is not who it must be.
     #[error("data channel authentication failed: {0}")]
     Authentication(String),
+    /// From [`Security::secure`] at a data port: the handshake failed, and this was probably the peer
+    /// that the transfer waits for. The transfer fails with `cause` unless another passes within `grace`.
+    #[error("{cause}")]
+    PeerRefused {
+        /// Why it failed.
+        cause: Box<ChannelError>,
+        /// The more likely a stranger, the longer.
+        grace: Duration,
+    },
     /// A connection failed.
     #[error("the data connection failed: {0}")]
     Broken(#[from] io::Error),

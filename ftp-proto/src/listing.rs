@@ -26,16 +26,19 @@ pub enum EntryKind {
     Current,
     /// The parent of the listed folder.
     Parent,
+    /// In MLSR, a symbolic link that was not followed.
+    Link,
     /// Anything else, or not stated.
     Other,
 }
 
-const KIND_NAMES: [(EntryKind, &str); 5] = [
+const KIND_NAMES: [(EntryKind, &str); 6] = [
     (EntryKind::Other, "OS.unix=special"),
     (EntryKind::File, "file"),
     (EntryKind::Directory, "dir"),
     (EntryKind::Current, "cdir"),
     (EntryKind::Parent, "pdir"),
+    (EntryKind::Link, "slink"),
 ];
 
 /// A name and what a server says about it.
@@ -145,6 +148,24 @@ impl Entry {
         let date = time::civil(modified).strftime(if is_recent { "%b %e %H:%M" } else { "%b %e  %Y" });
         let size = self.size.unwrap_or(0);
         printable(&format!("{kind}{rights}   1 {owner:<8} {owner:<8} {size:>12} {date} {}", self.name))
+    }
+}
+
+/// Splits the argument of LIST, NLST or STAT into the words that look like options of `ls`, and the path.
+pub fn split_options(argument: &str) -> (Vec<&str>, &str) {
+    let (mut options, mut path) = (Vec::new(), argument);
+    loop {
+        let (word, rest) = path.split_once(' ').unwrap_or((path, ""));
+        match word.strip_prefix('-') {
+            Some("-") => return (options, rest),
+            Some(letters)
+                if !letters.is_empty() && letters.bytes().all(|byte| byte.is_ascii_alphanumeric()) =>
+            {
+                options.push(letters);
+            }
+            _ => return (options, path),
+        }
+        path = rest.trim_start_matches(' ');
     }
 }
 

@@ -4,6 +4,10 @@ use base64::prelude::*;
 
 use crate::{ProtocolError, printable};
 
+/// The most text in one token. With its framing, that stays below the 16 KiB of one TLS record,
+/// which is all that some clients unwrap of a token.
+const MAX_TOKEN_TEXT: usize = 16_000;
+
 /// The server's answer: a code and one or more lines, free of control characters.
 /// `Display` writes it as it goes on the wire, with every CRLF.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -34,6 +38,20 @@ impl Reply {
     /// The 632 reply that carries another reply, wrapped into `token`.
     pub fn protected(token: &[u8]) -> Self {
         Self { code: 632, lines: vec![BASE64_STANDARD.encode(token)] }
+    }
+
+    /// The 632 reply that carries this one; `wrap` turns each part of its text into a token.
+    /// A part is whole lines, unless one line is too long for it.
+    pub fn protect<E>(&self, mut wrap: impl FnMut(&[u8]) -> Result<Vec<u8>, E>) -> Result<Self, E> {
+        let (text, mut lines) = (self.to_string(), Vec::new());
+        let mut rest = text.as_bytes();
+        while !rest.is_empty() {
+            let most = &rest[..rest.len().min(MAX_TOKEN_TEXT)];
+            let length = most.iter().rposition(|byte| *byte == b'\n').map_or(most.len(), |end| end + 1);
+            lines.push(BASE64_STANDARD.encode(wrap(&rest[..length])?));
+            rest = &rest[length..];
+        }
+        Ok(Self { code: 632, lines })
     }
 
     /// The three-digit code.
@@ -198,6 +216,20 @@ mod tests {
                 Reply { code: 632, lines: tokens.iter().map(|text| BASE64_STANDARD.encode(text)).collect() };
             assert_eq!(outer.unprotect(|token| Ok::<_, ProtocolError>(token.to_vec())).unwrap(), inner);
         }
+    }
+
+    #[test]
+    fn a_long_reply_is_protected_in_parts_that_fit_a_record() {
+        let inner =
+            Reply::with_items(250, "Contents:", ["é".repeat(20_000), "a".repeat(9000), "b".repeat(9000)]);
+        let mut lengths = Vec::new();
+        let outer = inner.protect(|part| {
+            lengths.push(part.len());
+            Ok::<_, ProtocolError>(part.to_vec())
+        });
+        assert_eq!(lengths, [15, 16_000, 16_000, 8003, 9003, 9013]);
+        let read = parse(&outer.unwrap().to_string()).remove(0);
+        assert_eq!(read.unprotect(|token| Ok::<_, ProtocolError>(token.to_vec())).unwrap(), inner);
     }
 
     #[test]

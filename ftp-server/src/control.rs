@@ -1,8 +1,11 @@
+mod markers;
+
 use std::{collections::VecDeque, io, time::Duration};
 
 use blobferry_certs::{Context, Credential, FtpsSession};
 use blobferry_ftp_proto::{Command, LineError, LineReader, Reply};
 use bytes::BytesMut;
+pub(crate) use markers::{Intervals, Ticker};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio_util::sync::CancellationToken;
 
@@ -64,6 +67,9 @@ pub(crate) struct Control {
     limits: Limits,
     pub(crate) stopping: Stopping,
     eviction: CancellationToken,
+    pub(crate) markers: Intervals,
+    /// What [`during`](Self::during) sends, once it is started.
+    pub(crate) ticker: Option<Ticker>,
 }
 
 impl Control {
@@ -77,6 +83,8 @@ impl Control {
             limits,
             stopping,
             eviction: CancellationToken::new(),
+            markers: Intervals::default(),
+            ticker: None,
         }
     }
 
@@ -149,8 +157,27 @@ impl Control {
     {
         tokio::select! {
             result = work => Ok(result?),
-            failure = self.interrupted() => Err(failure),
+            failure = self.tick_until_interrupted() => Err(failure),
         }
+    }
+
+    async fn tick_until_interrupted(&mut self) -> Failure {
+        while let Some(due) = self.ticker.as_ref().and_then(|ticker| ticker.due) {
+            if let Ok(failure) = tokio::time::timeout_at(due, self.interrupted()).await {
+                return failure;
+            }
+            if let Some(marker) = self.ticker.as_mut().map(Ticker::tick)
+                && let Err(hangup) = self.send(&marker).await
+            {
+                return hangup.into();
+            }
+        }
+        self.interrupted().await
+    }
+
+    /// Whether the client logged in with GSI.
+    pub(crate) fn is_gsi(&self) -> bool {
+        self.context.is_some()
     }
 
     pub(crate) async fn send(&mut self, reply: &Reply) -> Result<(), Hangup> {
@@ -158,10 +185,10 @@ impl Control {
         if self.context.is_none() && matches!(reply.code(), 227 | 229) {
             tokio::time::sleep(PASSIVE_PAUSE).await;
         }
-        let mut wire = reply.to_string();
-        if let Some(context) = &mut self.context {
-            wire = Reply::protected(&context.wrap(wire.as_bytes()).map_err(io::Error::other)?).to_string();
-        }
+        let wire = match &mut self.context {
+            Some(context) => reply.protect(|text| context.wrap(text)).map_err(io::Error::other)?.to_string(),
+            None => reply.to_string(),
+        };
         self.unsent.extend_from_slice(wire.as_bytes());
         let transport = self.lines.get_mut();
         let writing = async {
@@ -211,8 +238,8 @@ impl Control {
 }
 
 fn parse(line: &[u8]) -> Outcome<Command> {
-    const TRANSFERS: [&str; 11] =
-        ["APPE", "ERET", "ESTO", "GET", "LIST", "MLSD", "NLST", "PUT", "RETR", "STOR", "STOU"];
+    const TRANSFERS: [&str; 12] =
+        ["APPE", "ERET", "ESTO", "GET", "LIST", "MLSD", "MLSR", "NLST", "PUT", "RETR", "STOR", "STOU"];
     let verb = line.split(|byte| *byte == b' ').next().unwrap_or(line);
     Command::parse(line).map_err(|error| match error.into() {
         Failure::Refused(reply)

@@ -82,7 +82,7 @@ impl From<CommandError> for Failure {
     fn from(error: CommandError) -> Self {
         let code = match error {
             CommandError::Unknown(_) => 500,
-            CommandError::Unimplemented(_) => 502,
+            CommandError::Unimplemented(_) | CommandError::Unsupported { .. } => 502,
             CommandError::Parameter(usage) if usage.starts_with("PROT") => 536,
             CommandError::Parameter(_) => 504,
             CommandError::Usage(usage) if usage.starts_with("PROT") => 504,

@@ -1,10 +1,10 @@
-use std::{convert::Infallible, net::IpAddr, sync::Arc};
+use std::{convert::Infallible, net::IpAddr, sync::Arc, time::SystemTime};
 
 use blobferry_dsi::{Storage, StorePath, User};
 use blobferry_ftp_proto::listing::FACT_NAMES;
 
 use crate::{
-    commands::{Backlog, DataLink, Prelude},
+    commands::{Backlog, DataLink, Prelude, WalkOptions},
     control::Control,
     failure::{Failure, Hangup, Outcome},
     login::{Login, Seat},
@@ -32,6 +32,15 @@ pub(crate) struct Session<'a> {
     pub(crate) backlog: Backlog,
     /// From OPTS MLST.
     pub(crate) facts: Vec<&'static str>,
+    /// From OPTS MLSR.
+    pub(crate) walk_options: WalkOptions,
+    /// From SITE STORATTR: the time that the next upload gets.
+    pub(crate) upload_time: Option<SystemTime>,
+    /// Whether the client logged in with GSI or sent SITE CLIENTINFO. It then gets listings as from the
+    /// Globus server, where those differ from the listings of other FTP servers.
+    pub(crate) is_globus_client: bool,
+    /// Whether SITE CLIENTINFO has named gfal2.
+    pub(crate) is_gfal: bool,
     /// Whether this server is a data node, and the client a front end.
     pub(crate) acts_for_front_end: bool,
     _seat: Seat,
@@ -42,6 +51,7 @@ impl<'a> Session<'a> {
         let ends = Ends { client: login.far_client.unwrap_or(ends.client), ..ends };
         Self {
             shared,
+            is_globus_client: control.is_gsi(),
             control,
             data: DataLink::new(shared, &login.user, ends, login.delegated, login.channel, login.protection),
             user: login.user,
@@ -51,6 +61,9 @@ impl<'a> Session<'a> {
             prelude: Prelude::default(),
             backlog: Backlog::default(),
             facts: FACT_NAMES.to_vec(),
+            walk_options: WalkOptions::default(),
+            upload_time: None,
+            is_gfal: false,
             acts_for_front_end: login.far_client.is_some(),
             _seat: login.seat,
         }
@@ -66,9 +79,10 @@ impl<'a> Session<'a> {
                     continue;
                 }
                 next = self.control.next() => next,
-                never = self.data.expire_port(self.shared.config.limits.stall_timeout) => match never {},
+                never = self.data.tend_port(self.shared.config.limits.stall_timeout) => match never {},
             };
             if let Ok(command) = &next
+                && self.upload_time.is_none()
                 && self.overlap(command).await?
             {
                 continue;

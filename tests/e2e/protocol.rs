@@ -38,6 +38,11 @@ fn every_advertised_feature_answers() {
             "EPSV" | "MLSC" | "PASV" | "SPAS" => feature,
             // These need a transfer; the modules `partial` and `restart` test them.
             "ERET" | "ESTO" | "REST" => continue,
+            "LANG" => "LANG en",
+            // The module `globus` lists with it.
+            "MLSR" => continue,
+            "STORATTR" => "SITE STORATTR modify=20200102030405;",
+            "WHOAMI" => "SITE WHOAMI",
             "MFMT" => "MFMT 20200102030405 file",
             "SBUF" => "SBUF 65536",
             "SCKS" => "SCKS ADLER32 1",

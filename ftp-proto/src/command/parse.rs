@@ -3,13 +3,12 @@ use nom::{
     IResult, Parser,
     branch::alt,
     bytes::complete::{tag, take, take_till, take_till1},
-    character::complete::{alpha1, char, hex_digit1, oct_digit1, one_of, space0, space1, u32, u64},
-    combinator::{all_consuming, eof, map_opt, map_res, opt, rest, success, value, verify},
-    multi::many0,
+    character::complete::{char, hex_digit1, oct_digit1, one_of, space0, space1, u32, u64},
+    combinator::{all_consuming, eof, map_opt, map_res, opt, rest, value, verify},
     sequence::{delimited, preceded, separated_pair, terminated},
 };
 
-use super::{Command, CommandError, DataAuth, Mode, Protection, TransferType, transfer};
+use super::{Command, CommandError, DataAuth, Mode, Protection, TransferType, options, transfer};
 use crate::{
     address::{parse_extended, parse_host_port},
     extension::Call,
@@ -48,30 +47,36 @@ const GRAMMAR: &[(&str, Arguments)] = &[
     ("FEAT", |i| Ok((i, Command::Feat))),
     ("GET path=<path>;[pasv; or port=<h,h,h,h,p,p>;]", |i| transfer::request.map(Command::Get).parse(i)),
     ("HELP", |i| value(Command::Help, rest).parse(i)),
-    ("LIST [path]", |i| listed_path.map(Command::List).parse(i)),
+    ("LANG [en]", |i| value(Command::Lang, opt(word("EN"))).parse(i)),
+    ("LIST [options] [path]", |i| any_text.map(Command::List).parse(i)),
     ("MDTM <path>", |i| text.map(Command::Mdtm).parse(i)),
     ("MFMT <YYYYMMDDHHMMSS> <path>", set_time),
     ("MIC <base64>", |i| token.map(Command::Enc).parse(i)),
     ("MKD <path>", |i| text.map(Command::Mkd).parse(i)),
     ("MLSC [path]", |i| any_text.map(Command::Mlsc).parse(i)),
     ("MLSD [path]", |i| any_text.map(Command::Mlsd).parse(i)),
+    ("MLSR [path]", |i| any_text.map(Command::Mlsr).parse(i)),
     ("MLST [path]", |i| any_text.map(Command::Mlst).parse(i)),
     ("MODE <S or E>", |i| {
         alt((value(Mode::Stream, word("S")), value(Mode::Extended, word("E")))).map(Command::Mode).parse(i)
     }),
-    ("NLST [path]", |i| listed_path.map(Command::Nlst).parse(i)),
+    ("NLST [options] [path]", |i| any_text.map(Command::Nlst).parse(i)),
     ("NOOP", |i| Ok((i, Command::Noop))),
-    ("OPTS MLST [fact;...]", |i| {
-        many0(terminated(take_till1(|c| c == ';' || c == ' ').map(String::from), opt(char(';'))))
-            .map(Command::OptsMlst)
-            .parse(i)
-    }),
-    ("OPTS PASV AllowDelayed=<0 or 1>;", |i| {
-        delimited(word("AllowDelayed="), one_of("01"), opt(char(';')))
-            .map(|flag| Command::OptsPasv { delayed: flag == '1' })
-            .parse(i)
-    }),
-    ("OPTS RETR [StripeLayout=<layout>;][Parallelism=<start>,<least>,<most>;]", transfer::retrieve_options),
+    ("OPTS CKSM markers=<seconds>;", |i| options::markers.map(Command::OptsCksm).parse(i)),
+    ("OPTS EPSV AllowDelayed=<0 or 1>;", options::passive),
+    ("OPTS MLSD [fact;...]", options::facts),
+    (
+        "OPTS MLSR [fact;...][onerror=<continue or fail>;][TraverseSymbolicLinks=<true or false>;]",
+        options::recursive_listing,
+    ),
+    ("OPTS MLST [fact;...]", options::facts),
+    ("OPTS PASV AllowDelayed=<0 or 1>;", options::passive),
+    (
+        "OPTS RETR [StripeLayout=<layout>;][BlockSize=<bytes>;][Parallelism=<start>,<least>,<most>;][markers=<seconds>;]",
+        options::retrieve,
+    ),
+    ("OPTS SITE markers=<seconds>;", |i| options::markers.map(Command::OptsSite).parse(i)),
+    ("OPTS SPAS AllowDelayed=<0 or 1>;", options::passive),
     ("OPTS UTF8 [ON]", |i| value(Command::OptsUtf8, opt(word("ON"))).parse(i)),
     ("PASS <password>", |i| any_text.map(Command::Pass).parse(i)),
     ("PASV", |i| Ok((i, Command::Pasv))),
@@ -91,7 +96,7 @@ const GRAMMAR: &[(&str, Arguments)] = &[
     ("RMD <path>", |i| text.map(Command::Rmd).parse(i)),
     ("RNFR <path>", |i| text.map(Command::Rnfr).parse(i)),
     ("RNTO <path>", |i| text.map(Command::Rnto).parse(i)),
-    ("SBUF <bytes>", |i| u32.map(Command::Sbuf).parse(i)),
+    ("SBUF <bytes>", buffer_size),
     ("SCKS <algorithm> <hexadecimal digest>", |i| {
         separated_pair(take_till1(|c| c == ' ').map(String::from), space1, hex_digit1.map(String::from))
             .map(|(algorithm, digest)| Command::Scks { algorithm, digest })
@@ -104,17 +109,46 @@ const GRAMMAR: &[(&str, Arguments)] = &[
     }),
     ("SITE CLIENTINFO <text>", |i| any_text.map(Command::ClientInfo).parse(i)),
     ("SITE HELP", |i| value(Command::Help, rest).parse(i)),
+    ("SITE RBUFSIZ <bytes>", buffer_size),
+    ("SITE RBUFSZ <bytes>", buffer_size),
+    ("SITE RDEL <path>", |i| text.map(Command::Rdel).parse(i)),
+    ("SITE RETRBUFSIZE <bytes>", buffer_size),
+    ("SITE SBUF <bytes>", buffer_size),
+    ("SITE SBUFSIZ <bytes>", buffer_size),
+    ("SITE SBUFSZ <bytes>", buffer_size),
+    ("SITE SETDISKSTACK <default or file; there are no other drivers>", |i| {
+        value(Command::DefaultStack, alt((word("default"), word("file")))).parse(i)
+    }),
+    ("SITE SETNETSTACK <default, or tcp and gsi; there are no other drivers>", |i| {
+        let drivers = alt((word("default"), word("tcp,gsi"), word("gsi,tcp"), word("tcp")));
+        value(Command::DefaultStack, drivers).parse(i)
+    }),
+    (
+        "SITE STORATTR [modify=<YYYYMMDDHHMMSS>;][checksum.md5=<hexadecimal digest>;]",
+        options::store_attributes,
+    ),
+    ("SITE STORBUFSIZE <bytes>", buffer_size),
+    ("SITE TASKID <text>", |i| text.map(Command::TaskId).parse(i)),
+    ("SITE TRNC <length> <path>", |i| {
+        separated_pair(u64, char(' '), text).map(|(length, path)| Command::Trnc { length, path }).parse(i)
+    }),
     ("SITE UTIME <YYYYMMDDHHMMSS> <path>", |i| alt((set_time, set_three_times)).parse(i)),
     ("SITE USER <add, issue, list, passwd, remove or revoke> ...", |i| {
         nom::combinator::map_opt(rest, super::UserCommand::parse).map(Command::SiteUser).parse(i)
     }),
+    ("SITE VERSION", |i| Ok((i, Command::Version))),
+    ("SITE WHOAMI", |i| Ok((i, Command::WhoAmI))),
     ("SIZE <path>", |i| text.map(Command::Size).parse(i)),
     ("SPAS [1 or 2]", |i| value(Command::Spas, opt(one_of("12"))).parse(i)),
     ("SPOR <address> ...", |i| transfer::addresses.map(Command::Spor).parse(i)),
-    ("STAT [path]", |i| listed_path.map(Command::Stat).parse(i)),
+    ("STAT [options] [path]", |i| any_text.map(Command::Stat).parse(i)),
     ("STOR <path>", |i| text.map(Command::Stor).parse(i)),
     ("STRU <F>", |i| value(Command::StruFile, word("F")).parse(i)),
     ("SYST", |i| Ok((i, Command::Syst))),
+    ("TREV <perf or restart> <seconds>", |i| {
+        let perf = preceded((word("PERF"), space1), u32).map(Command::TrevPerf);
+        alt((perf, preceded((word("RESTART"), space1), u32).map(Command::TrevRestart))).parse(i)
+    }),
     ("TYPE <I or A>", |i| {
         let image = value(TransferType::Image, alt((word("I"), word("L 8"))));
         let ascii = value(TransferType::Ascii, (word("A"), opt(word(" N"))));
@@ -124,16 +158,41 @@ const GRAMMAR: &[(&str, Arguments)] = &[
 ];
 
 const UNIMPLEMENTED_VERBS: [&str; 5] = ["ACCT", "CCC", "REIN", "SMNT", "STOU"];
-const UNIMPLEMENTED_PARAMETERS: [&str; 9] =
-    ["MODE B", "MODE C", "MODE X", "PROT E", "STRU P", "STRU R", "TYPE A ", "TYPE E", "TYPE L"];
+const UNIMPLEMENTED_PARAMETERS: [&str; 12] = [
+    "LANG ",
+    "MODE B",
+    "MODE C",
+    "MODE X",
+    "PROT E",
+    "SITE SETDISKSTACK ",
+    "SITE SETNETSTACK ",
+    "STRU P",
+    "STRU R",
+    "TYPE A ",
+    "TYPE E",
+    "TYPE L",
+];
+
+/// The commands of the Globus server and its clients that cannot have their meaning here, by reason.
+const UNSUPPORTED: [(&[&str], &str); 8] = [
+    (&["SITE AUTHZ_ASSERT", "SITE CHROOT", "SITE RESTRICT"], "rights come from the account alone"),
+    (&["SITE CHGRP"], "files have no group"),
+    (&["SITE DSI"], "the storage backend is chosen when the server starts"),
+    (&["SITE FAULT"], "the server does not stage failures"),
+    (&["SITE HTTP"], "the server makes no HTTP requests for its users"),
+    (&["SITE SHARING"], "there are no Globus shares; use SITE SHARE"),
+    (&["SITE SYMLINK", "SITE SYMLINKFROM", "SITE SYMLINKTO"], "symbolic links cannot be made"),
+    (&["SITE UPAS", "SITE UPRT"], "there is no UDT; data goes over TCP or QUIC"),
+];
 
 impl Command {
     /// Reads a line that has no line ending. Verbs may be in any case; paths are taken literally.
     pub fn parse(line: &[u8]) -> Result<Self, CommandError> {
         let line = str::from_utf8(line).map_err(|_| CommandError::NotUtf8)?;
+        let unquoted = without_module_quotes(line);
+        let line = unquoted.as_deref().unwrap_or(line);
         for (usage, arguments) in GRAMMAR {
-            let matched: Parsed<_> = (word(verb(usage)), alt((tag(" "), eof))).parse(line);
-            if let Ok((input, _)) = matched {
+            if let Some(input) = after_verb(verb(usage), line) {
                 let parse = |input| all_consuming(terminated(arguments, space0)).parse(input);
                 // Further spaces belong to a path, and mean nothing before any other argument.
                 let parsed = parse(input).or_else(|_| parse(input.trim_start_matches(' ')));
@@ -142,6 +201,11 @@ impl Command {
         }
         if let Some(call) = Call::parse(line) {
             return call.map(Self::Extension);
+        }
+        for (verbs, reason) in UNSUPPORTED {
+            if let Some(verb) = verbs.iter().find(|verb| after_verb(verb, line).is_some()) {
+                return Err(CommandError::Unsupported { verb, reason });
+            }
         }
         let first_word = line.split(' ').next().unwrap_or(line);
         if let Some(verb) = UNIMPLEMENTED_VERBS.iter().find(|verb| verb.eq_ignore_ascii_case(first_word)) {
@@ -160,6 +224,11 @@ impl Command {
     pub fn verbs() -> impl Iterator<Item = &'static str> {
         GRAMMAR.iter().map(|(usage, _)| verb(usage))
     }
+}
+
+/// The arguments in `line`, if it has this `verb`.
+fn after_verb<'a>(verb: &str, line: &'a str) -> Option<&'a str> {
+    (word(verb), alt((tag(" "), eof))).parse(line).ok().map(|(arguments, _)| arguments)
 }
 
 /// Why `line` does not fit the `usage` of its verb.
@@ -198,11 +267,16 @@ fn token(input: &str) -> Parsed<'_, Vec<u8>> {
     map_res(take_till(|c| c == ' '), |text| BASE64_STANDARD.decode(text)).parse(input)
 }
 
-/// Clients put `ls` options such as `-la` before the path; they are dropped.
-fn listed_path(input: &str) -> Parsed<'_, String> {
-    let is_options = |letters: &str| letters.chars().all(|letter| "aAlL".contains(letter));
-    let options = value((), (char('-'), verify(alpha1, is_options), alt((space1, eof))));
-    preceded(alt((options, success(()))), any_text).parse(input)
+fn buffer_size(input: &str) -> Parsed<'_> {
+    u32.map(Command::Sbuf).parse(input)
+}
+
+/// `ERET P="0 9" path` is the general form, which any module has, of `ERET P 0 9 path`.
+fn without_module_quotes(line: &str) -> Option<String> {
+    let (after, verb) = terminated(alt((word("ERET P"), word("ESTO A"))), tag("=\"")).parse(line).ok()?;
+    let (arguments, path) = after.split_once("\" ")?;
+    let expected = if verb.eq_ignore_ascii_case("ERET P") { 2 } else { 1 };
+    (arguments.split(' ').count() == expected).then(|| format!("{verb} {arguments} {path}"))
 }
 
 fn set_time(input: &str) -> Parsed<'_> {
@@ -247,7 +321,10 @@ mod tests {
             REST 0-5,9-12\nERET P 1 2 a b\nESTO A 3 a\nGET path=/a;3;pasv;\nPUT path=a;pasv;port=1,2,3,4,5,6;\n\
             SPAS\nSPOR 127,0,0,1,4,1 |2|::1|5000|\nEPSV ALL\nOPTS PASV AllowDelayed=1;\nSBUF 65536\nDCSC D\n\
             OPTS RETR StripeLayout=Blocked;BlockSize=65536;Parallelism=2,2,2;\nDCSC P AAEC\nDCAU S /CN=a b\n\
-            SCKS MD5 0aF1\nMFMT 20200102030405 a b\nSITE CHMOD 0640 a\nMLSC a\nSTAT";
+            SCKS MD5 0aF1\nMFMT 20200102030405 a b\nSITE CHMOD 0640 a\nMLSC a\nSTAT\nLIST -l -a b\nMLSR a\n\
+            OPTS RETR markers=5;\nOPTS CKSM markers=5;\nOPTS SITE markers=0;\nTREV PERF 1\nTREV RESTART 0\nLANG EN\n\
+            OPTS MLSR Type;onerror=fail;TraverseSymbolicLinks=true;\nSITE WHOAMI\nSITE VERSION\nSITE TASKID a\n\
+            SITE STORATTR modify=20200102030405;checksum.md5=0aF1;\nSITE RDEL a b\nSITE TRNC 5 a b";
         for line in lines.lines() {
             assert_eq!(Command::parse(line.as_bytes()).unwrap().to_string(), line);
         }
@@ -261,7 +338,12 @@ mod tests {
             ("EPRT !2!::1!5000!", "EPRT |2|::1|5000|"),
             ("OPTS RETR", "OPTS RETR Parallelism=1,1,1;"),
             ("MIC AAEC", "ENC AAEC"),
-            ("LIST -la /a", "LIST /a"),
+            ("eret p=\"1 2\" a b", "ERET P 1 2 a b"),
+            ("SITE RETRBUFSIZE 9", "SBUF 9"),
+            (
+                "OPTS RETR parallelism=2; blocksize=8192",
+                "OPTS RETR StripeLayout=Blocked;BlockSize=8192;Parallelism=2,2,2;",
+            ),
             ("type l 8 ", "TYPE I"),
             ("GET pasv;mode=e;file=a", "GET path=a;mode=E;pasv;"),
             ("SITE UTIME a b 20010101000000 20200102030405 20010101000000 UTC", "MFMT 20200102030405 a b"),
@@ -281,6 +363,8 @@ mod tests {
             "OPTS MLST unique type",
             "PUT path=/f;mode=X;pasv;",
             "ADAT !",
+            "OPTS MLSR onerror=maybe;",
+            "SITE STORATTR owner=jane;",
             "CKSM MD5 0 -2 a",
         ] {
             assert!(matches!(Command::parse(line.as_bytes()), Err(CommandError::Usage(_))), "{line}");

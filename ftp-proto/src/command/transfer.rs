@@ -1,4 +1,4 @@
-//! The arguments of REST, ERET, ESTO, GET, PUT and OPTS RETR.
+//! The arguments of REST, ERET, ESTO, GET and PUT.
 
 use std::{
     fmt,
@@ -9,10 +9,10 @@ use std::{
 use nom::{
     Parser,
     branch::alt,
-    character::complete::{char, space0, space1, u32, u64},
-    combinator::{all_consuming, eof, opt, value, verify},
-    multi::{many0, separated_list1},
-    sequence::{delimited, preceded, separated_pair, terminated},
+    character::complete::{char, space0, space1, u64},
+    combinator::{all_consuming, opt, value, verify},
+    multi::separated_list1,
+    sequence::{preceded, separated_pair, terminated},
 };
 
 use super::{
@@ -101,25 +101,6 @@ pub(super) fn adjusted_store(input: &str) -> Parsed<'_> {
 
 pub(super) fn addresses(input: &str) -> Parsed<'_, Vec<SocketAddr>> {
     separated_list1(space1, alt((parse_host_port.map(SocketAddr::V4), parse_extended))).parse(input)
-}
-
-pub(super) fn retrieve_options(input: &str) -> Parsed<'_> {
-    let end = || alt((word(";"), eof));
-    let blocked = preceded(word("Blocked;BlockSize="), verify(u64, |size| *size > 0));
-    let layouts =
-        alt((value(StripeLayout::Partitioned, word("Partitioned")), blocked.map(StripeLayout::Blocked)));
-    let layout = delimited(word("StripeLayout="), layouts, end());
-    let streams = delimited(word("Parallelism="), u32, (char(','), u32, char(','), u32, end()));
-    let option = alt((layout.map(|layout| (Some(layout), None)), streams.map(|count| (None, Some(count)))));
-    many0(option)
-        .map(|options| {
-            let parallelism = options.iter().find_map(|option| option.1);
-            match options.iter().find_map(|option| option.0) {
-                Some(layout) => Command::OptsStripes { layout, parallelism },
-                None => Command::OptsRetr { parallelism: parallelism.unwrap_or(1) },
-            }
-        })
-        .parse(input)
 }
 
 /// Clients do not escape a `;` in the path, so the other parameters are taken off both ends.

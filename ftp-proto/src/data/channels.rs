@@ -1,4 +1,5 @@
 use std::{
+    convert::Infallible,
     io,
     net::{IpAddr, SocketAddr},
     ops::RangeInclusive,
@@ -164,6 +165,16 @@ impl Channels {
     pub fn use_quic(&mut self, path: QuicPath) {
         self.close();
         self.endpoint = Some(Endpoint::Quic(path));
+    }
+
+    /// While no transfer runs, lets peers that have connected finish their handshake with `security`.
+    /// The next transfer takes them as they are. Cancelling the call loses nothing.
+    pub async fn accept_early(&mut self, security: Arc<dyn Security>) -> Infallible {
+        if let Some(Endpoint::Listening(listener)) = &mut self.endpoint {
+            let Err(error) = listener.accept_early(&security, &self.settings).await;
+            tracing::info!(%error, "a data port waits for its transfer");
+        }
+        std::future::pending().await
     }
 
     /// Whether the data goes over QUIC.

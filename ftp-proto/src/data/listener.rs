@@ -1,5 +1,7 @@
 use std::{
     collections::VecDeque,
+    convert::Infallible,
+    future::poll_fn,
     io,
     net::{IpAddr, SocketAddr},
     ops::RangeInclusive,
@@ -7,13 +9,17 @@ use std::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
+    task::{Context, Poll},
+    time::Duration,
 };
 
 use blobferry_certs::Role;
+use futures::future::OptionFuture;
 use socket2::SockRef;
 use tokio::{
-    net::TcpListener,
-    task::{AbortHandle, JoinSet},
+    net::{TcpListener, TcpStream},
+    task::{AbortHandle, JoinError, JoinSet},
+    time::{Instant, sleep_until},
 };
 
 use super::{
@@ -21,13 +27,26 @@ use super::{
     connection::{establish, size_buffers, socket_for},
 };
 
+/// How much longer than the grace of a refused peer the port waits for handshakes that are under way.
+const LAST_HANDSHAKE_TIME: Duration = Duration::from_secs(5);
+
+type Handshake = Result<Box<dyn Connection>, ChannelError>;
+
 /// A data port. Handshakes run side by side, so a peer that fails or stalls in its own holds up no other.
 pub(super) struct Listener {
     socket: TcpListener,
-    handshakes: JoinSet<Result<Box<dyn Connection>, ChannelError>>,
+    handshakes: JoinSet<Handshake>,
     by_age: VecDeque<AbortHandle>,
+    /// Accepted before the transfer, and silent so far. How they are secured may still change.
+    silent: VecDeque<TcpStream>,
+    /// Peers that have passed, and that no transfer has taken yet.
+    passed: VecDeque<Box<dyn Connection>>,
+    /// Once a peer has passed, no refusal can fail a transfer.
+    has_peer: bool,
     /// Why the latest peer was turned away. It explains a transfer that never starts.
     pub(super) last_refusal: Option<ChannelError>,
+    /// Set if that peer was probably the real one: see [`ChannelError::PeerRefused`].
+    grace: Option<Duration>,
 }
 
 impl Listener {
@@ -37,47 +56,105 @@ impl Listener {
             None => listen(SocketAddr::new(host, 0), settings),
         }?;
         let address = socket.local_addr()?;
-        Ok((
-            Self { socket, handshakes: JoinSet::new(), by_age: VecDeque::new(), last_refusal: None },
-            address,
-        ))
+        let listener = Self {
+            socket,
+            handshakes: JoinSet::new(),
+            by_age: VecDeque::new(),
+            silent: VecDeque::new(),
+            passed: VecDeque::new(),
+            has_peer: false,
+            last_refusal: None,
+            grace: None,
+        };
+        Ok((listener, address))
     }
 
     /// The next peer that passes `security`. Cancelling the call loses nothing.
-    pub(super) async fn accept(
+    pub(super) async fn accept(&mut self, security: &Arc<dyn Security>, settings: &Settings) -> Handshake {
+        while let Some(socket) = self.silent.pop_front() {
+            self.start_handshake(socket, security, settings);
+        }
+        let mut refused_at = None;
+        loop {
+            if let Some(connection) = self.passed.pop_front() {
+                return Ok(connection);
+            }
+            let extra = if self.handshakes.is_empty() { Duration::ZERO } else { LAST_HANDSHAKE_TIME };
+            let deadline =
+                self.grace.map(|grace| *refused_at.get_or_insert_with(Instant::now) + grace + extra);
+            tokio::select! {
+                biased;
+                Some(finished) = self.handshakes.join_next() => self.note(finished, settings)?,
+                socket = next_socket(&self.socket) => self.start_handshake(socket?, security, settings),
+                Some(()) = OptionFuture::from(deadline.map(sleep_until)) => {
+                    return Err(self.last_refusal.take().unwrap_or(ChannelError::NoEndpoint));
+                }
+            }
+        }
+    }
+
+    /// Before the transfer, answers peers that begin a handshake, and keeps them for `accept`.
+    /// Cancelling the call loses nothing.
+    pub(super) async fn accept_early(
         &mut self,
         security: &Arc<dyn Security>,
         settings: &Settings,
-    ) -> Result<Box<dyn Connection>, ChannelError> {
+    ) -> Result<Infallible, ChannelError> {
         loop {
             tokio::select! {
-                accepted = self.socket.accept() => {
-                    let socket = match accepted {
-                        Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => continue,
-                        other => other?.0,
-                    };
-                    size_buffers(SockRef::from(&socket), settings.socket_buffer)?;
-                    self.make_room(2 * settings.max_streams);
-                    let (security, timeout) = (security.clone(), settings.stall_timeout);
-                    self.by_age.push_back(self.handshakes.spawn(async move {
-                        let handshake = tokio::time::timeout(timeout, establish(socket, Role::Acceptor, &*security));
-                        handshake.await.map_err(|_| ChannelError::Stalled(timeout))?
-                    }));
+                Some(finished) = self.handshakes.join_next() => self.note(finished, settings)?,
+                socket = next_socket(&self.socket) => {
+                    if self.silent.len() >= 2 * settings.max_streams {
+                        self.silent.pop_front();
+                    }
+                    self.silent.push_back(socket?);
                 }
-                Some(finished) = self.handshakes.join_next() => match finished {
-                    Err(error) if error.is_cancelled() => {}
-                    Err(error) => return Err(error.into()),
-                    Ok(Ok(connection)) => {
-                        self.last_refusal = None;
-                        return Ok(connection);
-                    }
-                    Ok(Err(error)) => {
-                        tracing::info!(%error, "dropped a data connection");
-                        self.last_refusal = Some(error);
-                    }
-                },
+                socket = poll_fn(|context| take_readable(&mut self.silent, context)) => {
+                    self.start_handshake(socket, security, settings);
+                }
             }
         }
+    }
+
+    fn start_handshake(&mut self, socket: TcpStream, security: &Arc<dyn Security>, settings: &Settings) {
+        self.make_room(2 * settings.max_streams);
+        let (security, timeout, buffer) = (security.clone(), settings.stall_timeout, settings.socket_buffer);
+        self.by_age.push_back(self.handshakes.spawn(async move {
+            size_buffers(SockRef::from(&socket), buffer)?;
+            let handshake = tokio::time::timeout(timeout, establish(socket, Role::Acceptor, &*security));
+            handshake.await.map_err(|_| ChannelError::Stalled(timeout))?
+        }));
+    }
+
+    /// Takes note of how a handshake has ended.
+    fn note(
+        &mut self,
+        finished: Result<Handshake, JoinError>,
+        settings: &Settings,
+    ) -> Result<(), ChannelError> {
+        match finished {
+            Err(error) if error.is_cancelled() => {}
+            Err(error) => return Err(error.into()),
+            Ok(Ok(_)) if self.passed.len() >= settings.max_streams => {
+                tracing::info!("dropped a data connection: too many wait for their transfer");
+            }
+            Ok(Ok(connection)) => {
+                (self.has_peer, self.last_refusal, self.grace) = (true, None, None);
+                self.passed.push_back(connection);
+            }
+            Ok(Err(error)) => {
+                tracing::info!(%error, "dropped a data connection");
+                let (cause, grace) = match error {
+                    ChannelError::PeerRefused { cause, grace } => (*cause, (!self.has_peer).then_some(grace)),
+                    stray => (stray, None),
+                };
+                // The peer that was most likely the real one explains the failure.
+                if grace.unwrap_or(Duration::MAX) <= self.grace.unwrap_or(Duration::MAX) {
+                    (self.last_refusal, self.grace) = (Some(cause), grace);
+                }
+            }
+        }
+        Ok(())
     }
 
     /// Drops the oldest handshake if `limit` are running, so that silent peers cannot shut out the real one.
@@ -89,6 +166,23 @@ impl Listener {
             oldest.abort();
         }
     }
+}
+
+async fn next_socket(listener: &TcpListener) -> io::Result<TcpStream> {
+    loop {
+        match listener.accept().await {
+            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+            accepted => return Ok(accepted?.0),
+        }
+    }
+}
+
+/// Takes out a socket whose peer has sent something, or has gone.
+fn take_readable(sockets: &mut VecDeque<TcpStream>, context: &mut Context<'_>) -> Poll<TcpStream> {
+    let mut is_readable =
+        |socket: &TcpStream| socket.poll_peek(context, &mut tokio::io::ReadBuf::new(&mut [0])).is_ready();
+    let place = sockets.iter().position(&mut is_readable);
+    place.and_then(|place| sockets.remove(place)).map_or(Poll::Pending, Poll::Ready)
 }
 
 /// Ports are taken in turn, so that a late connection seldom finds another transfer behind its port.

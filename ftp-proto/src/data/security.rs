@@ -1,9 +1,14 @@
+use std::time::Duration;
+
 use async_trait::async_trait;
-use blobferry_certs::{DataSecurity, Role, TlsStream};
+use blobferry_certs::{DataSecurity, Dn, GsiError, Role, TlsStream};
 use tokio::net::TcpStream;
 
 use super::{ChannelError, Connection, OverTcp, off_thread::off_thread};
 use crate::Protection;
+
+/// How long a data port waits for another peer after it has refused the user's own certificate.
+const OWN_USER_GRACE: Duration = Duration::from_secs(1);
 
 /// What happens on a new data connection before file bytes flow.
 #[async_trait]
@@ -28,19 +33,26 @@ impl Security for Unauthenticated {
 pub struct Gsi {
     security: DataSecurity,
     protection: Protection,
+    user: Option<Dn>,
 }
 
 impl Gsi {
     /// Authenticates with `security` and protects as PROT said.
     pub fn new(security: DataSecurity, protection: Protection) -> Self {
-        Self { security, protection }
+        Self { security, protection, user: None }
+    }
+
+    /// Names the session's user. A peer with that identity is no stranger, even where another is required.
+    #[must_use]
+    pub fn on_behalf_of(self, user: Option<Dn>) -> Self {
+        Self { user, ..self }
     }
 }
 
 #[async_trait]
 impl Security for Gsi {
     async fn secure(&self, socket: TcpStream, role: Role) -> Result<Box<dyn Connection>, ChannelError> {
-        let Self { security, protection } = self.clone();
+        let Self { security, protection, user } = self.clone();
         let secured = off_thread(async move {
             match protection {
                 Protection::Clear => security.authenticate(socket, role).await.map(boxed),
@@ -48,7 +60,17 @@ impl Security for Gsi {
             }
         })
         .await?;
-        secured.map_err(|error| ChannelError::Authentication(error.to_string()))
+        secured.map_err(|error| {
+            let cause = ChannelError::Authentication(error.to_string());
+            match error {
+                GsiError::WrongPeer { found, .. }
+                    if role == Role::Acceptor && user.as_ref() == Some(&found) =>
+                {
+                    ChannelError::PeerRefused { cause: cause.into(), grace: OWN_USER_GRACE }
+                }
+                _ => cause,
+            }
+        })
     }
 }
 

@@ -129,7 +129,7 @@ impl DataLink {
         Reply::new(200, format!("Parallelism is {}.", self.channels.set_streams(parallelism as usize)))
     }
 
-    pub(super) fn opts_stripes(&mut self, layout: StripeLayout, parallelism: Option<u32>) -> Outcome {
+    pub(super) fn set_layout(&mut self, layout: StripeLayout) -> Outcome<()> {
         if matches!(layout, StripeLayout::Blocked(size) if size < stripes::SMALLEST_BLOCK) {
             return Err(refuse(
                 501,
@@ -137,7 +137,7 @@ impl DataLink {
             ));
         }
         self.layout = layout;
-        Ok(parallelism.map_or_else(|| Reply::new(200, "Layout set."), |streams| self.opts_retr(streams)))
+        Ok(())
     }
 
     pub(super) fn sbuf(&mut self, size: u32) -> Reply {
@@ -191,7 +191,7 @@ impl DataLink {
             auth,
             Command::Prot(self.protection),
             Command::Sbuf(self.socket_buffer),
-            Command::OptsStripes { layout: self.layout, parallelism },
+            Command::OptsSend { layout: Some(self.layout), parallelism, markers: None },
         ])
     }
 
@@ -217,15 +217,29 @@ impl DataLink {
         self.check_targets(self.channels.targets())?;
         let wanted = Some((self.auth, self.protection, direction));
         if self.applied != wanted {
-            let is_open = self.auth == DataAuth::None;
-            self.channels.set_security(Arc::new(Gate {
-                inner: self.security()?,
-                only_from: (is_open && !self.trusts_third_hosts()).then_some(self.ends.client),
-                peer_speaks: is_open && direction == Direction::Receive,
-            }));
+            self.channels.set_security(self.gate(direction)?);
             self.applied = wanted;
         }
         Ok(())
+    }
+
+    /// What secures a connection whose handshake comes before the transfer command, if that is allowed.
+    /// Only FTPS clients wait for the handshake first.
+    fn early_security(&self) -> Option<Arc<dyn Security>> {
+        let is_ftps = matches!(self.channel, Channel::Ftps(_)) && self.protection != Protection::Clear;
+        // With a handshake, the direction makes no difference.
+        is_ftps.then(|| self.gate(Direction::Receive).ok())?
+    }
+
+    fn gate(&self, direction: Direction) -> Outcome<Arc<dyn Security>> {
+        let is_authenticated = self.auth != DataAuth::None;
+        Ok(Arc::new(Gate {
+            inner: self.security()?,
+            client: self.ends.client,
+            admits_third_hosts: is_authenticated || self.trusts_third_hosts(),
+            has_handshake: is_authenticated || self.protection != Protection::Clear,
+            peer_sends: direction == Direction::Receive,
+        }))
     }
 
     /// Whether line ends are converted. Blocks never are, as their offsets are those of the file.
@@ -265,7 +279,10 @@ impl DataLink {
         }
         Ok(match (self.auth, self.protection) {
             (DataAuth::None, Protection::Clear) => Arc::new(Unauthenticated),
-            _ => Arc::new(Gsi::new(self.identity()?, self.protection)),
+            _ => {
+                let user = self.delegated.as_ref().map(|credential| credential.identity().clone());
+                Arc::new(Gsi::new(self.identity()?, self.protection).on_behalf_of(user))
+            }
         })
     }
 

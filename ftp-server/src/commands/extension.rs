@@ -8,11 +8,11 @@ use std::{pin::pin, sync::Arc, time::Duration};
 
 use blobferry_dsi::{Error, ErrorKind, Storage, StorePath, Terms, WriteMode};
 use blobferry_ftp_proto::{
-    StoreModule,
+    Reply, StoreModule,
     data::{Direction, Progress},
     extension::{Call, Capability, MAX_PAGE, Verb, answer},
 };
-use futures::{StreamExt, TryStreamExt};
+use futures::{StreamExt, TryStreamExt, future::OptionFuture};
 use serde_json::Value;
 
 use crate::{
@@ -127,15 +127,17 @@ impl Session<'_> {
         let (storage, folder) = (self.storage.clone(), self.folder.clone());
         let request = Request { call, storage, folder, user: self.user.name().to_owned() };
         let mut work = pin!(request.perform(self.shared.config.limits.storage_timeout));
-        let (pause, is_change) =
-            (self.shared.config.marker_interval.min(LONGEST_SILENCE), is_change(call.verb()));
+        // An FTP client takes the first reply to SITE for the last, so it gets no others unless it asks.
+        let usual_pause = self.shared.config.marker_interval.min(LONGEST_SILENCE);
+        let pause = self.control.markers.site.or(self.control.is_gsi().then_some(usual_pause));
+        let is_change = is_change(call.verb());
         let mut draining = pin!(self.control.stopping.clone().idle_too_long());
         let outcome = loop {
             tokio::select! {
                 outcome = &mut work => break outcome,
                 failure = self.control.interrupted(), if !is_change => break Err(failure),
                 hangup = &mut draining, if call.verb() == Verb::Watch => break Err(hangup.into()),
-                () = tokio::time::sleep(pause) => {}
+                Some(()) = OptionFuture::from(pause.map(tokio::time::sleep)) => {}
             }
             match self.control.send(&answer::keep_alive()).await {
                 Ok(()) => {}
@@ -148,6 +150,13 @@ impl Session<'_> {
             tracing::info!(command = ?call.to_string(), folder = self.folder.as_str(), result, "operation");
         }
         let (parts, last) = answer::split(outcome?);
+        if pause.is_none() {
+            return Ok(Reply::with_items(
+                last.code(),
+                "Answer:",
+                parts.iter().chain([&last]).flat_map(Reply::items),
+            ));
+        }
         for part in &parts {
             self.control.send(part).await?;
         }

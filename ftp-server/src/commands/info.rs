@@ -21,9 +21,11 @@ pub(super) fn features(chosen_facts: &[&str], offers_getput: bool, extensions: &
         "EPSV",
         "ERET",
         "ESTO",
+        "LANG EN*",
         "MDTM",
         "MFMT",
         "MLSC",
+        "MLSR",
         &facts,
         "PARALLEL",
         "PASV AllowDelayed;",
@@ -35,7 +37,9 @@ pub(super) fn features(chosen_facts: &[&str], offers_getput: bool, extensions: &
         "SIZE",
         "SPAS",
         "SPOR",
+        "STORATTR",
         "UTF8",
+        "WHOAMI",
     ];
     Reply::with_items(
         211,

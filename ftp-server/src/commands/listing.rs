@@ -1,16 +1,20 @@
-//! MLST, MLSD, MLSC, NLST, LIST, STAT and OPTS MLST.
+//! MLST, MLSD, MLSR, MLSC, NLST, LIST, STAT and their options.
 
-use std::time::SystemTime;
+mod ls;
+mod pattern;
 
-use blobferry_dsi::{DirEntry, ErrorKind, FileKind, Listing, Metadata};
+use blobferry_dsi::{DirEntry, ErrorKind, FileKind, Metadata, Result};
 use blobferry_ftp_proto::{
     Reply,
     data::{Direction, Progress},
     listing::{Entry, EntryKind, FACT_NAMES},
-    printable,
 };
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{
+    StreamExt, TryStreamExt,
+    stream::{self, BoxStream},
+};
 
+use super::tree::{State, Visit, walk};
 use crate::{
     failure::{Outcome, refuse, within},
     session::Session,
@@ -18,25 +22,23 @@ use crate::{
 
 /// Lines that are sent together.
 const BATCH: usize = 256;
-/// A listing on the control connection is one reply, which both ends hold in memory.
+/// The most of a listing that one reply carries, since both ends hold a reply in memory.
 const MAX_REPLY_LEN: usize = 1 << 20;
 
+/// The lines of a listing, without their ends.
+type Lines = BoxStream<'static, Result<String>>;
+
+/// The command that a listing on a data connection answers.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Style {
+    /// MLSD.
     Facts,
+    /// MLSR.
+    Tree,
+    /// LIST.
     Long,
+    /// NLST.
     Names,
-}
-
-impl Style {
-    fn line(self, entry: DirEntry, facts: &[&str], now: SystemTime) -> String {
-        let DirEntry { name, metadata, .. } = entry;
-        match self {
-            Self::Facts => describe(name, metadata).facts_line(facts),
-            Self::Long => describe(name, metadata).long_line(now),
-            Self::Names => printable(&name),
-        }
-    }
 }
 
 impl Session<'_> {
@@ -47,20 +49,37 @@ impl Session<'_> {
         Reply::new(200, format!("MLST OPTS {list}").trim_end())
     }
 
+    pub(super) fn opts_mlsr(
+        &mut self,
+        facts: &[String],
+        continues: Option<bool>,
+        follows_links: Option<bool>,
+    ) -> Reply {
+        let options = &mut self.walk_options;
+        options.continues = continues.unwrap_or(options.continues);
+        options.follows_links = follows_links.unwrap_or(options.follows_links);
+        if facts.is_empty() { Reply::new(200, "Options set.") } else { self.opts_mlst(facts) }
+    }
+
     pub(super) async fn mlst(&mut self, path: &str) -> Outcome {
         let path = self.path(path)?;
         let entry = describe(path.to_string(), self.storage.stat(&path).await?);
         Ok(Reply::with_items(250, "Status:", [entry.facts_line(&self.facts)]))
     }
 
-    pub(super) async fn list(&mut self, path: &str, style: Style, progress: &Progress) -> Outcome {
+    pub(super) async fn list(&mut self, argument: &str, style: Style, progress: &Progress) -> Outcome {
         self.data.prepare(Direction::Send)?;
-        let entries = within(self.shared.config.limits.storage_timeout, self.entries(path, style)).await?;
-        let (facts, now, mut sent) = (self.facts.clone(), SystemTime::now(), 0);
-        let source = entries.ready_chunks(BATCH).map(move |batch| {
+        let limit = self.shared.config.limits.storage_timeout;
+        let lines = match style {
+            Style::Facts => within(limit, self.facts_lines(argument)).await?,
+            Style::Tree => within(limit, self.tree_lines(argument)).await?,
+            Style::Long | Style::Names => within(limit, self.ls(argument, style == Style::Names)).await?,
+        };
+        let mut sent = 0;
+        let source = lines.ready_chunks(BATCH).map(move |batch| {
             let mut text = String::new();
-            for entry in batch {
-                text += &style.line(entry?, &facts, now);
+            for line in batch {
+                text += &line?;
                 text += "\r\n";
             }
             let offset = sent;
@@ -72,51 +91,80 @@ impl Session<'_> {
         Ok(Reply::new(226, format!("Transfer complete; listed {} bytes.", progress.bytes())))
     }
 
+    /// As from the Globus server, what the last reply cannot hold comes before it in 150 replies.
     pub(super) async fn mlsc(&mut self, path: &str) -> Outcome {
-        Ok(Reply::with_items(250, "Contents:", self.reply_lines(path, Style::Facts).await?))
+        let limit = self.shared.config.limits.storage_timeout;
+        let mut lines = within(limit, self.facts_lines(path)).await?;
+        loop {
+            let (part, is_last) = self.control.during(within(limit, take_for_reply(&mut lines))).await?;
+            if is_last {
+                return Ok(Reply::with_items(250, "Contents:", part));
+            }
+            self.control.send(&Reply::with_items(150, "Contents:", part)).await?;
+        }
     }
 
-    pub(super) async fn stat(&mut self, path: &str) -> Outcome {
-        if path.is_empty() {
+    pub(super) async fn stat(&mut self, argument: &str) -> Outcome {
+        if argument.is_empty() {
             return Ok(Reply::with_items(
                 211,
                 &format!("Logged in as {}:", self.user.name()),
                 self.data.status(),
             ));
         }
-        Ok(Reply::with_items(213, "Status:", self.reply_lines(path, Style::Long).await?))
-    }
-
-    async fn reply_lines(&mut self, path: &str, style: Style) -> Outcome<Vec<String>> {
-        let mut entries = self.entries(path, style).await?;
-        let (mut lines, mut length, now) = (Vec::new(), 0, SystemTime::now());
-        while let Some(entry) = entries.try_next().await? {
-            let line = style.line(entry, &self.facts, now);
-            length += line.len();
-            if length > MAX_REPLY_LEN {
-                return Err(refuse(550, "A listing in a reply is limited to 1 MiB; use MLSD."));
-            }
-            lines.push(line);
+        match take_for_reply(&mut self.ls(argument, false).await?).await? {
+            (lines, true) => Ok(Reply::with_items(213, "Status:", lines)),
+            _ => Err(refuse(550, "A listing in a reply is limited to 1 MiB; use MLSD.")),
         }
-        Ok(lines)
     }
 
-    /// LIST and NLST of a file show that file; MLSD takes only folders.
-    async fn entries(&mut self, given: &str, style: Style) -> Outcome<Listing> {
-        let path = &self.path(given)?;
-        match self.storage.list(path).await {
-            Err(error) if error.kind() == ErrorKind::NotADirectory && style == Style::Facts => {
-                Err(refuse(501, error.kind().phrase()))
-            }
+    /// RFC 3659 lets MLSD take only a folder.
+    async fn facts_lines(&mut self, path: &str) -> Outcome<Lines> {
+        let entries = match self.storage.list(&self.path(path)?).await {
             Err(error) if error.kind() == ErrorKind::NotADirectory => {
-                // A client hands the lines of NLST to RETR.
-                let name = if style == Style::Names { given } else { path.name().unwrap_or_default() };
-                let entry = DirEntry::new(name.to_owned(), self.storage.stat(path).await?);
-                Ok(stream::iter([Ok(entry)]).boxed())
+                return Err(refuse(501, error.kind().phrase()));
             }
-            listing => Ok(listing?),
-        }
+            entries => entries?,
+        };
+        let facts = self.facts.clone();
+        Ok(entries
+            .map_ok(move |DirEntry { name, metadata, .. }| describe(name, metadata).facts_line(&facts))
+            .boxed())
     }
+
+    /// The folder itself as `.`, and then all below it by its path from there.
+    async fn tree_lines(&mut self, path: &str) -> Outcome<Lines> {
+        let (path, facts) = (self.path(path)?, self.facts.clone());
+        let metadata = self.storage.stat(&path).await?;
+        if !metadata.is_dir() {
+            let file = describe(path.name().unwrap_or_default().to_owned(), metadata);
+            return Ok(stream::iter([Ok(file.facts_line(&facts))]).boxed());
+        }
+        let visits = walk(self.storage.clone(), path, &metadata, self.walk_options).await?;
+        let mut top = describe(".".to_owned(), metadata);
+        top.kind = EntryKind::Current;
+        let first = stream::iter([Ok(top.facts_line(&facts))]);
+        let line = move |Visit { entry, state }| {
+            let mut entry = describe(entry.name, entry.metadata);
+            if state == State::Link {
+                entry.kind = EntryKind::Link;
+            }
+            let error = if state == State::Unreadable { "Error=OpenFailed;" } else { "" };
+            format!("{error}{}", entry.facts_line(&facts))
+        };
+        Ok(first.chain(visits.map_ok(line)).boxed())
+    }
+}
+
+/// The next lines that fill one reply, and whether they are known to be the last.
+async fn take_for_reply(lines: &mut Lines) -> Result<(Vec<String>, bool)> {
+    let (mut taken, mut length) = (Vec::new(), 0);
+    while length <= MAX_REPLY_LEN {
+        let Some(line) = lines.try_next().await? else { return Ok((taken, true)) };
+        length += line.len();
+        taken.push(line);
+    }
+    Ok((taken, false))
 }
 
 fn describe(name: String, metadata: Metadata) -> Entry {

@@ -1,12 +1,20 @@
-//! PWD, CWD, MKD, RMD, DELE, RNFR, RNTO, MDTM, MFMT, SITE CHMOD and CKSM.
+//! PWD, CWD, MKD, RMD, DELE, RNFR, RNTO, MDTM, MFMT, SITE CHMOD, SITE TRNC and CKSM.
 
-use std::time::SystemTime;
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::SystemTime,
+};
 
-use blobferry_dsi::{ErrorKind, StorePath};
+use blobferry_dsi::{Error, ErrorKind, Hasher, StorePath, UploadOptions, stream_range};
 use blobferry_ftp_proto::{Reply, time};
+use futures::TryStreamExt;
 
 use crate::{
-    failure::{Outcome, refuse},
+    control::Ticker,
+    failure::{Outcome, refuse, within},
     session::Session,
 };
 
@@ -88,9 +96,48 @@ impl Session<'_> {
     ) -> Outcome {
         let path = self.path(path)?;
         let range = offset..offset.saturating_add(length.unwrap_or(u64::MAX));
-        let digest = self.control.during(self.storage.checksum(&path, algorithm.parse()?, range)).await?;
-        Ok(Reply::new(213, digest))
+        let done = Arc::<AtomicU64>::default();
+        let digesting =
+            Hasher::count_progress(done.clone(), self.storage.checksum(&path, algorithm.parse()?, range));
+        self.control.ticker =
+            Ticker::new(self.control.markers.checksum, move || status_marker(done.load(Relaxed)));
+        self.control.ticker.iter_mut().for_each(Ticker::start);
+        Ok(Reply::new(213, self.control.during(digesting).await?))
     }
+
+    /// Stores the first `length` bytes of the file anew, so that it changes in one step like any other.
+    pub(super) async fn trnc(&mut self, length: u64, path: &str) -> Outcome {
+        let (path, limit) = (self.path(path)?, self.shared.config.limits.storage_timeout);
+        let reader = within(limit, self.storage.open(&path)).await?;
+        let size = reader.metadata().size;
+        if length > size {
+            return Err(Error::new(ErrorKind::Invalid, format!("the file has only {size} bytes")).into());
+        }
+        if length == size && reader.metadata().writable {
+            return Ok(Reply::new(250, "The file has that length."));
+        }
+        let mut options = UploadOptions::default();
+        (options.size_hint, options.terms.expect_version) = (Some(length), reader.metadata().version);
+        let upload = within(limit, self.storage.upload(&path, options)).await?;
+        let copying = async {
+            let mut steps = stream_range(reader, 0..length);
+            while let Some((offset, pieces)) = within(limit, steps.try_next()).await? {
+                within(limit, upload.write(offset, pieces.concat().into())).await?;
+            }
+            Ok::<_, Error>(())
+        };
+        self.control.during(copying).await?;
+        let version = within(limit, upload.commit()).await?.version;
+        tracing::info!(path = path.as_str(), length, version, "truncated");
+        Ok(Reply::new(250, "File truncated."))
+    }
+}
+
+/// The reply by which the Globus server tells how far a checksum has come.
+fn status_marker(bytes: u64) -> Reply {
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let timestamp = format!("Timestamp: {}.{}", now.as_secs(), now.subsec_millis() / 100);
+    Reply::with_items(113, "Status Marker", [timestamp, format!("Bytes Processed: {bytes}")])
 }
 
 /// RFC 959 doubles the quotes inside a path.

@@ -113,6 +113,13 @@ impl Control {
             if let Some(context) = &mut self.context {
                 assert!(line.starts_with("63"), "unprotected reply {line:?}");
                 let token = BASE64_STANDARD.decode(line[4..].trim_end()).unwrap();
+                // Some clients unwrap only one record of a token.
+                assert!(token.len() <= 16 << 10, "a token of {} bytes", token.len());
+                assert_eq!(
+                    usize::from(u16::from_be_bytes([token[3], token[4]])) + 5,
+                    token.len(),
+                    "not one record"
+                );
                 line = String::from_utf8(context.unwrap(&token).unwrap()).unwrap();
             }
             text.push_str(&line);

@@ -10,11 +10,11 @@ use blobferry_ftp_proto::{
     DataAuth, Reply, Request, address,
     data::{Direction, QuicPath},
 };
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::DataLink;
 use crate::{
-    control::Control,
+    control::{Control, Ticker},
     failure::{Outcome, refuse},
 };
 
@@ -108,13 +108,19 @@ impl DataLink {
         } else {
             Reply::new(150, "Beginning transfer.")
         };
+        control.ticker.iter_mut().for_each(Ticker::start);
         Ok(control.send(&reply).await?)
     }
 
-    /// Closes a port that no transfer has come to use. Runs between commands.
-    pub(crate) async fn expire_port(&mut self, stall_timeout: Duration) -> Infallible {
+    /// Runs between commands. Answers an FTPS client that finishes the handshake of its data connection
+    /// before it sends the transfer command, and closes a port that no transfer has come to use.
+    pub(crate) async fn tend_port(&mut self, stall_timeout: Duration) -> Infallible {
         if let Some(since) = self.unused_since {
-            tokio::time::sleep_until(since + UNUSED_PORT_TIME.min(stall_timeout)).await;
+            let expiry = since + UNUSED_PORT_TIME.min(stall_timeout);
+            match self.early_security() {
+                Some(security) => _ = timeout_at(expiry, self.channels.accept_early(security)).await,
+                None => sleep_until(expiry).await,
+            }
             self.close();
         }
         std::future::pending().await

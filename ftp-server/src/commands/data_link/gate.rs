@@ -1,33 +1,44 @@
-//! Keeps strays from data ports whose connections are not authenticated.
+//! Tells a transfer's peer from strays at its data port.
 
-use std::{io, net::IpAddr, sync::Arc};
+use std::{io, net::IpAddr, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use blobferry_certs::Role;
 use blobferry_ftp_proto::data::{ChannelError, Connection, Security};
 use tokio::net::TcpStream;
 
+/// How long a data port waits for another peer after a failed handshake from the client's address.
+/// Others may share that address, and the real peer connects as soon as the transfer is asked for.
+const CLIENT_HOST_GRACE: Duration = Duration::from_secs(5);
+
 pub(super) struct Gate {
     pub(super) inner: Arc<dyn Security>,
-    /// The only host that may connect.
-    pub(super) only_from: Option<IpAddr>,
-    /// Whether the real peer speaks first, so that a silent connection cannot take its place.
-    pub(super) peer_speaks: bool,
+    /// The address of the control connection.
+    pub(super) client: IpAddr,
+    pub(super) admits_third_hosts: bool,
+    /// Whether `inner` runs a TLS handshake.
+    pub(super) has_handshake: bool,
+    /// Whether the real peer sends the data, so that a silent connection cannot take its place.
+    pub(super) peer_sends: bool,
 }
 
 #[async_trait]
 impl Security for Gate {
     async fn secure(&self, socket: TcpStream, role: Role) -> Result<Box<dyn Connection>, ChannelError> {
-        if role == Role::Acceptor {
-            let peer = socket.peer_addr()?.ip().to_canonical();
-            if self.only_from.is_some_and(|client| client != peer) {
-                let why = format!("Permission denied: {peer} is a third host, which needs DCAU A");
-                return Err(io::Error::new(io::ErrorKind::PermissionDenied, why).into());
-            }
-            if self.peer_speaks {
-                socket.peek(&mut [0]).await?;
-            }
+        if role == Role::Initiator {
+            return self.inner.secure(socket, role).await;
         }
-        self.inner.secure(socket, role).await
+        let peer = socket.peer_addr()?.ip().to_canonical();
+        if peer != self.client && !self.admits_third_hosts {
+            let why = format!("Permission denied: {peer} is a third host, which needs DCAU A");
+            return Err(io::Error::new(io::ErrorKind::PermissionDenied, why).into());
+        }
+        let has_spoken = (self.has_handshake || self.peer_sends) && socket.peek(&mut [0]).await? > 0;
+        self.inner.secure(socket, role).await.map_err(|error| match error {
+            ChannelError::Authentication(_) if has_spoken && peer == self.client => {
+                ChannelError::PeerRefused { cause: error.into(), grace: CLIENT_HOST_GRACE }
+            }
+            _ => error,
+        })
     }
 }

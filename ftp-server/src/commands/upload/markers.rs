@@ -2,6 +2,7 @@
 
 use std::{
     convert::Infallible,
+    pin::pin,
     sync::Arc,
     time::{Duration, SystemTime},
 };
@@ -9,7 +10,7 @@ use std::{
 use blobferry_dsi::{ByteRanges, Error};
 use blobferry_ftp_proto::{Mode, PerfMarker, RangeMarker, Reply, data::Progress};
 use futures::future::OptionFuture;
-use tokio::task::JoinHandle;
+use tokio::{task::JoinHandle, time::sleep};
 
 use super::sink::UploadSink;
 use crate::{control::Control, failure::Outcome};
@@ -27,18 +28,26 @@ impl<'a> Markers<'a> {
         Self { sink, progress, mode, checkpoint: None }
     }
 
-    /// Sends markers, and watches the control connection, until something fails.
+    /// Sends markers, and watches the control connection, until something fails. `interval` holds
+    /// where TREV has not set another.
     pub(super) async fn report(&mut self, control: &mut Control, interval: Duration) -> Outcome<Infallible> {
-        let mut due = std::pin::pin!(tokio::time::sleep(interval));
+        // A client that wants no ranges still gets its checkpoints.
+        let checkpoint_interval = control.markers.upload_ranges.or(None).unwrap_or(interval);
+        let progress_interval = control.markers.upload_progress.or(Some(interval));
+        let (mut checkpoint_due, mut progress_due) =
+            (pin!(sleep(checkpoint_interval)), pin!(sleep(progress_interval.unwrap_or(interval))));
         loop {
             tokio::select! {
                 failure = control.interrupted() => return Err(failure),
-                () = &mut due => {
-                    due.set(tokio::time::sleep(interval));
+                () = &mut checkpoint_due => {
+                    checkpoint_due.set(sleep(checkpoint_interval));
                     self.checkpoint.get_or_insert_with(|| {
                         let sink = self.sink.clone();
                         tokio::spawn(async move { sink.checkpoint().await })
                     });
+                }
+                () = &mut progress_due, if progress_interval.is_some() => {
+                    progress_due.set(sleep(progress_interval.unwrap_or(interval)));
                     self.send(control, self.performance()).await?;
                 }
                 Some(durable) = OptionFuture::from(self.checkpoint.as_mut()) => {
@@ -51,7 +60,9 @@ impl<'a> Markers<'a> {
 
     /// Reports the total, and waits for a checkpoint that is under way.
     pub(super) async fn finish(&mut self, control: &mut Control) -> Outcome<()> {
-        self.send(control, self.performance()).await?;
+        if !control.markers.upload_progress.is_off() {
+            self.send(control, self.performance()).await?;
+        }
         self.settle().await
     }
 
@@ -62,7 +73,7 @@ impl<'a> Markers<'a> {
     }
 
     pub(super) async fn ranges(&self, control: &mut Control, durable: ByteRanges) -> Outcome<()> {
-        if durable.is_empty() {
+        if durable.is_empty() || control.markers.upload_ranges.is_off() {
             return Ok(());
         }
         self.send(control, RangeMarker(durable.into_iter().collect()).to_reply()).await
