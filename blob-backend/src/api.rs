@@ -135,7 +135,7 @@ impl Engine {
         self.core().catalog.read(status).await
     }
 
-    /// The first `limit` versions, 4,096 at most, with numbers above `after`.
+    /// The first `limit` versions with numbers above `after`.
     pub async fn versions(&self, blob: BlobId, after: u64, limit: usize) -> Result<Vec<VersionInfo>> {
         self.core()
             .catalog

@@ -9,6 +9,8 @@ use crate::{Error, ErrorKind, Result, StorePath, User};
 pub const HOMES: &str = "home";
 /// The name of the folder that every user may read.
 pub const PUBLIC: &str = "public";
+/// The name, in every folder of a backend that keeps versions, of the read-only view of them.
+pub const VERSIONS: &str = ".versions";
 /// The owner shown for what lies outside every home.
 pub const SYSTEM_OWNER: &str = "root";
 
@@ -62,6 +64,9 @@ pub fn check(user: &User, path: &StorePath, access: Access) -> Result<()> {
         "it is in another user's home".to_owned()
     } else if access == Access::Read {
         return Ok(());
+    } else if user.is_admin() && owner.is_some() && !is_changeable(path) {
+        "homes are fixed, and only users have one; `blobferry user add` or the grid-mapfile makes a user"
+            .to_owned()
     } else if !is_changeable(path) {
         format!("the top folders are fixed; store files below {}", home(user)?)
     } else if !is_writable(user, path) {

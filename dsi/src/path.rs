@@ -1,6 +1,10 @@
 use std::fmt;
 
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Result, layout::VERSIONS};
+
+/// The levels and bytes that a path with `.versions` in it may have beyond the limits, so that every
+/// version of every file has a path: for that name, the number, and the `~NUMBER` of a displaced history.
+const VERSION_ALLOWANCE: (usize, usize) = (2, 64);
 
 /// An absolute path in the store, with no `.`, `..`, empty name or control character in it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -9,9 +13,9 @@ pub struct StorePath(String);
 impl StorePath {
     /// The longest name, in bytes.
     pub const MAX_NAME_LEN: usize = 255;
-    /// The longest path, in bytes.
+    /// The longest path, in bytes. That of a file's version may be a little longer.
     pub const MAX_LEN: usize = 4096;
-    /// The most names in a path.
+    /// The most names in a path. That of a file's version may have two more.
     pub const MAX_DEPTH: usize = 64;
 
     /// The path `/`.
@@ -47,11 +51,13 @@ impl StorePath {
         if name.len() > Self::MAX_NAME_LEN {
             return invalid(format!("a name is limited to {} bytes", Self::MAX_NAME_LEN));
         }
-        if self.names().count() >= Self::MAX_DEPTH {
+        let is_in_versions = self.names().chain([name]).any(|name| name == VERSIONS);
+        let (levels, bytes) = if is_in_versions { VERSION_ALLOWANCE } else { (0, 0) };
+        if self.names().count() >= Self::MAX_DEPTH + levels {
             return invalid(format!("a path is limited to {} levels", Self::MAX_DEPTH));
         }
         let joined = format!("{}/{name}", self.0.trim_end_matches('/'));
-        if joined.len() > Self::MAX_LEN {
+        if joined.len() > Self::MAX_LEN + bytes {
             return invalid(format!("a path is limited to {} bytes", Self::MAX_LEN));
         }
         Ok(Self(joined))
@@ -80,6 +86,11 @@ impl StorePath {
     pub fn starts_with(&self, folder: &Self) -> bool {
         let mut names = self.names();
         folder.names().all(|name| names.next() == Some(name))
+    }
+
+    /// Whether what fits below `other` may pass a limit below this path.
+    pub fn is_longer_or_deeper_than(&self, other: &Self) -> bool {
+        self.0.len() > other.0.len() || self.names().count() > other.names().count()
     }
 
     /// The path as text, with its leading `/`.
@@ -119,6 +130,14 @@ mod tests {
             assert_eq!(StorePath::parse(text).unwrap_err().kind(), ErrorKind::Invalid);
         }
         assert!(StorePath::parse(&"d/".repeat(64)).is_ok());
+    }
+
+    #[test]
+    fn the_path_of_a_version_passes_the_limits_by_a_fixed_allowance() {
+        let folder = "d/".repeat(63);
+        assert!(StorePath::parse(&format!("{folder}.versions/f/1")).is_ok());
+        assert!(StorePath::parse(&format!("{folder}.versions/f/1/x")).is_err());
+        assert!(StorePath::parse(&".versions/".repeat(67)).is_err());
     }
 
     #[test]

@@ -103,7 +103,7 @@ pub trait Storage: Send + Sync {
     async fn remove_file(&self, path: &StorePath) -> Result<()>;
 
     /// Moves a file or folder in one step. A file replaces a file; any other existing target is
-    /// an error.
+    /// an error. So is a move that takes anything in a folder past the limits of a [`StorePath`].
     async fn rename(&self, from: &StorePath, to: &StorePath) -> Result<()>;
 
     /// Sets [`Metadata::modified`].

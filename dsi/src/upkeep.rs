@@ -16,10 +16,10 @@ pub trait Upkeep: Send + Sync {
     /// What the files at and below `path` take.
     async fn usage(&self, path: &StorePath) -> Result<Usage>;
 
-    /// The quota of `user`.
+    /// The quota of `user`, or with the name `/public` that of this folder.
     async fn quota(&self, user: &str) -> Result<Quota>;
 
-    /// Sets the limit of `user`; `None` returns it to the default, and `u64::MAX` lifts it.
+    /// Sets the limit of `user` or `/public`; `None` returns it to the default, and `u64::MAX` lifts it.
     async fn set_quota(&self, user: &str, limit: Option<u64>) -> Result<()>;
 
     /// Deletes every version that `author` published at or after `since`, unless `dry_run`. A file
@@ -127,10 +127,13 @@ pub struct Quota {
     pub limit: Option<u64>,
     /// All that counts: versions, deleted files and unfinished uploads.
     pub used: u64,
-    /// The part in deleted files, which are purged, oldest first, when room is needed.
+    /// The part in deleted files. Those that the owner deleted are purged, oldest first, when the
+    /// owner needs room.
     pub deleted: u64,
     /// The first 1,000 unfinished uploads, and what each counts for. Removing the name frees it.
     pub unfinished: Vec<(StorePath, u64)>,
+    /// How many unfinished uploads there are in all.
+    pub unfinished_count: u64,
 }
 
 /// Versions that an operation met.

@@ -69,7 +69,8 @@ pub trait Versioned: Send + Sync {
     /// Replaces the policy set on a file or folder itself.
     async fn set_policy(&self, path: &StorePath, policy: Policy) -> Result<()>;
 
-    /// Lets `user` read or write a file, or a folder with all below it; `None` ends that.
+    /// Lets `user` read or write a file, or a folder with all below it; `None` ends that. Ending a
+    /// share is `NotFound` if there is none, and `Conflict` while a folder above gives the access too.
     async fn share(&self, path: &StorePath, user: &str, access: Option<Access>) -> Result<()>;
 
     /// The first `limit` shares that the user has given or been given; all for an administrator.

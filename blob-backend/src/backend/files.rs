@@ -62,6 +62,7 @@ impl FileUpload {
         options: UploadOptions,
         bases: Vec<Snapshot>,
     ) -> Result<Self> {
+        let storage = &storage.for_one_change();
         let upload = match options.resume.clone() {
             Some(kept) => resume(storage, path.clone(), options.clone(), kept).await?,
             None => begin(storage, path.clone(), options.clone()).await?,

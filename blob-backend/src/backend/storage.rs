@@ -1,4 +1,4 @@
-//! One user's handle: each call is one snapshot or one transaction.
+//! One user's handle: each call is one snapshot or one transaction, unless it goes through a tree.
 
 use std::{ops::Range, sync::Arc, time::SystemTime};
 
@@ -13,7 +13,10 @@ use super::files::{FileReader, FileUpload};
 use crate::{
     catalog::{Durability, Txn, View},
     engine::Core,
-    namespace::Namespace,
+    namespace::{
+        Namespace, Renamed,
+        settling::{self, Unsettled},
+    },
 };
 
 pub(super) struct UserStorage {
@@ -23,6 +26,11 @@ pub(super) struct UserStorage {
 }
 
 impl UserStorage {
+    /// See [`Namespace::for_one_change`].
+    pub(super) fn for_one_change(&self) -> Self {
+        Self { core: self.core.clone(), namespace: self.namespace.for_one_change(), home: self.home.clone() }
+    }
+
     pub(super) async fn query<T: Send + 'static>(
         &self,
         path: &StorePath,
@@ -38,8 +46,11 @@ impl UserStorage {
         path: &StorePath,
         change: impl Fn(&Namespace, &mut Txn, &StorePath) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let (namespace, path) = (self.namespace.clone(), path.clone());
-        self.core.add(Durability::Synced, move |txn| change(&namespace, txn, &path)).await
+        let core = self.core.clone();
+        self.change(path, move |namespace, txn, path| {
+            core.check_room().and_then(|()| change(namespace, txn, path))
+        })
+        .await
     }
 
     pub(super) async fn change<T: Send + 'static>(
@@ -47,8 +58,24 @@ impl UserStorage {
         path: &StorePath,
         change: impl Fn(&Namespace, &mut Txn, &StorePath) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let (namespace, path) = (self.namespace.clone(), path.clone());
-        self.core.catalog.write(Durability::Synced, move |txn| change(&namespace, txn, &path)).await
+        let overdraft = self.namespace.for_one_change();
+        let (namespace, path) = (overdraft.clone(), path.clone());
+        let change = move |txn: &mut Txn| change(&namespace, txn, &path);
+        self.core.write_with_overdraft(Some(&overdraft), Durability::Synced, change).await
+    }
+
+    /// Runs work of many steps, which goes on if the caller stops waiting.
+    pub(super) async fn in_steps<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Core) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let core = self.core.clone();
+        tokio::task::spawn_blocking(move || work(&core)).await?
+    }
+
+    pub(super) async fn settle(&self, unsettled: Option<Unsettled>) -> Result<()> {
+        let Some(folder) = unsettled else { return Ok(()) };
+        self.in_steps(move |core| settling::finish(core, folder)).await
     }
 }
 
@@ -90,8 +117,19 @@ impl Storage for UserStorage {
     }
 
     async fn rename(&self, from: &StorePath, to: &StorePath) -> Result<()> {
-        let to = to.clone();
-        self.change(from, move |namespace, txn, from| namespace.rename(txn, from, &to)).await
+        let mut survey = None;
+        loop {
+            let (target, to) = (to.clone(), to.clone());
+            match self
+                .change(from, move |namespace, txn, from| namespace.rename(txn, from, &target, survey))
+                .await?
+            {
+                Renamed::Done(unsettled) => return self.settle(unsettled).await,
+                Renamed::NeedsSurvey(due) => {
+                    survey = Some(self.in_steps(move |core| due.take(core, &to)).await?)
+                }
+            }
+        }
     }
 
     async fn set_modified(&self, path: &StorePath, time: SystemTime) -> Result<()> {

@@ -63,7 +63,7 @@ impl Maintenance {
             if versions_expired + files_purged > 0 {
                 tracing::info!(versions_expired, files_purged, "removed what had expired");
             }
-            upkeep::forget_spent_attempts(&core).map(|()| report)
+            upkeep::forget_spent(&core).map(|()| report)
         })
         .await?
     }

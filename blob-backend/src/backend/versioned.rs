@@ -1,4 +1,4 @@
-//! The operations on versions, each in one snapshot or transaction.
+//! The operations on versions.
 
 use std::ops::Range;
 
@@ -89,15 +89,8 @@ impl Versioned for UserStorage {
     }
 
     async fn purge(&self, path: &StorePath) -> Result<u64> {
-        let mut total = 0;
-        loop {
-            let (namespace, path) = (self.namespace.clone(), path.clone());
-            let (files, is_all) = self.core.delete(move |txn| namespace.purge(txn, &path)).await?;
-            total += files;
-            if is_all {
-                return Ok(total);
-            }
-        }
+        let (namespace, path) = (self.namespace.clone(), path.clone());
+        self.in_steps(move |core| namespace.purge(core, &path)).await
     }
 
     async fn policy(&self, path: &StorePath) -> Result<(Policy, Policy)> {
@@ -105,16 +98,19 @@ impl Versioned for UserStorage {
     }
 
     async fn set_policy(&self, path: &StorePath, policy: Policy) -> Result<()> {
-        self.change(path, move |namespace, txn, path| namespace.set_policy(txn, path, policy)).await
+        let set = self.change(path, move |namespace, txn, path| namespace.set_policy(txn, path, policy));
+        self.settle(set.await?).await
     }
 
     async fn share(&self, path: &StorePath, user: &str, access: Option<Access>) -> Result<()> {
         let user = user.to_owned();
-        self.core
-            .journalled(
-                self.change(path, move |namespace, txn, path| namespace.share(txn, path, &user, access)),
-            )
-            .await
+        let purged =
+            if access.is_none() { self.query(path, Namespace::purged_at).await? } else { Vec::new() };
+        let change = self.change(path, move |namespace, txn, path| match access {
+            Some(access) => namespace.share(txn, path, &user, access),
+            None => namespace.unshare(txn, path, &user, &purged),
+        });
+        self.core.journalled(change).await
     }
 
     async fn shares(&self, limit: usize) -> Result<Vec<Share>> {

@@ -43,6 +43,11 @@ pub(crate) fn pinned(view: &dyn View, blob: BlobId, number: u64, user: &str) -> 
     }))
 }
 
+/// Whether anyone pins a version of `blob`.
+pub(crate) fn is_pinned(view: &dyn View, blob: BlobId) -> Result<bool> {
+    LEASES.any(view, &blob)
+}
+
 /// How many versions of `blob` the user has pinned.
 pub(crate) fn count(view: &dyn View, blob: BlobId, user: &str) -> Result<usize> {
     Ok(LEASES.page(view, &blob, None, usize::MAX)?.iter().filter(|((_, holder), _)| holder == user).count())

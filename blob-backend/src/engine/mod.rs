@@ -100,7 +100,7 @@ impl Core {
     }
 
     /// May block.
-    fn check_room(&self) -> Result<()> {
+    pub(crate) fn check_room(&self) -> Result<()> {
         if self.catalog.store().is_short_of_room() {
             return Err(Error::new(
                 ErrorKind::NoSpace,

@@ -13,8 +13,6 @@ use super::{
 };
 use crate::catalog::View;
 
-/// The most ranges in one answer.
-const MAX_RANGES: usize = 65_536;
 /// A watcher looks at least this often, and at most so often.
 const WATCH_POLL: Duration = Duration::from_secs(1);
 const WATCH_PAUSE: Duration = Duration::from_millis(10);
@@ -27,7 +25,6 @@ pub(crate) fn diff(
     start: u64,
     limit: usize,
 ) -> Result<Vec<Range<u64>>> {
-    let limit = limit.min(MAX_RANGES);
     let (shorter, longer) = (a.record.size.min(b.record.size), a.record.size.max(b.record.size));
     let mut ranges = Forest::new(view).differences(a.record.tree, b.record.tree, start..shorter, limit)?;
     ranges.extend(Some(start.max(shorter)..longer).filter(|tail| !tail.is_empty()));
@@ -59,7 +56,6 @@ impl Core {
         mut rest: Range<u64>,
         limit: usize,
     ) -> Result<Vec<Placement>> {
-        let limit = limit.min(MAX_RANGES);
         let mut placements: Vec<Placement> = Vec::new();
         // One too many shows that the last wanted one is complete.
         while placements.len() <= limit {

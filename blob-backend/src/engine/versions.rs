@@ -152,14 +152,14 @@ pub(crate) fn page(view: &dyn View, blob: BlobId, after: u64, limit: usize) -> R
     Ok(VERSIONS.page(view, &blob, Some(&(blob, after)), limit)?.into_iter().map(Version::from_row).collect())
 }
 
-/// Like `page`, for users; at most 4,096.
+/// Like `page`, for users.
 pub(crate) fn describe_page(
     view: &dyn View,
     blob: BlobId,
     after: u64,
     limit: usize,
 ) -> Result<Vec<VersionInfo>> {
-    let page = page(view, blob, after, limit.min(4096))?;
+    let page = page(view, blob, after, limit)?;
     let notes =
         NOTES.require_many(view, &page.iter().map(|version| (blob, version.number)).collect::<Vec<_>>())?;
     Ok(page.iter().zip(notes).map(|(version, note)| describe(version, note)).collect())

@@ -1,12 +1,15 @@
 //! Changes to names and attributes.
 
-use blobferry_dsi::{Error, ErrorKind, Result, StorePath, layout};
+use blobferry_dsi::{
+    Error, ErrorKind, Result, StorePath,
+    layout::{self, VERSIONS},
+};
 
 use super::{
-    Namespace, VERSIONS_FOLDER, attempts,
+    Namespace, account_of, attempts,
     entry::{self, DELETED, ENTRIES, Entry, FolderId, Target},
     policy::POLICIES,
-    shares::{self, Right},
+    shares,
 };
 use crate::{
     catalog::{Txn, View},
@@ -15,8 +18,8 @@ use crate::{
 
 impl Namespace {
     pub(crate) fn has_home(&self, view: &dyn View) -> Result<bool> {
-        if self.user.name() == VERSIONS_FOLDER {
-            return Err(Error::new(ErrorKind::Invalid, format!("no account can be named {VERSIONS_FOLDER}")));
+        if self.user.name() == VERSIONS {
+            return Err(Error::new(ErrorKind::Invalid, format!("no account can be named {VERSIONS}")));
         }
         match self.find(view, &layout::home(&self.user)?) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
@@ -56,20 +59,22 @@ impl Namespace {
             return entry::destroy(txn, &slot, entry.target);
         }
         shares::end_all(txn, entry.target)?;
-        POLICIES.remove(txn, &entry.target);
-        entry::hide(txn, &slot, entry)
+        // Without its policy, a stricter one from above would apply to the histories in it.
+        let is_owner = self.owns(account_of(path));
+        if is_owner {
+            POLICIES.remove(txn, &entry.target);
+        }
+        entry::hide(txn, &slot, entry, is_owner)
     }
 
     /// Hides the file. Its history stays, and an upload to the name continues it.
     pub(crate) fn remove_file(&self, txn: &mut Txn, path: &StorePath) -> Result<()> {
         let slot = self.writable_slot(txn, path)?;
-        let had_attempt = if self.right_by_layout(path) == Right::Own {
-            attempts::drop_all(txn, &slot)?
-        } else {
-            self.drop_attempt(txn, &slot)?
-        };
+        let is_owner = self.owns(account_of(path));
+        let had_attempt =
+            if is_owner { attempts::drop_all(txn, &slot)? } else { self.drop_attempt(txn, &slot)? };
         match ENTRIES.get(txn, &slot)? {
-            Some(entry) if entry.blob().is_some() => entry::hide(txn, &slot, entry)?,
+            Some(entry) if entry.blob().is_some() => entry::hide(txn, &slot, entry, is_owner)?,
             Some(_) => return Err(ErrorKind::IsADirectory.into()),
             None if had_attempt => {}
             None => return Err(ErrorKind::NotFound.into()),

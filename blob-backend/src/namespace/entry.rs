@@ -1,9 +1,9 @@
 //! The records of the namespace, and the moves between them.
 
-use blobferry_dsi::{Error, ErrorKind, Result, StorePath};
+use blobferry_dsi::{Result, StorePath};
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::{policy::POLICIES, shares, trash};
+use super::{policy::POLICIES, purged, shares, trash};
 use crate::{
     catalog::{Key, Space, Table, Txn, View},
     encoding::Timestamp,
@@ -80,6 +80,20 @@ impl Entry {
             Target::Folder(_) => None,
         }
     }
+
+    pub(super) fn folder(&self) -> Option<FolderId> {
+        match self.target {
+            Target::File(_) => None,
+            Target::Folder(folder) => Some(folder),
+        }
+    }
+}
+
+/// What a folder has under one name.
+pub(super) struct Occupant {
+    pub(super) name: String,
+    pub(super) entry: Entry,
+    pub(super) is_deleted: bool,
 }
 
 /// What `slot` names, whether it is there or deleted.
@@ -101,70 +115,25 @@ pub(super) fn occupants(
     folder: FolderId,
     after: Option<String>,
     limit: usize,
-) -> Result<Vec<(String, Entry)>> {
+) -> Result<Vec<Occupant>> {
     let after = after.map(|name| (folder, name));
-    let live = ENTRIES.page(view, &folder, after.as_ref(), limit)?;
-    let deleted = DELETED
-        .page(view, &folder, after.as_ref(), limit)?
-        .into_iter()
-        .map(|(slot, deleted)| (slot, deleted.entry));
-    let mut rows: Vec<_> = live.into_iter().chain(deleted).map(|((_, name), entry)| (name, entry)).collect();
-    rows.sort_unstable_by(|(a, _), (b, _)| a.cmp(b));
+    let live = ENTRIES.page(view, &folder, after.as_ref(), limit)?.into_iter();
+    let deleted = DELETED.page(view, &folder, after.as_ref(), limit)?.into_iter();
+    let mut rows: Vec<_> = live
+        .map(|((_, name), entry)| Occupant { name, entry, is_deleted: false })
+        .chain(deleted.map(|((_, name), Deleted { entry, .. })| Occupant { name, entry, is_deleted: true }))
+        .collect();
+    rows.sort_unstable_by(|a, b| a.name.cmp(&b.name));
     rows.truncate(limit);
     Ok(rows)
 }
 
-/// Visits `top` and all below it, deleted entries included, parents first. `visit` says whether
-/// to go into a folder.
-pub(super) fn walk(
-    view: &dyn View,
-    top: Target,
-    mut visit: impl FnMut(Target) -> Result<bool>,
-) -> Result<()> {
-    let mut pending = Vec::new();
-    let mut enter = |target, pending: &mut Vec<_>| {
-        if let (true, Target::Folder(folder)) = (visit(target)?, target) {
-            pending.push((folder, None));
-        }
-        Ok::<_, Error>(())
-    };
-    enter(top, &mut pending)?;
-    while let Some((folder, after)) = pending.pop() {
-        let page = occupants(view, folder, after, 512)?;
-        pending.extend(page.last().map(|(name, _)| (folder, Some(name.clone()))));
-        page.into_iter().try_for_each(|(_, entry)| enter(entry.target, &mut pending))?;
-    }
-    Ok(())
-}
-
-/// The path of `slot`, as text: after a rename above it, it may pass the limits of a path.
-pub(super) fn path_of(view: &dyn View, mut slot: Slot) -> Result<String> {
-    let mut path = format!("/{}", slot.1);
-    while slot.0 != FolderId::ROOT && path.len() <= 16 * StorePath::MAX_LEN {
-        slot = PLACES.require(view, &Target::Folder(slot.0))?;
-        path = format!("/{}{path}", slot.1);
-    }
-    Ok(path)
-}
-
-/// The path of a blob, or its number if it has none.
-pub(crate) fn name_of(view: &dyn View, blob: BlobId) -> Result<String> {
-    let path = PLACES
-        .get(view, &Target::File(blob))
-        .and_then(|slot| slot.map(|slot| path_of(view, slot)).transpose());
-    match path {
-        Ok(Some(path)) => Ok(path),
-        Err(error) if error.kind() != ErrorKind::Damaged => Err(error),
-        _ => Ok(format!("blob {}", blob.0)),
-    }
-}
-
 /// Takes an entry out of its folder and keeps it as deleted.
-pub(super) fn hide(txn: &mut Txn, slot: &Slot, entry: Entry) -> Result<()> {
+pub(super) fn hide(txn: &mut Txn, slot: &Slot, entry: Entry, is_by_owner: bool) -> Result<()> {
     let deleted = Deleted { entry, time: txn.now() };
     ENTRIES.remove(txn, slot);
     DELETED.put(txn, slot, &deleted);
-    trash::add(txn, &deleted)
+    trash::add(txn, &deleted, is_by_owner)
 }
 
 /// Removes what `slot` names for good. A folder must have nothing in it, not even deleted entries.
@@ -176,11 +145,21 @@ pub(super) fn destroy(txn: &mut Txn, slot: &Slot, target: Target) -> Result<()> 
     ENTRIES.remove(txn, slot);
     PLACES.remove(txn, &target);
     POLICIES.remove(txn, &target);
-    shares::end_all(txn, target)?;
     match target {
-        Target::File(blob) => deletion::delete_blob(txn, blob),
-        Target::Folder(_) => Ok(()),
+        Target::File(blob) => {
+            purged::keep_rights_for_pins(txn, blob, slot)?;
+            deletion::delete_blob(txn, blob)
+        }
+        Target::Folder(_) => shares::end_all(txn, target),
     }
+}
+
+/// Destroys a deleted entry, unless it is a folder that still has some. Returns whether it did.
+pub(super) fn destroy_if_empty(txn: &mut Txn, slot: &Slot, target: Target) -> Result<bool> {
+    if matches!(target, Target::Folder(folder) if DELETED.any(txn, &folder)?) {
+        return Ok(false);
+    }
+    destroy(txn, slot, target).map(|()| true)
 }
 
 /// Makes a folder in a free slot. One that was deleted there comes back, with the history of its

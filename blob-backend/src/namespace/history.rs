@@ -1,9 +1,9 @@
 //! Reading and deleting the versions of a file.
 
-use blobferry_dsi::{Error, ErrorKind, FileStatus, Result, StorePath};
+use blobferry_dsi::{Error, ErrorKind, FileStatus, Result, StorePath, layout::VERSIONS};
 
 use super::{
-    Namespace, VERSIONS_FOLDER, attempts,
+    Namespace,
     entry::{self, DELETED, ENTRIES, Entry, PLACES, Slot, Target},
     resolve::{Found, latest},
 };
@@ -15,16 +15,22 @@ use crate::{
     },
 };
 
-/// The most deleted entries that one transaction purges.
-const PURGE_BATCH: usize = 256;
-
 impl Namespace {
     /// The latest version of a file that the user may read, and that may be deleted.
     pub(crate) fn history(&self, view: &dyn View, path: &StorePath) -> Result<Version> {
         let found = match self.find(view, path) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 let (folder, name) = path.parent().zip(path.name()).ok_or(error)?;
-                self.find(view, &folder.join(VERSIONS_FOLDER)?.join(name)?)
+                match self.find(view, &folder.join(VERSIONS)?.join(name)?) {
+                    Ok((Found::Histories(_), _)) => {
+                        let why = format!(
+                            "this folder was removed; `blobferry ls` of {VERSIONS} in it shows its files, \
+                             and `mkdir -p` and a `rollback` of each bring them back"
+                        );
+                        Err(Error::new(ErrorKind::NotFound, why))
+                    }
+                    found => found,
+                }
             }
             found => found,
         };
@@ -60,35 +66,6 @@ impl Namespace {
     /// Deletes a batch of the versions below `before`; returns how many.
     pub(crate) fn prune(&self, txn: &mut Txn, path: &StorePath, before: u64) -> Result<u64> {
         deletion::delete_oldest(txn, self.owned_history(txn, path)?, |version, _, _| version.number < before)
-    }
-
-    /// Purges a file, or a batch of the deleted entries below a folder.
-    /// Returns the number of files, and whether that was all.
-    pub(crate) fn purge(&self, txn: &mut Txn, path: &StorePath) -> Result<(u64, bool)> {
-        let (slot, top) = self.owned(txn, path)?;
-        if top.blob().is_some() {
-            attempts::drop_all(txn, &slot)?;
-            return entry::destroy(txn, &slot, top.target).map(|()| (1, true));
-        }
-        let (mut doomed, mut files) = (Vec::new(), 0);
-        entry::walk(txn, top.target, |target| {
-            if files < PURGE_BATCH
-                && let slot = PLACES.require(txn, &target)?
-                && DELETED.get(txn, &slot)?.is_some()
-            {
-                files += usize::from(matches!(target, Target::File(_)));
-                doomed.push((slot, target));
-            }
-            Ok(files < PURGE_BATCH)
-        })?;
-        // Folders go only in the last batch, when all their files are known to go too.
-        let is_all = files < PURGE_BATCH;
-        for (slot, target) in
-            doomed.iter().rev().filter(|(_, target)| is_all || matches!(target, Target::File(_)))
-        {
-            entry::destroy(txn, slot, *target)?;
-        }
-        Ok((files as u64, is_all))
     }
 
     fn owned_history(&self, view: &dyn View, path: &StorePath) -> Result<BlobId> {

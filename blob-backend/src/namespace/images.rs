@@ -5,11 +5,14 @@ use std::{
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
-use blobferry_dsi::{Error, ErrorKind, Result, StorePath};
+use blobferry_dsi::{Error, ErrorKind, Result, StorePath, layout::VERSIONS};
 
 use super::{
-    Namespace, VERSIONS_FOLDER, account_of, denied,
-    entry::{self, ENTRIES, PLACES, Target},
+    Namespace, PUBLIC_ACCOUNT, account_of, denied,
+    entry::{ENTRIES, PLACES, Target},
+    place::Place,
+    purged,
+    room::Demand,
 };
 use crate::{
     catalog::{Txn, View},
@@ -44,8 +47,9 @@ impl Namespace {
             && leases::pinned(txn, version.blob, version.number, user)?.is_none()
             && !(versions::note(txn, &version)?.author == user
                 && leases::count(txn, version.blob, user)? == 1)
+            && let Some((_, refusal)) = self.excess(txn, user, 0)?
         {
-            self.require_within_quota(txn, user)?;
+            return Err(refusal);
         }
         leases::hold(txn, &version, user, holder, lease)?;
         StorePath::parse(&pin_path(&version))
@@ -58,15 +62,16 @@ impl Namespace {
         leases::release(txn, blob, number, self.user.name(), holder)
     }
 
-    /// `None` if `path` is not that of a pin. While its file has a name, the user must still have
-    /// the right to read that.
+    /// `None` if `path` is not that of a pin. The user must still have the right to read its file,
+    /// even if that is purged.
     pub(super) fn find_pinned(&self, view: &dyn View, path: &StorePath) -> Result<Option<Version>> {
         let Some((blob, number)) = self.parse_pin(path) else { return Ok(None) };
         let version = leases::pinned(view, blob, number, self.user.name())?;
         let version = version.filter(|version| pin_path(version) == path.as_str());
         let version = version.ok_or_else(|| Error::new(ErrorKind::NotFound, "the pin has expired"))?;
-        match PLACES.get(view, &Target::File(blob))? {
-            Some(slot) if !self.may_read_slot(view, slot.clone())? => {
+        // Format 1 kept no place of a purged file.
+        match purged::last_place(view, Target::File(blob))? {
+            Some(place) if !self.may_read_at(view, Target::File(blob), &place)? => {
                 Err(denied("the file is no longer shared with you"))
             }
             _ => Ok(Some(version)),
@@ -80,7 +85,7 @@ impl Namespace {
     pub(crate) fn set_hint(&self, txn: &mut Txn, path: &StorePath, hint: Vec<u8>) -> Result<()> {
         let blob = self.writable_entry(txn, path)?.1.blob().ok_or(ErrorKind::IsADirectory)?;
         hints::set(txn, blob, hint)?;
-        self.admit(txn, account_of(path))
+        self.admit(txn, account_of(path), Demand::default())
     }
 
     /// Looks only in the accounts where the user can read something, so that not even the time it
@@ -91,7 +96,7 @@ impl Namespace {
         size: u64,
         root: Option<[u8; 32]>,
     ) -> Result<Option<StorePath>> {
-        let mut others = BTreeSet::from([account_of(&StorePath::root()).to_owned()]);
+        let mut others = BTreeSet::from([PUBLIC_ACCOUNT.to_owned()]);
         if self.user.is_admin() {
             others.extend(ledger::accounts(view)?);
         } else {
@@ -110,12 +115,8 @@ impl Namespace {
                 if wants_name && ENTRIES.get(view, &(folder, name.clone()))?.is_none() {
                     continue;
                 }
-                let Ok(path) = StorePath::parse(&entry::path_of(
-                    view,
-                    (folder, format!("{VERSIONS_FOLDER}/{name}/{number}")),
-                )?) else {
-                    continue;
-                };
+                let place = Place::at(view, (folder, format!("{VERSIONS}/{name}/{number}")))?;
+                let Ok(path) = StorePath::parse(&place.path) else { continue };
                 match self.readable(view, &path) {
                     Ok((version, _)) if version.blob == blob => return Ok(Some(path)),
                     Err(error) if crate::is_failure(&error) => return Err(error),
@@ -124,14 +125,6 @@ impl Namespace {
             }
         }
         Ok(None)
-    }
-
-    fn may_read_slot(&self, view: &dyn View, slot: entry::Slot) -> Result<bool> {
-        let Ok(path) = StorePath::parse(&entry::path_of(view, slot)?) else { return Ok(false) };
-        match self.find(view, &path) {
-            Err(error) if crate::is_failure(&error) => Err(error),
-            found => Ok(!found.is_err_and(|error| error.kind() == ErrorKind::PermissionDenied)),
-        }
     }
 
     fn parse_pin(&self, path: &StorePath) -> Option<(BlobId, u64)> {

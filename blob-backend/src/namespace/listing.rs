@@ -62,12 +62,15 @@ impl Namespace {
                 let rows = entry::occupants(view, folder, after, PAGE)?;
                 let next = rows
                     .get(PAGE - 1)
-                    .map(|(name, _)| Position::Histories { folder, after: Some(name.clone()) });
-                let histories =
-                    with_versions(view, rows)?.into_iter().filter_map(|(name, found)| match found {
-                        Found::File(_, latest) => Some((name, Found::History(latest))),
-                        _ => None,
-                    });
+                    .map(|last| Position::Histories { folder, after: Some(last.name.clone()) });
+                // A folder that is there has a `.versions` of its own.
+                let rows = rows.into_iter().filter(|row| row.is_deleted || row.entry.blob().is_some());
+                let rows = with_versions(view, rows.map(|row| (row.name, row.entry)).collect())?;
+                let histories = rows.into_iter().map(|(name, found)| match found {
+                    Found::File(_, latest) => (name, Found::History(latest)),
+                    Found::Folder(removed, _) => (name, Found::Histories(removed)),
+                    other => (name, other),
+                });
                 (histories.collect(), next)
             }
             Position::Versions { blob, after } => {
@@ -82,7 +85,7 @@ impl Namespace {
             }
         };
         let entries = found.into_iter().filter_map(|(name, found)| {
-            // A rename can put an entry beyond the longest path; it is still listed.
+            // A store of format 1 may have entries beyond the longest path; they are still listed.
             let path = cursor.path.join(&name).unwrap_or_else(|_| cursor.path.clone());
             // Above the homes, each entry has rights of its own.
             let right = if cursor.path.names().count() < 2 && !layout::is_changeable(&path) {

@@ -11,13 +11,14 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{
     Namespace,
-    entry::{self, FolderId, PLACES, Target},
+    entry::{FolderId, PLACES, Target},
     resolve::Found,
+    settling::{self, Unsettled},
 };
 use crate::{
     catalog::{Space, Table, Txn, View},
     encoding::Timestamp,
-    engine::{providers, replication, versions::Version},
+    engine::{providers, versions::Version},
 };
 
 pub(super) const POLICIES: Table<Target, Rules> = Table::new(Space::Policies);
@@ -44,6 +45,15 @@ impl Rules {
                 .is_none_or(|millis| now.since(next.record.time) >= Duration::from_millis(millis))
     }
 
+    /// Whether these rules may let a version go that `other` keeps.
+    pub(super) fn is_stricter_than(&self, other: &Self) -> bool {
+        // The latest version always stays.
+        let count = |rules: &Self| rules.keep_last.unwrap_or(NonZeroU64::MIN);
+        let time = |rules: &Self| rules.keep_for_millis.unwrap_or(0);
+        self.has_retention()
+            && (!other.has_retention() || count(self) < count(other) || time(self) < time(other))
+    }
+
     fn describe(self) -> Policy {
         let mut policy = Policy::default();
         (policy.chunk_size, policy.keep_last) = (self.chunk_size, self.keep_last);
@@ -63,7 +73,12 @@ impl Namespace {
         Ok((POLICIES.get(view, &entry.target)?.unwrap_or_default().describe(), in_force.describe()))
     }
 
-    pub(crate) fn set_policy(&self, txn: &mut Txn, path: &StorePath, policy: Policy) -> Result<()> {
+    pub(crate) fn set_policy(
+        &self,
+        txn: &mut Txn,
+        path: &StorePath,
+        policy: Policy,
+    ) -> Result<Option<Unsettled>> {
         policy.chunk_size.map(checked).transpose()?;
         let target = self.owned(txn, path)?.1.target;
         let keep_for_millis =
@@ -80,7 +95,7 @@ impl Namespace {
         if let Some(replicas) = policy.replicas {
             providers::check_room_for(txn, replicas.get())?;
         }
-        request_replicas(txn, target)
+        settling::begin(txn, target, false)
     }
 
     pub(super) fn chunk_size(&self, view: &dyn View, target: Target) -> Result<ChunkSize> {
@@ -104,21 +119,6 @@ pub(super) fn in_force(view: &dyn View, mut target: Target) -> Result<Rules> {
         target = Target::Folder(PLACES.require(view, &target)?.0);
     }
     Ok(rules)
-}
-
-/// Has all at and below `top` copied as often as the policy there asks, if it does.
-pub(super) fn request_replicas(txn: &mut Txn, top: Target) -> Result<()> {
-    let Some(replicas) = in_force(txn, top)?.replicas else { return Ok(()) };
-    let mut blobs = Vec::new();
-    entry::walk(txn, top, |target| {
-        let follows_top =
-            target == top || POLICIES.get(txn, &target)?.is_none_or(|own| own.replicas.is_none());
-        if let (true, Target::File(blob)) = (follows_top, target) {
-            blobs.push(blob);
-        }
-        Ok(follows_top)
-    })?;
-    blobs.into_iter().try_for_each(|blob| replication::request(txn, blob, replicas.get(), 0))
 }
 
 fn checked(chunk_size: u64) -> Result<ChunkSize> {

@@ -4,84 +4,148 @@ use blobferry_dsi::{Error, ErrorKind, Result, StorePath, WriteMode};
 
 use super::{
     Namespace, account_of, denied,
-    entry::{self, DELETED, ENTRIES, PLACES, Target},
+    entry::{self, ENTRIES, FolderId, Target},
+    policy::{self, POLICIES},
     resolve::latest,
-    shares::{self, Right},
-    trash,
+    room::Demand,
+    settling::{self, Unsettled},
+    shares::Right,
+    walk::Walk,
 };
 use crate::{
-    catalog::Txn,
-    engine::versions::{self, Note},
+    catalog::{Txn, View},
+    engine::{
+        Core,
+        versions::{self, BLOBS, Note},
+    },
 };
 
-/// The most entries that change their owner in one transaction.
-const MAX_TRANSFERRED: usize = 100_000;
+pub(crate) enum Renamed {
+    Done(Option<Unsettled>),
+    /// Nothing has changed: what is in the folder must be looked at first.
+    NeedsSurvey(Survey),
+}
+
+/// What is known about the content of a folder that is to move.
+#[derive(Clone, Copy)]
+pub(crate) struct Survey {
+    folder: FolderId,
+    /// What its files are charged, if they change their owner.
+    charged: Option<u64>,
+}
+
+impl Survey {
+    /// Fails if anything in the folder would be beyond the limits of a path at `to`. Blocks.
+    pub(crate) fn take(mut self, core: &Core, to: &StorePath) -> Result<Self> {
+        let mut walk = Walk::below(self.folder, to.clone());
+        let mut step = |view: &dyn View| {
+            let Some(page) = walk.next(view)? else { return Ok(false) };
+            for occupant in &page.occupants {
+                let path = page.context.join(&occupant.name).map_err(|error| {
+                    let what =
+                        if occupant.is_deleted { "a deleted entry; purge it first" } else { "an entry" };
+                    Error::new(error.kind(), format!("{error}, and the move would pass that with {what}"))
+                })?;
+                if let Some(folder) = occupant.entry.folder() {
+                    walk.enter(folder, path);
+                }
+            }
+            if let Some(total) = &mut self.charged {
+                let blobs =
+                    Vec::from_iter(page.occupants.iter().filter_map(|occupant| occupant.entry.blob()));
+                let blobs = BLOBS.require_many(view, &blobs)?;
+                *total = blobs.iter().fold(*total, |total, blob| crate::add_bytes(total, blob.charged));
+            }
+            Ok(true)
+        };
+        while core.catalog.read_blocking(&mut step)? {}
+        Ok(self)
+    }
+}
 
 impl Namespace {
     /// A file takes its history along. One with a single version instead becomes the next version
     /// of the history at `to`, since many clients upload under a temporary name.
-    pub(crate) fn rename(&self, txn: &mut Txn, from: &StorePath, to: &StorePath) -> Result<()> {
+    pub(crate) fn rename(
+        &self,
+        txn: &mut Txn,
+        from: &StorePath,
+        to: &StorePath,
+        survey: Option<Survey>,
+    ) -> Result<Renamed> {
         let (old_slot, old_right) = self.slot_in_writable_folder(txn, from)?;
         let mut moved = ENTRIES.get(txn, &old_slot)?.ok_or(ErrorKind::NotFound)?;
         let (new_slot, new_right) = self.slot_in_writable_folder(txn, to)?;
         if from == to {
-            return Ok(());
+            return Ok(Renamed::Done(None));
         }
         if to.starts_with(from) {
             return Err(Error::new(ErrorKind::Invalid, "a folder cannot move into itself"));
         }
-        let changes_owner = account_of(from) != account_of(to);
-        if changes_owner && old_right.min(new_right) < Right::Own {
+        let (is_owner, changes_owner) =
+            (old_right.min(new_right) == Right::Own, account_of(from) != account_of(to));
+        if changes_owner && !is_owner {
             return Err(denied("only administrators move files between homes; clone the file instead"));
         }
-        if let Some(replaced) = ENTRIES.get(txn, &new_slot)? {
-            match (moved.target, replaced.target) {
-                (Target::File(_), Target::File(_)) => entry::hide(txn, &new_slot, replaced)?,
-                (Target::File(_), Target::Folder(_)) => return Err(ErrorKind::IsADirectory.into()),
-                (Target::Folder(_), _) => return Err(ErrorKind::AlreadyExists.into()),
-            }
+        settling::require_settled_owner(txn, moved.target)?;
+        let replaced = ENTRIES.get(txn, &new_slot)?;
+        match (moved.target, replaced.map(|replaced| replaced.target)) {
+            (Target::File(_), Some(Target::Folder(_))) => return Err(ErrorKind::IsADirectory.into()),
+            (Target::Folder(_), Some(_)) => return Err(ErrorKind::AlreadyExists.into()),
+            _ => {}
         }
-        if let Some((blob, history)) = moved.blob().zip(entry::history(txn, &new_slot)?)
-            && let only = latest(txn, blob)?
-            && only.number == 1
+        // The only version of a file that the user may give up: an owner's any, a sharer's own.
+        let mut only =
+            moved.blob().map(|blob| latest(txn, blob)).transpose()?.filter(|only| only.number == 1);
+        if let Some(version) = &only
+            && !is_owner
+            && versions::note(txn, version)?.author != self.user.name()
         {
+            only = None;
+        }
+        if !is_owner && only.is_none() {
+            require_no_stricter_retention(txn, moved.target, new_slot.0)?;
+        }
+        let survey = survey.filter(|survey| Some(survey.folder) == moved.folder());
+        if let (Some(folder), None) = (moved.folder(), survey)
+            && (changes_owner || to.is_longer_or_deeper_than(from))
+        {
+            return Ok(Renamed::NeedsSurvey(Survey { folder, charged: changes_owner.then_some(0) }));
+        }
+
+        replaced.iter().try_for_each(|replaced| entry::hide(txn, &new_slot, *replaced, is_owner))?;
+        let merged = only.zip(entry::history(txn, &new_slot)?);
+        if let Some((only, history)) = merged {
             let note = Note { author: self.user.name().to_owned(), ..versions::note(txn, &only)? };
             versions::publish(txn, history, None, &only.content(), WriteMode::Replace, &note)?;
             entry::destroy(txn, &old_slot, moved.target)?;
             moved.target = Target::File(history);
-        } else if changes_owner {
-            transfer(txn, moved.target, account_of(to))?;
         }
         self.drop_attempt(txn, &old_slot)?;
         self.drop_attempt(txn, &new_slot)?;
         ENTRIES.remove(txn, &old_slot);
         entry::occupy(txn, &new_slot, &moved)?;
-        super::policy::request_replicas(txn, moved.target)?;
-        if changes_owner { self.admit(txn, account_of(to)) } else { Ok(()) }
+        let unsettled = settling::begin(txn, moved.target, changes_owner && merged.is_none())?;
+        if changes_owner {
+            let incoming = survey.and_then(|survey| survey.charged).unwrap_or(0);
+            self.admit(
+                txn,
+                account_of(to),
+                moved.blob().map_or(Demand::to_receive(incoming), Demand::to_write),
+            )?;
+        }
+        Ok(Renamed::Done(unsettled))
     }
 }
 
-/// Has `account` charged for `top` and all below it, and ends the shares of the earlier owner.
-fn transfer(txn: &mut Txn, top: Target, account: &str) -> Result<()> {
-    let mut targets = Vec::new();
-    entry::walk(txn, top, |target| {
-        targets.push(target);
-        if targets.len() > MAX_TRANSFERRED {
-            return Err(Error::new(
-                ErrorKind::Invalid,
-                format!("at most {MAX_TRANSFERRED} entries move between homes at once"),
-            ));
-        }
-        Ok(true)
-    })?;
-    for target in targets {
-        shares::end_all(txn, target)?;
-        if let Target::File(blob) = target {
-            let deleted = DELETED.get(txn, &PLACES.require(txn, &target)?)?;
-            deleted.iter().try_for_each(|deleted| trash::remove(txn, deleted))?;
-            versions::transfer(txn, blob, account)?;
-            deleted.iter().try_for_each(|deleted| trash::add(txn, deleted))?;
-        }
+/// What has a retention rule of its own keeps it in any folder.
+fn require_no_stricter_retention(view: &dyn View, moved: Target, into: FolderId) -> Result<()> {
+    if !POLICIES.get(view, &moved)?.is_some_and(|own| own.has_retention())
+        && policy::in_force(view, Target::Folder(into))?.is_stricter_than(&policy::in_force(view, moved)?)
+    {
+        return Err(denied(
+            "the retention rule there keeps fewer versions, so only the owner can move it; clone it instead",
+        ));
     }
     Ok(())
 }

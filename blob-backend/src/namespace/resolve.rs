@@ -4,12 +4,12 @@ use std::time::SystemTime;
 
 use blobferry_dsi::{
     Error, ErrorKind, FileKind, Metadata, Result, StorePath,
-    layout::{self, Access},
+    layout::{self, Access, VERSIONS},
 };
 
 use super::{
-    Namespace, VERSIONS_FOLDER, denied,
-    entry::{self, ENTRIES, Entry, FolderId, Slot, Target},
+    Namespace, denied,
+    entry::{self, DELETED, ENTRIES, Entry, FolderId, Slot, Target},
     shares::Right,
 };
 use crate::{
@@ -26,12 +26,19 @@ pub(super) enum Found {
     Folder(FolderId, Entry),
     /// A file and its latest version.
     File(Entry, Version),
-    /// `DIR/.versions`
+    /// `DIR/.versions`, or `DIR/.versions/NAME` where that was a folder.
     Histories(FolderId),
     /// `DIR/.versions/NAME`, and its latest version.
     History(Version),
     /// `DIR/.versions/NAME/N`
     Version(Version),
+}
+
+/// Whether a path may lead through folders that were removed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Folders {
+    Present,
+    AlsoRemoved,
 }
 
 impl Found {
@@ -66,7 +73,8 @@ impl Namespace {
         if let Some(pinned) = self.find_pinned(view, path)? {
             return Ok((Found::Version(pinned), Right::Read));
         }
-        let (found, right) = self.follow(view, path)?;
+        let folders = if is_in_versions(path) { Folders::AlsoRemoved } else { Folders::Present };
+        let (found, right) = self.follow(view, path, folders)?;
         if right == Right::None {
             // A file that is shared stays so while it is deleted.
             if self.right_to_history(view, path)? > Right::None {
@@ -79,7 +87,7 @@ impl Namespace {
 
     /// The slot for a path that the user may change. It may be free, but its folder exists.
     pub(super) fn writable_slot(&self, view: &dyn View, path: &StorePath) -> Result<Slot> {
-        let (slot, right) = self.slot(view, path)?;
+        let (slot, right) = self.slot(view, path, Folders::Present)?;
         self.require_write(
             path,
             if right < Right::Write { self.right_to_history(view, path)? } else { right },
@@ -89,7 +97,7 @@ impl Namespace {
 
     /// Like `writable_slot`, where a share of the file alone is not enough.
     pub(super) fn slot_in_writable_folder(&self, view: &dyn View, path: &StorePath) -> Result<(Slot, Right)> {
-        let (slot, right) = self.slot(view, path)?;
+        let (slot, right) = self.slot(view, path, Folders::Present)?;
         self.require_write(path, right)?;
         Ok((slot?, right))
     }
@@ -103,21 +111,26 @@ impl Namespace {
 
     /// A file or folder of the user's own, which may be deleted, or a top folder.
     pub(super) fn owned(&self, view: &dyn View, path: &StorePath) -> Result<(Slot, Entry)> {
-        if self.right_by_layout(path) < Right::Own {
-            return Err(denied("only the owner and administrators can do this"));
-        }
-        let slot = self.slot(view, path)?.0?;
+        self.require_owner(path)?;
+        let slot = self.slot(view, path, Folders::AlsoRemoved)?.0?;
         let entry = entry::occupant(view, &slot)?.ok_or(ErrorKind::NotFound)?;
         Ok((slot, entry))
     }
 
+    pub(super) fn require_owner(&self, path: &StorePath) -> Result<()> {
+        if self.right_by_layout(path) < Right::Own {
+            return Err(denied("only the owner and administrators can do this"));
+        }
+        Ok(())
+    }
+
     /// What `path` names, or why it names nothing, and the user's right where the walk ended.
     /// The caller must not tell the former to a user without a right.
-    fn follow(&self, view: &dyn View, path: &StorePath) -> Result<(Result<Found>, Right)> {
+    fn follow(&self, view: &dyn View, path: &StorePath, folders: Folders) -> Result<(Result<Found>, Right)> {
         let root = Entry::new(Target::Folder(FolderId::ROOT), SystemTime::UNIX_EPOCH.into());
         let (mut found, mut right) = (Found::Folder(FolderId::ROOT, root), self.right_by_layout(path));
         for name in path.names() {
-            found = match step(view, found, name) {
+            found = match step(view, found, name, folders) {
                 Ok(found) => found,
                 Err(error) if crate::is_failure(&error) => return Err(error),
                 Err(error) => return Ok((Err(error), right)),
@@ -130,15 +143,13 @@ impl Namespace {
     }
 
     /// Like `follow`, for the slot of `path` and the right to its folder.
-    fn slot(&self, view: &dyn View, path: &StorePath) -> Result<(Result<Slot>, Right)> {
+    fn slot(&self, view: &dyn View, path: &StorePath, folders: Folders) -> Result<(Result<Slot>, Right)> {
         let Some((parent, name)) = path.parent().zip(path.name()) else {
             return Ok((Err(denied("the root is fixed")), Right::None));
         };
-        let (folder, right) = self.follow(view, &parent)?;
+        let (folder, right) = self.follow(view, &parent, folders)?;
         let slot = match folder {
-            _ if path.names().any(|name| name == VERSIONS_FOLDER) => {
-                Err(denied(&format!("{VERSIONS_FOLDER} is read-only")))
-            }
+            _ if is_in_versions(path) => Err(denied(&format!("{VERSIONS} is read-only"))),
             Ok(Found::Folder(folder, _)) => Ok((folder, name.to_owned())),
             Ok(_) => Err(ErrorKind::NotADirectory.into()),
             Err(error) => Err(error),
@@ -148,7 +159,7 @@ impl Namespace {
 
     /// The right that a share of the file at `path`, which may be deleted, gives by itself.
     fn right_to_history(&self, view: &dyn View, path: &StorePath) -> Result<Right> {
-        let Ok(slot) = self.slot(view, path)?.0 else { return Ok(Right::None) };
+        let Ok(slot) = self.slot(view, path, Folders::AlsoRemoved)?.0 else { return Ok(Right::None) };
         entry::history(view, &slot)?
             .map_or(Ok(Right::None), |blob| self.with_share(view, Right::None, Target::File(blob)))
     }
@@ -192,19 +203,32 @@ impl Namespace {
     }
 }
 
-fn step(view: &dyn View, from: Found, name: &str) -> Result<Found> {
+fn is_in_versions(path: &StorePath) -> bool {
+    path.names().any(|name| name == VERSIONS)
+}
+
+fn step(view: &dyn View, from: Found, name: &str, folders: Folders) -> Result<Found> {
     match from {
-        Found::Folder(folder, _) if name == VERSIONS_FOLDER => Ok(Found::Histories(folder)),
+        Found::Folder(folder, _) if name == VERSIONS => Ok(Found::Histories(folder)),
         Found::Folder(folder, _) => {
-            let entry = ENTRIES.get(view, &(folder, name.to_owned()))?.ok_or(ErrorKind::NotFound)?;
+            let slot = (folder, name.to_owned());
+            let entry = match ENTRIES.get(view, &slot)? {
+                None if folders == Folders::AlsoRemoved => removed_folder(view, &slot)?,
+                entry => entry,
+            };
+            let entry = entry.ok_or(ErrorKind::NotFound)?;
             Ok(match entry.target {
                 Target::Folder(folder) => Found::Folder(folder, entry),
                 Target::File(blob) => Found::File(entry, latest(view, blob)?),
             })
         }
         Found::Histories(folder) => {
-            let blob = entry::history(view, &(folder, name.to_owned()))?.ok_or(ErrorKind::NotFound)?;
-            Ok(Found::History(latest(view, blob)?))
+            let slot = (folder, name.to_owned());
+            if let Some(blob) = entry::history(view, &slot)? {
+                return Ok(Found::History(latest(view, blob)?));
+            }
+            let removed = removed_folder(view, &slot)?.and_then(|entry| entry.folder());
+            Ok(Found::Histories(removed.ok_or(ErrorKind::NotFound)?))
         }
         Found::History(latest) => {
             // One spelling for each version: no sign and no leading zero.
@@ -221,6 +245,10 @@ fn step(view: &dyn View, from: Found, name: &str) -> Result<Found> {
         }
         Found::File(..) | Found::Version(_) => Err(ErrorKind::NotADirectory.into()),
     }
+}
+
+fn removed_folder(view: &dyn View, slot: &Slot) -> Result<Option<Entry>> {
+    Ok(DELETED.get(view, slot)?.map(|deleted| deleted.entry).filter(|entry| entry.folder().is_some()))
 }
 
 pub(super) fn latest(view: &dyn View, blob: BlobId) -> Result<Version> {

@@ -1,5 +1,7 @@
 //! Each account's deleted files, oldest first: the order in which they make room.
 
+use std::time::{Duration, UNIX_EPOCH};
+
 use blobferry_dsi::Result;
 
 use super::entry::{self, Deleted, PLACES, Target};
@@ -13,38 +15,84 @@ type Key = (String, (Timestamp, BlobId));
 
 const TRASH: Table<Key, ()> = Table::new(Space::Trash);
 
-pub(super) fn add(txn: &mut Txn, deleted: &Deleted) -> Result<()> {
-    key(txn, deleted)?.inspect(|key| TRASH.put(txn, key, &()));
+/// The rows that are read at one time to add up charges.
+pub(super) const PAGE: usize = 1024;
+
+/// A deleted file, and what it is charged.
+pub(super) struct Item {
+    key: Key,
+    pub(super) charged: u64,
+}
+
+impl Item {
+    pub(super) fn blob(&self) -> BlobId {
+        self.key.1.1
+    }
+
+    pub(super) fn purge(&self, txn: &mut Txn) -> Result<()> {
+        let target = Target::File(self.blob());
+        entry::destroy(txn, &PLACES.require(txn, &target)?, target)
+    }
+
+    fn may_make_room(&self) -> bool {
+        self.key.1.0 != never()
+    }
+}
+
+/// A file that its owner did not delete never makes room. Otherwise a user with a share could delete
+/// it and fill the quota, and the owner's next write would purge it.
+pub(super) fn add(txn: &mut Txn, deleted: &Deleted, is_by_owner: bool) -> Result<()> {
+    let Some(key) = key(txn, deleted)? else { return Ok(()) };
+    TRASH.put(txn, &if is_by_owner { key } else { protected(key) }, &());
     Ok(())
 }
 
 pub(super) fn remove(txn: &mut Txn, deleted: &Deleted) -> Result<()> {
-    key(txn, deleted)?.inspect(|key| TRASH.remove(txn, key));
+    let Some(key) = key(txn, deleted)? else { return Ok(()) };
+    TRASH.remove(txn, &if TRASH.get(txn, &key)?.is_some() { key } else { protected(key) });
     Ok(())
 }
 
-/// Purges the file that `account` deleted first; returns whether there was one.
-pub(super) fn purge_oldest(txn: &mut Txn, account: &str) -> Result<bool> {
-    let Some(((_, (_, blob)), ())) = TRASH.page(txn, &account.to_owned(), None, 1)?.pop() else {
-        return Ok(false);
-    };
-    let target = Target::File(blob);
-    entry::destroy(txn, &PLACES.require(txn, &target)?, target).map(|()| true)
+/// Whether it is a file that its owner has deleted.
+pub(super) fn may_make_room(view: &dyn View, deleted: &Deleted) -> Result<bool> {
+    key(view, deleted)?.map_or(Ok(false), |key| Ok(TRASH.get(view, &key)?.is_some()))
+}
+
+/// The next `limit` files of `account` that may make room.
+pub(super) fn oldest(
+    view: &dyn View,
+    account: &str,
+    after: Option<&Item>,
+    limit: usize,
+) -> Result<Vec<Item>> {
+    Ok(page(view, account, after, limit)?.into_iter().take_while(Item::may_make_room).collect())
 }
 
 /// What the deleted files of `account` are charged.
 pub(super) fn charged(view: &dyn View, account: &str) -> Result<u64> {
     let (mut total, mut after) = (0, None);
     loop {
-        let mut page = TRASH.page(view, &account.to_owned(), after.as_ref(), 1024)?;
-        let blobs: Vec<_> = page.iter().map(|((_, (_, blob)), ())| *blob).collect();
-        total = BLOBS
-            .require_many(view, &blobs)?
-            .iter()
-            .fold(total, |total, blob| crate::add_bytes(total, blob.charged));
-        let Some((last, ())) = page.pop() else { return Ok(total) };
+        let mut items = page(view, account, after.as_ref(), PAGE)?;
+        total = items.iter().fold(total, |total: u64, item| total.saturating_add(item.charged));
+        let Some(last) = items.pop() else { return Ok(total) };
         after = Some(last);
     }
+}
+
+fn page(view: &dyn View, account: &str, after: Option<&Item>, limit: usize) -> Result<Vec<Item>> {
+    let rows = TRASH.page(view, &account.to_owned(), after.map(|item| &item.key), limit)?;
+    let blobs = BLOBS.require_many(view, &Vec::from_iter(rows.iter().map(|((_, (_, blob)), ())| *blob)))?;
+    let items = rows.into_iter().zip(blobs);
+    Ok(items.map(|((key, ()), blob)| Item { key, charged: crate::add_bytes(0, blob.charged) }).collect())
+}
+
+/// The last time that there is, so that the files which are listed under it come after all others.
+fn never() -> Timestamp {
+    Timestamp::from(UNIX_EPOCH).plus(Duration::MAX)
+}
+
+fn protected((account, (_, blob)): Key) -> Key {
+    (account, (never(), blob))
 }
 
 /// `None` for a folder.

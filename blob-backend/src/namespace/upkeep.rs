@@ -7,46 +7,77 @@ use blobferry_dsi::{Collected, Result, VersionList};
 
 use super::{
     attempts::{self, ATTEMPTS},
-    entry::{self, DELETED, PLACES, Target},
+    entry::{self, DELETED, PLACES, Slot, Target},
     history::delete_named_version,
-    policy::{self, POLICIES},
+    name_of,
+    policy::{self, POLICIES, Rules},
+    purged, settling,
+    walk::Walk,
 };
 use crate::{
-    catalog::{Durability, Txn},
+    catalog::{Durability, Txn, View},
     encoding::Timestamp,
     engine::{
         BlobId, Core, deletion,
-        versions::{self, NOTES},
+        versions::{self, BLOBS, NOTES},
     },
 };
 
 /// Lets go of what time and retention rules no longer keep.
 pub(crate) fn expire(core: &Core, report: &mut Collected) -> Result<()> {
+    settling::finish_all(core)?;
     let now = core.expiry_time()?;
     apply_retention(core, now, report)?;
-    // A deleted folder goes once the entries in it have.
-    while purge_deleted(core, now, report)? {}
-    Ok(())
+    purge_deleted(core, now, report)
 }
 
 fn apply_retention(core: &Core, now: Timestamp, report: &mut Collected) -> Result<()> {
-    core.catalog.for_each_page(&POLICIES, |view, policies| {
-        for (top, rules) in policies.into_iter().filter(|(_, rules)| rules.has_retention()) {
-            entry::walk(view, top, |target| {
-                if target != top && POLICIES.get(view, &target)?.is_some_and(|own| own.has_retention()) {
-                    return Ok(false);
+    core.catalog.for_each_sound_row(&POLICIES, |top, rules| {
+        if !rules.has_retention() {
+            return Ok(());
+        }
+        let mut expire = |due: Vec<BlobId>| {
+            due.into_iter().try_for_each(|blob| {
+                expire_versions(core, blob, now).map(|count| report.versions_expired += count)
+            })
+        };
+        let mut walk = match top {
+            Target::File(blob) => {
+                return expire(core.catalog.read_blocking(|view| due_of(view, &[blob], rules, now))?);
+            }
+            Target::Folder(folder) => Walk::below(folder, ()),
+        };
+        let mut step = |view: &dyn View| {
+            let Some(page) = walk.next(view)? else { return Ok(None) };
+            let (targets, mut blobs) = (page.targets(), Vec::new());
+            for (&target, own) in targets.iter().zip(POLICIES.get_many(view, &targets)?) {
+                match target {
+                    _ if own.is_some_and(|own| own.has_retention()) => {}
+                    Target::File(blob) => blobs.push(blob),
+                    Target::Folder(folder) => walk.enter(folder, ()),
                 }
-                if let Target::File(blob) = target
-                    && let [_, next] = &versions::page(view, blob, 0, 2)?[..]
-                    && rules.lets_go(next, versions::BLOBS.require(view, &blob)?.versions - 1, now)
-                {
-                    report.versions_expired += expire_versions(core, blob, now)?;
-                }
-                Ok(true)
-            })?;
+            }
+            due_of(view, &blobs, rules, now).map(Some)
+        };
+        while let Some(due) = core.catalog.read_blocking(&mut step)? {
+            expire(due)?;
         }
         Ok(())
     })
+}
+
+/// Those of `blobs` whose oldest version `rules` let go.
+fn due_of(view: &dyn View, blobs: &[BlobId], rules: Rules, now: Timestamp) -> Result<Vec<BlobId>> {
+    let mut due = Vec::new();
+    for (&blob, record) in blobs.iter().zip(BLOBS.get_many(view, blobs)?) {
+        if let Some(record) = record.filter(|record| record.versions > 1)
+            && let [_, next] = &versions::page(view, blob, 0, 2)?[..]
+            && rules.lets_go(next, record.versions - 1, now)
+        {
+            due.push(blob);
+        }
+    }
+    Ok(due)
 }
 
 fn expire_versions(core: &Core, blob: BlobId, now: Timestamp) -> Result<u64> {
@@ -60,38 +91,44 @@ fn expire_versions(core: &Core, blob: BlobId, now: Timestamp) -> Result<u64> {
     futures::executor::block_on(core.delete_in_batches(batch))
 }
 
-/// One pass; returns whether it purged anything.
-fn purge_deleted(core: &Core, now: Timestamp, report: &mut Collected) -> Result<bool> {
-    let (keep, mut progress) = (core.config.keep_deleted, false);
+fn purge_deleted(core: &Core, now: Timestamp, report: &mut Collected) -> Result<()> {
+    let keep = core.config.keep_deleted;
     core.catalog.for_each_page(&DELETED, |_, mut page| {
         page.retain(|(_, deleted)| now.since(deleted.time) >= keep);
         if page.is_empty() {
             return Ok(());
         }
-        let purge = core.catalog.write(Durability::Synced, move |txn| {
-            let mut purged = Vec::new();
-            for (slot, _) in &page {
-                let Some(deleted) = DELETED.get(txn, slot)?.filter(|deleted| now.since(deleted.time) >= keep)
-                else {
-                    continue;
-                };
-                if !matches!(deleted.entry.target, Target::Folder(folder) if DELETED.any(txn, &folder)?) {
-                    entry::destroy(txn, slot, deleted.entry.target)?;
-                    purged.push(deleted.entry);
-                }
-            }
-            Ok(purged)
-        });
-        let purged = purge.wait()?;
-        progress |= !purged.is_empty();
-        report.files_purged += purged.iter().filter_map(|entry| entry.blob()).count() as u64;
+        let purge = move |txn: &mut Txn| {
+            page.iter()
+                .map(|(slot, _)| purge_upwards(txn, slot.clone(), |time| now.since(time) >= keep))
+                .sum::<Result<u64>>()
+        };
+        report.files_purged += core.catalog.write(Durability::Synced, purge).wait()?;
         Ok(())
-    })?;
-    Ok(progress)
+    })
+}
+
+/// Purges the deleted entry in `slot` if it is due, and likewise each deleted folder above it that
+/// this leaves empty. Returns the number of files.
+fn purge_upwards(txn: &mut Txn, mut slot: Slot, is_due: impl Fn(Timestamp) -> bool) -> Result<u64> {
+    let mut files = 0;
+    while let Some(deleted) = DELETED.get(txn, &slot)?.filter(|deleted| is_due(deleted.time))
+        && entry::destroy_if_empty(txn, &slot, deleted.entry.target)?
+    {
+        files += u64::from(deleted.entry.blob().is_some());
+        slot = PLACES.require(txn, &Target::Folder(slot.0))?;
+    }
+    Ok(files)
+}
+
+/// Forgets the records that were kept for the sake of uploads and pins which are gone.
+pub(crate) fn forget_spent(core: &Core) -> Result<()> {
+    forget_spent_attempts(core)?;
+    purged::forget_unpinned(core)
 }
 
 /// Forgets the unfinished uploads that have neither data nor a file to warn of.
-pub(crate) fn forget_spent_attempts(core: &Core) -> Result<()> {
+fn forget_spent_attempts(core: &Core) -> Result<()> {
     core.catalog.for_each_page(&ATTEMPTS, |view, page| {
         let mut spent = Vec::new();
         for (key, attempt) in page {
@@ -125,7 +162,7 @@ pub(crate) fn revert(core: &Core, author: &str, since: SystemTime, dry_run: bool
                 && versions::get(view, blob, number)?
                     .is_some_and(|version| version.record.time >= since.into())
             {
-                crate::list_version(&mut list, number, || entry::name_of(view, blob))?;
+                crate::list_version(&mut list, number, || name_of(view, blob))?;
                 chosen.push((blob, number));
             }
         }

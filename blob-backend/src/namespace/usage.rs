@@ -2,14 +2,10 @@
 
 use blobferry_dsi::{Error, ErrorKind, Result, StorePath, Usage, layout};
 
-use super::{
-    Namespace,
-    entry::{self, Target},
-    resolve::Found,
-};
+use super::{Namespace, resolve::Found, walk::Walk};
 use crate::{
     catalog::View,
-    engine::{queries, versions::BLOBS},
+    engine::{BlobId, queries, versions::BLOBS},
 };
 
 impl Namespace {
@@ -21,16 +17,21 @@ impl Namespace {
             return Err(Error::new(ErrorKind::Invalid, "name a file or a folder"));
         };
         let mut usage = Usage::default();
-        entry::walk(view, top.target, |target| {
-            if let Target::File(blob) = target {
-                let blob = BLOBS.require(view, &blob)?;
+        let mut add = |blobs: Vec<BlobId>| {
+            for blob in BLOBS.require_many(view, &blobs)? {
                 usage.files += 1;
                 usage.versions += blob.versions;
                 usage.logical_bytes = crate::add_bytes(usage.logical_bytes, blob.logical_bytes);
                 usage.charged_bytes = crate::add_bytes(usage.charged_bytes, blob.charged);
             }
-            Ok(true)
-        })?;
+            Ok::<_, Error>(())
+        };
+        add(Vec::from_iter(top.blob()))?;
+        if let Some(mut walk) = top.folder().map(|folder| Walk::below(folder, ())) {
+            while let Some(page) = walk.next_of_all(view)? {
+                add(page.occupants.iter().filter_map(|occupant| occupant.entry.blob()).collect())?;
+            }
+        }
         usage.store = self.user.is_admin().then(|| queries::store_usage(view)).transpose()?;
         Ok(usage)
     }

@@ -7,10 +7,12 @@ use blobferry_dsi::{Error, ErrorKind, Metadata, Result, StorePath, Terms, Upload
 
 use super::{
     Namespace, account_of,
-    entry::{self, ENTRIES, Entry, Slot, Target},
+    entry::{self, DELETED, ENTRIES, Entry, Slot, Target},
     policy,
     resolve::{Found, latest},
+    room::Demand,
     shares::Right,
+    trash,
 };
 use crate::{
     catalog::{Txn, View},
@@ -73,7 +75,7 @@ impl Namespace {
             self.publish(txn, to, (&source.content(), Some(source.blob)), WriteMode::Replace, terms)?;
         if !hint.is_empty() {
             hints::set(txn, published.version.blob, hint)?;
-            self.admit(txn, account_of(to))?;
+            self.admit(txn, account_of(to), Demand::to_write(published.version.blob))?;
         }
         Ok(metadata)
     }
@@ -102,6 +104,11 @@ impl Namespace {
         terms: &Terms,
     ) -> Result<Metadata> {
         let old = versions::find(txn, self.history(txn, path)?.blob, number)?;
+        // The history is there, so what is missing is a folder above it.
+        if self.writable_slot(txn, path).is_err_and(|error| error.kind() == ErrorKind::NotFound) {
+            let why = "the file's folder was removed; make it again with `blobferry mkdir -p`, and then repeat the rollback";
+            return Err(Error::new(ErrorKind::NotFound, why));
+        }
         Ok(self.publish(txn, path, (&old.content(), Some(old.blob)), WriteMode::Replace, terms)?.1)
     }
 
@@ -129,7 +136,7 @@ impl Namespace {
             let entry = existing
                 .map_or(Entry::new(Target::File(blob), modified), |(entry, _)| Entry { modified, ..entry });
             entry::occupy(txn, &slot, &entry)?;
-            self.admit(txn, account)?;
+            self.admit(txn, account, Demand::to_write(blob))?;
             if let Some(replicas) = policy::in_force(txn, entry.target)?.replicas {
                 // Its new packs have the copies; those that it shares may not.
                 replication::request(txn, blob, replicas.get(), published.version.number - 1)?;
@@ -138,14 +145,16 @@ impl Namespace {
             let metadata = self.describe(path, Found::File(entry, published.version), Right::Write);
             Ok((published, metadata))
         };
-        match (txn.attempt(publish), entry::history(txn, &slot)?) {
+        match (txn.attempt(publish), DELETED.get(txn, &slot)?) {
             // Deleting a file must make room, also for one of the same name, unless it is being brought back.
             (Err(error), Some(deleted))
                 if error.kind() == ErrorKind::QuotaExceeded
-                    && existing.is_none()
-                    && origin != Some(deleted) =>
+                    && !self.may_yet_find_room()
+                    && origin != deleted.entry.blob()
+                    && self.owns(account)
+                    && trash::may_make_room(txn, &deleted)? =>
             {
-                entry::destroy(txn, &slot, Target::File(deleted))?;
+                entry::destroy(txn, &slot, deleted.entry.target)?;
                 publish(txn)
             }
             (outcome, _) => outcome,

@@ -1,6 +1,6 @@
 //! Versions under `.versions`, and what names do to them.
 
-use blobferry_dsi::{ErrorKind, WriteMode};
+use blobferry_dsi::{ErrorKind, StorePath, Terms, WriteMode};
 
 use super::fixture::{Repo, noise};
 
@@ -58,5 +58,70 @@ async fn a_rename_loses_no_history() {
     assert_eq!(user.names(".versions").await, ["g", "g~1"]);
     for (name, seed) in [("g", 2), (".versions/g/1", 1), (".versions/g~1/1", 3)] {
         user.assert_holds(name, &noise(seed, 100)).await;
+    }
+}
+
+#[tokio::test]
+async fn the_histories_in_a_removed_folder_can_be_listed_read_and_purged() {
+    let repo = Repo::new().await;
+    let user = repo.login("alice").await;
+    for folder in ["stays", "d", "d/e"] {
+        user.0.create_dir(&user.path(folder)).await.unwrap();
+    }
+    for name in ["d/e/f", "d/e/g"] {
+        user.put(name, &noise(1, 100)).await;
+        user.0.remove_file(&user.path(name)).await.unwrap();
+    }
+    for folder in ["d/e", "d"] {
+        user.0.remove_dir(&user.path(folder)).await.unwrap();
+    }
+    assert_eq!(user.names(".versions").await, ["d"]);
+    assert_eq!(user.names(".versions/d").await, ["e"]);
+    assert_eq!(user.names("d/e/.versions").await, ["f", "g"]);
+    let bob = repo.login("bob").await;
+    for version in [".versions/d/e/f/1", "d/e/.versions/f/1"] {
+        user.assert_holds(version, &noise(1, 100)).await;
+        assert_eq!(
+            bob.get(user.path(version).as_str()).await.unwrap_err().kind(),
+            ErrorKind::PermissionDenied
+        );
+    }
+    assert_eq!(user.0.stat(&user.path("d/e")).await.unwrap_err().kind(), ErrorKind::NotFound);
+    assert_eq!(user.versioned().purge(&user.path("d/e/g")).await.unwrap(), 1);
+    for name in ["d/e/f", "d/e"] {
+        let refusal = user.versioned().rollback(&user.path(name), 1, Terms::default()).await.unwrap_err();
+        assert!(
+            refusal.kind() == ErrorKind::NotFound && refusal.to_string().contains("mkdir -p"),
+            "{refusal}"
+        );
+    }
+    assert_eq!(user.versioned().purge(&user.path("d")).await.unwrap(), 1);
+    assert_eq!(repo.rows(crate::catalog::Space::Deleted).await, 0);
+}
+
+#[tokio::test]
+async fn a_file_at_the_limits_of_a_path_has_readable_versions_and_pins() {
+    let repo = Repo::new().await;
+    let user = repo.login("alice").await;
+    for (name, levels) in [("d".to_owned(), 61), ("n".repeat(250), 16)] {
+        let mut folder = user.0.home();
+        for _ in 0..levels {
+            folder = folder.join(&name).unwrap();
+            user.0.create_dir(&folder).await.unwrap();
+        }
+        let name = "f".repeat((StorePath::MAX_LEN - folder.as_str().len() - 1).min(100));
+        let file = folder.join(&name).unwrap();
+        assert!(file.as_str().len() == StorePath::MAX_LEN || file.names().count() == StorePath::MAX_DEPTH);
+        for seed in 1..=2 {
+            user.put(file.as_str(), &noise(seed, 100 + levels)).await;
+        }
+        let first = folder.resolve(&format!(".versions/{name}/1")).unwrap();
+        let pin = user.deltas().pin(&first, "holder", std::time::Duration::from_hours(1)).await.unwrap();
+        assert!(user.deltas().find(100 + levels as u64, None).await.unwrap().is_some());
+        user.0.remove_file(&file).await.unwrap();
+        assert_eq!(user.versioned().rollback(&file, 1, Terms::default()).await.unwrap().version, Some(3));
+        for source in [first, pin] {
+            user.assert_holds(source.as_str(), &noise(1, 100 + levels)).await;
+        }
     }
 }

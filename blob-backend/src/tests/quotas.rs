@@ -153,3 +153,37 @@ async fn a_deleted_file_that_may_have_to_make_room_is_not_offered_as_a_base() {
     alice.0.remove_file(&alice.path("f")).await.unwrap();
     assert_eq!(alice.deltas().find(5000, None).await.unwrap(), None);
 }
+
+#[tokio::test]
+async fn public_has_a_quota_like_a_home() {
+    let (repo, alice) = repo().await;
+    let (admin, big) = (repo.admin().await, noise(1, 4 * MIB));
+    let write = Some(blobferry_dsi::layout::Access::Write);
+    admin.versioned().share(&admin.path("/public"), "alice", write).await.unwrap();
+    for user in [&alice, &admin] {
+        assert_eq!(
+            user.write("/public/f", WriteMode::Replace, &big).await.unwrap_err().kind(),
+            QuotaExceeded
+        );
+    }
+    assert!(alice.upkeep().set_quota("/public", Some(u64::MAX)).await.is_err());
+    admin.upkeep().set_quota("/public", Some(5 << 20)).await.unwrap();
+    alice.put("/public/f", &big).await;
+    let quota = alice.upkeep().quota("/public").await.unwrap();
+    assert_eq!((quota.limit, quota.used), (Some(5 << 20), (4 << 20) + OVERHEAD));
+    admin.put("own", &noise(2, 2 * MIB)).await;
+    assert_eq!(
+        admin.0.rename(&admin.path("own"), &admin.path("/public/g")).await.unwrap_err().kind(),
+        QuotaExceeded
+    );
+}
+
+#[tokio::test]
+async fn unfinished_uploads_are_counted_beyond_those_that_are_listed() {
+    let (_repo, alice) = repo().await;
+    let names = Vec::from_iter((0..1001).map(|number| number.to_string()));
+    let begun = names.iter().map(|name| alice.begin(name, WriteMode::Replace));
+    futures::future::try_join_all(begun).await.unwrap();
+    let quota = alice.upkeep().quota("alice").await.unwrap();
+    assert_eq!((quota.unfinished.len(), quota.unfinished_count), (1000, 1001));
+}

@@ -3,6 +3,7 @@
 mod accounts;
 mod attempts;
 mod blocking;
+mod limits;
 mod listing;
 mod locks;
 mod reader;

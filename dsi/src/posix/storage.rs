@@ -7,6 +7,7 @@ use super::{
     Shared,
     attempts::Key,
     blocking::{failed, unblock},
+    limits,
     listing::Lister,
     reader::PosixReader,
     root::{FOLDER_MODE, Root, describe, if_present, sync},
@@ -118,6 +119,9 @@ impl Storage for PosixStorage {
                 Some(_) if source.is_dir() => return Err(ErrorKind::AlreadyExists.into()),
                 Some(target) if target.is_dir() => return Err(ErrorKind::IsADirectory.into()),
                 _ => {}
+            }
+            if source.is_dir() && to.is_longer_or_deeper_than(from) && !to.starts_with(from) {
+                limits::check_move(root, user, from, &to)?;
             }
             let ((old_folder, old_name), (new_folder, new_name)) = (root.parent(from)?, root.parent(&to)?);
             renameat(&old_folder, old_name, &new_folder, new_name).map_err(failed("cannot rename"))?;

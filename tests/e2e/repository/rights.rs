@@ -56,6 +56,7 @@ fn a_share_opens_every_path_to_the_data_and_its_end_closes_them() {
     }
     assert!(!bob.folder.path("b").exists());
 
+    alice.fails("share --revoke bbo @f", 3, "not shared with bbo, but with bob");
     alice.run("share --revoke bob @f").succeeds();
     all_are_refused();
     assert!(server.process.stderr().contains("SITE UNSHARE path=~/f user=bob"));

@@ -28,6 +28,7 @@ pub(crate) use record::UploadId;
 use self::{record::Claim, staging::Staging};
 use super::{
     Core,
+    ledger::Overdraft,
     tree::SPAN,
     versions::{self, Content, Published, Version},
 };
@@ -51,6 +52,7 @@ pub(crate) struct Payer {
     pub(crate) account: String,
     /// Runs after the account was charged, and fails if that is more than it may hold.
     pub(crate) admit: Arc<Admit>,
+    pub(crate) overdraft: Arc<dyn Overdraft>,
 }
 
 type Admit = dyn Fn(&mut Txn, &str) -> Result<()> + Send + Sync;

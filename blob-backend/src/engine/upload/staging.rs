@@ -203,7 +203,8 @@ impl Staging {
             let (record, fragmented) = claim.attach(txn, &runs)?;
             Ok((then(txn, &record)?, fragmented))
         };
-        let (outcome, fragmented) = self.core.catalog.write(durability, attach).await?;
+        let overdraft = self.plan.payer.as_ref().map(|payer| &*payer.overdraft);
+        let (outcome, fragmented) = self.core.write_with_overdraft(overdraft, durability, attach).await?;
         self.fragmented.lock().extend(fragmented);
         Ok(outcome)
     }

@@ -1,0 +1,72 @@
+//! Purging on request.
+
+use blobferry_dsi::{Error, ErrorKind, Result, StorePath};
+
+use super::{
+    Namespace, attempts,
+    entry::{self, DELETED, FolderId, PLACES, Target},
+    place::Place,
+    walk::{self, Walk},
+};
+use crate::{catalog::Txn, engine::Core};
+
+impl Namespace {
+    /// Purges a file, or the deleted entries at and below a folder. Returns the number of files. Blocks.
+    pub(crate) fn purge(&self, core: &Core, path: &StorePath) -> Result<u64> {
+        let (namespace, own_path) = (self.clone(), path.clone());
+        let file = core.delete(move |txn| namespace.purge_if_file(txn, &own_path));
+        let Some(top) = futures::executor::block_on(file)? else { return Ok(1) };
+        let purge = |batch: Vec<Target>| {
+            let (namespace, path) = (self.clone(), path.clone());
+            futures::executor::block_on(
+                core.delete(move |txn| namespace.purge_below(txn, &path, top, &batch)),
+            )
+        };
+        let (mut walk, mut files, mut folders, mut count) =
+            (Walk::below(top, ()), Vec::new(), vec![Target::Folder(top)], 0);
+        while let Some(page) = core.catalog.read_blocking(|view| walk.next_of_all(view))? {
+            for entry in
+                page.occupants.iter().filter(|occupant| occupant.is_deleted).map(|deleted| deleted.entry)
+            {
+                if entry.blob().is_some() { &mut files } else { &mut folders }.push(entry.target);
+                if files.len() == walk::PAGE {
+                    count += purge(std::mem::take(&mut files))?;
+                }
+            }
+        }
+        // A folder was met before those in it, and goes after them.
+        files.extend(folders.into_iter().rev());
+        files.chunks(walk::PAGE).try_fold(count, |count, batch| Ok(count + purge(batch.to_vec())?))
+    }
+
+    /// Returns the folder, if that is what `path` names.
+    fn purge_if_file(&self, txn: &mut Txn, path: &StorePath) -> Result<Option<FolderId>> {
+        let (slot, entry) = self.owned(txn, path)?;
+        if entry.blob().is_some() {
+            attempts::drop_all(txn, &slot)?;
+            entry::destroy(txn, &slot, entry.target)?;
+        }
+        Ok(entry.folder())
+    }
+
+    /// Purges those of `batch` that are still deleted, and still at or below `top`. Returns the number of files.
+    fn purge_below(&self, txn: &mut Txn, path: &StorePath, top: FolderId, batch: &[Target]) -> Result<u64> {
+        if self.owned(txn, path)?.1.folder() != Some(top) {
+            return Err(Error::new(ErrorKind::Conflict, "the folder was moved during the purge"));
+        }
+        let (mut files, mut known_inside) = (0, top);
+        for (&target, slot) in batch.iter().zip(PLACES.get_many(txn, batch)?) {
+            let Some(slot) = slot else { continue };
+            if slot.0 != known_inside && Place::at(txn, slot.clone())?.folders.contains(&top) {
+                known_inside = slot.0;
+            }
+            if (slot.0 == known_inside || target == Target::Folder(top))
+                && DELETED.get(txn, &slot)?.is_some()
+                && entry::destroy_if_empty(txn, &slot, target)?
+            {
+                files += u64::from(matches!(target, Target::File(_)));
+            }
+        }
+        Ok(files)
+    }
+}

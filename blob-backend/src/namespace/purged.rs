@@ -1,0 +1,62 @@
+//! Where purged files lay, and with whom they were shared, for as long as they are pinned. A pin
+//! keeps a version, but gives no right to it.
+
+use blobferry_dsi::{Result, StorePath};
+
+use super::{
+    entry::{Slot, Target},
+    place::Place,
+    shares,
+};
+use crate::{
+    catalog::{Durability, Space, Table, Txn, View},
+    engine::{BlobId, Core, leases},
+};
+
+const FORMER_PLACES: Table<BlobId, Place> = Table::new(Space::FormerPlaces);
+
+/// For a file that is being purged. Its shares end now, or with its last pin.
+pub(super) fn keep_rights_for_pins(txn: &mut Txn, blob: BlobId, slot: &Slot) -> Result<()> {
+    if !leases::is_pinned(txn, blob)? {
+        return shares::end_all(txn, Target::File(blob));
+    }
+    FORMER_PLACES.put(txn, &blob, &Place::at(txn, slot.clone())?);
+    Ok(())
+}
+
+/// Where `target` lies, or lay if it is a purged file that is pinned.
+pub(super) fn last_place(view: &dyn View, target: Target) -> Result<Option<Place>> {
+    match (Place::of(view, target)?, target) {
+        (None, Target::File(blob)) => FORMER_PLACES.get(view, &blob),
+        (place, _) => Ok(place),
+    }
+}
+
+/// The pinned files that lay at `path` when they were purged. Not for a transaction.
+pub(super) fn formerly_at(view: &dyn View, path: &StorePath) -> Result<Vec<BlobId>> {
+    let mut blobs = Vec::new();
+    FORMER_PLACES
+        .for_each_sound(view, |blob, place| blobs.extend((place.path == path.as_str()).then_some(blob)))?;
+    Ok(blobs)
+}
+
+/// Forgets the files whose last pin has ended. Blocks.
+pub(super) fn forget_unpinned(core: &Core) -> Result<()> {
+    core.catalog.for_each_page(&FORMER_PLACES, |view, page| {
+        let mut unpinned = Vec::new();
+        for (blob, _) in page {
+            unpinned.extend((!leases::is_pinned(view, blob)?).then_some(blob));
+        }
+        if unpinned.is_empty() {
+            return Ok(());
+        }
+        // Only a pin can be pinned again, so none of them gains one meanwhile.
+        let forget = move |txn: &mut Txn| {
+            unpinned.iter().try_for_each(|blob| {
+                FORMER_PLACES.remove(txn, blob);
+                shares::end_all(txn, Target::File(*blob))
+            })
+        };
+        core.catalog.write(Durability::Deferred, forget).wait()
+    })
+}

@@ -1,0 +1,113 @@
+//! Bringing entries in line with their place, after a move or a new policy: who is charged for them,
+//! who shares them, and how many copies they ask for. A folder is gone through in short transactions.
+//! It is noted in the catalog meanwhile, so that the collector finishes the work after a crash.
+
+use blobferry_dsi::{Error, ErrorKind, Result};
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use super::{
+    entry::{DELETED, FolderId, PLACES, Target},
+    place::Place,
+    policy::{self, POLICIES},
+    shares, trash,
+    walk::Walk,
+};
+use crate::{
+    catalog::{Durability, Space, Table, Txn, View},
+    engine::{Core, replication, versions},
+};
+
+const UNSETTLED: Table<FolderId, Job> = Table::new(Space::Unsettled);
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+struct Job {
+    has_new_owner: bool,
+    /// Rises with each request, so that a walk which began earlier does not count for it.
+    requests: u64,
+}
+
+/// A folder that [`finish`] has yet to go through.
+pub(crate) struct Unsettled(FolderId, Job);
+
+/// Settles `top` itself, and notes it if there is work below it.
+pub(super) fn begin(txn: &mut Txn, top: Target, has_new_owner: bool) -> Result<Option<Unsettled>> {
+    if !has_new_owner && policy::in_force(txn, top)?.replicas.is_none() {
+        return Ok(None);
+    }
+    settle(txn, PLACES.require(txn, &top)?.0, &[top], has_new_owner)?;
+    let Target::Folder(folder) = top else { return Ok(None) };
+    let earlier = UNSETTLED.get(txn, &folder)?.unwrap_or_default();
+    let job = Job { has_new_owner: has_new_owner || earlier.has_new_owner, requests: earlier.requests + 1 };
+    UNSETTLED.put(txn, &folder, &job);
+    Ok(Some(Unsettled(folder, job)))
+}
+
+/// Blocks.
+pub(crate) fn finish(core: &Core, Unsettled(top, job): Unsettled) -> Result<()> {
+    let mut walk = Walk::below(top, ());
+    while let Some(page) = core.catalog.read_blocking(|view| walk.next_of_all(view))? {
+        let step = move |txn: &mut Txn| {
+            // Another walk may have done the job, and the new owner may have given shares since.
+            let is_due = UNSETTLED.get(txn, &top)?.is_some_and(|job| job.has_new_owner);
+            settle(txn, page.folder, &page.targets(), is_due)
+        };
+        core.catalog.write(Durability::Deferred, step).wait()?;
+    }
+    let end = move |txn: &mut Txn| {
+        if UNSETTLED.get(txn, &top)? == Some(job) {
+            UNSETTLED.remove(txn, &top);
+        }
+        Ok(())
+    };
+    core.catalog.write(Durability::Synced, end).wait()
+}
+
+/// Blocks.
+pub(super) fn finish_all(core: &Core) -> Result<()> {
+    core.catalog.for_each_sound_row(&UNSETTLED, |folder, job| finish(core, Unsettled(folder, job)))
+}
+
+/// Fails while `target` is in a folder that is changing its owner. The walk would miss it if it moved,
+/// and end a share that it got.
+pub(super) fn require_settled_owner(view: &dyn View, target: Target) -> Result<()> {
+    if !UNSETTLED.any(view, &())? {
+        return Ok(());
+    }
+    let mut folders = Place::at(view, PLACES.require(view, &target)?)?.folders;
+    if let Target::Folder(folder) = target {
+        folders.push(folder);
+    }
+    if UNSETTLED.get_many(view, &folders)?.iter().flatten().any(|job| job.has_new_owner) {
+        let why = "its folder is still being moved from another home; try again later, or run `blobferry gc`";
+        return Err(Error::new(ErrorKind::Conflict, why));
+    }
+    Ok(())
+}
+
+/// Settles those of `targets` that are still in `folder`.
+fn settle(txn: &mut Txn, folder: FolderId, targets: &[Target], has_new_owner: bool) -> Result<()> {
+    let rows = PLACES.get_many(txn, targets)?.into_iter().zip(POLICIES.get_many(txn, targets)?);
+    let rows = targets.iter().zip(rows).filter_map(|(target, (slot, own))| Some((*target, slot?, own)));
+    let rows = Vec::from_iter(rows.filter(|(_, slot, _)| slot.0 == folder));
+    let Some((_, first, _)) = rows.first() else { return Ok(()) };
+    let place = Place::at(txn, first.clone())?;
+    let inherited = policy::in_force(txn, Target::Folder(folder))?.replicas;
+    for (target, slot, own) in rows {
+        if has_new_owner {
+            shares::end_all(txn, target)?;
+        }
+        let Target::File(blob) = target else { continue };
+        if has_new_owner {
+            let deleted = DELETED.get(txn, &slot)?;
+            let is_by_owner =
+                deleted.as_ref().map_or(Ok(false), |deleted| trash::may_make_room(txn, deleted))?;
+            deleted.iter().try_for_each(|deleted| trash::remove(txn, deleted))?;
+            versions::transfer(txn, blob, place.account())?;
+            deleted.iter().try_for_each(|deleted| trash::add(txn, deleted, is_by_owner))?;
+        }
+        if let Some(replicas) = own.and_then(|own| own.replicas).or(inherited) {
+            replication::request(txn, blob, replicas.get(), 0)?;
+        }
+    }
+    Ok(())
+}
