@@ -7,13 +7,18 @@ use blobferry_certs::{Context, Initiator, Step};
 use blobferry_ftp_proto::{Command, LineReader, RangeMarker, Reply, ReplyParser, TransferType};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
-use tokio::time::timeout;
+use tokio::time::{timeout, timeout_at};
 
 use crate::held::Held;
 use crate::{Error, ErrorKind, Options, Result, Url};
 
 /// Asks for the first account that the grid-mapfile gives.
 const DEFAULT_ACCOUNT: &str = ":globus-mapping:";
+
+/// Commands that are sent ahead of their replies stop at this count and at this length. They then fit in
+/// the server's queue, and in the sockets' buffers while it waits to send a long reply.
+const BATCH_COMMANDS: usize = 256;
+const BATCH_LEN: usize = 32 << 10;
 
 pub(crate) struct Control {
     lines: LineReader<TcpStream>,
@@ -108,15 +113,60 @@ impl Control {
 
     /// Runs commands that do not depend on each other's success, in one round trip.
     pub(crate) async fn run_all<const N: usize>(&mut self, commands: [Command; N]) -> Result<()> {
-        for command in commands {
-            self.send(command).await?;
+        self.run_each(commands, |_, reply| reply.map(drop)).await
+    }
+
+    /// Runs commands in order, a batch to each round trip, and hands `take` the index and the final reply
+    /// or refusal of each. Once `take` fails, it gets no more, and only the rest of the batch still runs.
+    pub(crate) async fn run_each(
+        &mut self,
+        commands: impl IntoIterator<Item = Command>,
+        mut take: impl FnMut(usize, Result<Reply>) -> Result<()>,
+    ) -> Result<()> {
+        self.run_each_in_parts(commands, |index, reply| match reply {
+            Ok(reply) if reply.is_preliminary() => Ok(()),
+            last => take(index, last),
+        })
+        .await
+    }
+
+    /// The same, but `take` gets preliminary replies too.
+    pub(crate) async fn run_each_in_parts(
+        &mut self,
+        commands: impl IntoIterator<Item = Command>,
+        mut take: impl FnMut(usize, Result<Reply>) -> Result<()>,
+    ) -> Result<()> {
+        let (mut commands, mut sent) = (commands.into_iter().fuse(), 0);
+        loop {
+            let (first, mut length) = (sent, 0);
+            while sent - first < BATCH_COMMANDS
+                && length < BATCH_LEN
+                && let Some(command) = commands.next()
+            {
+                length += command.to_string().len();
+                self.send(command).await?;
+                sent += 1;
+            }
+            let (mut verdict, mut index, limit) = (Ok(()), first, self.timeout);
+            let mut deadline = tokio::time::Instant::now() + limit;
+            while index < sent {
+                let reply =
+                    timeout_at(deadline, self.next_reply()).await.unwrap_or_else(|_| Err(silence(limit)));
+                let is_final = self.is_idle;
+                if !is_final && reply.is_err() {
+                    // The connection has failed, or the server has ended it.
+                    return verdict.and(reply.map(drop));
+                }
+                verdict = verdict.and_then(|()| take(index, reply));
+                if is_final {
+                    (index, deadline) = (index + 1, tokio::time::Instant::now() + limit);
+                    self.is_idle = index == sent;
+                }
+            }
+            if verdict.is_err() || sent == first {
+                return verdict;
+            }
         }
-        for left in (0..N).rev() {
-            let outcome = self.outcome(self.timeout).await;
-            self.is_idle &= left == 0;
-            outcome?;
-        }
-        Ok(())
     }
 
     pub(crate) async fn send(&mut self, command: Command) -> Result<()> {

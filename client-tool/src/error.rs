@@ -3,7 +3,7 @@ use std::path::Path;
 
 use blobferry_certs::{GsiError, LoadError};
 use blobferry_ftp_proto::data::ChannelError;
-use blobferry_ftp_proto::{ProtocolError, Reply, printable};
+use blobferry_ftp_proto::{ProtocolError, Reply, visible};
 
 /// The result of a client operation.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -111,9 +111,9 @@ const PHRASES: &[(&str, ErrorKind)] = &[
 const GLOBUS_CAUSES: [&str; 2] = ["GridFTP-Error-String: ", "globus_xio: A system call failed: "];
 
 impl Error {
-    /// Makes an error; control characters in `message` are replaced.
+    /// Makes an error; control and invisible characters in `message` are replaced.
     pub fn new(kind: ErrorKind, message: impl AsRef<str>) -> Self {
-        Self { kind, message: printable(message.as_ref()) }
+        Self { kind, message: visible(message.as_ref()) }
     }
 
     /// What the caller should do next.

@@ -21,12 +21,17 @@ impl Session {
         }
     }
 
-    /// Refuses a verb that FEAT does not list: to another server it could mean something else.
-    pub(crate) async fn require(&mut self, verb: Verb) -> Result<()> {
+    /// Whether FEAT has this line.
+    pub(crate) async fn has_feature(&mut self, name: &str) -> Result<bool> {
         if self.features.is_none() {
             self.features = Some(self.control.run(Command::Feat).await?);
         }
-        if self.features.iter().flat_map(|reply| reply.items()).any(|feature| feature == verb.name()) {
+        Ok(self.features.iter().flat_map(|reply| reply.items()).any(|feature| feature == name))
+    }
+
+    /// Refuses a verb that FEAT does not list: to another server it could mean something else.
+    pub(crate) async fn require(&mut self, verb: Verb) -> Result<()> {
+        if self.has_feature(verb.name()).await? {
             return Ok(());
         }
         let needed = match verb.capability() {
@@ -73,18 +78,24 @@ impl Client {
     }
 
     /// Fetches a whole list. `next` makes the call for what follows an item.
+    ///
+    /// A server may fill its pages less than it is asked to; release 0.1 gives 4,096 versions. So a page
+    /// is the last only if it is empty, or shorter than the one before.
     pub(crate) async fn pages<T: DeserializeOwned>(
         &mut self,
         next: impl Fn(Option<&T>) -> Call,
     ) -> Result<Vec<T>> {
-        let mut items = Vec::new();
-        while items.len() < MAX_ITEMS {
+        let (mut items, mut full_len) = (Vec::new(), 1);
+        while items.len() <= MAX_ITEMS {
             let call = next(items.last());
-            let page = self.page(call).await?;
-            let is_last = page.len() < MAX_PAGE;
+            let page = self.page(call.clone()).await?;
+            let is_last = page.len() < std::mem::replace(&mut full_len, page.len());
             items.extend(page);
             if is_last {
                 return Ok(items);
+            }
+            if next(items.last()) == call {
+                return Err(Error::new(ErrorKind::Other, "the server repeats a page of the list"));
             }
         }
         Err(Error::new(ErrorKind::Other, format!("a list is limited to {MAX_ITEMS} items")))

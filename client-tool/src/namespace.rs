@@ -1,17 +1,10 @@
 //! Operations on names: facts, listings, folders, removal, renaming and checksums.
 
-use std::sync::Arc;
+pub(crate) mod listing;
 
-use async_trait::async_trait;
-use blobferry_ftp_proto::data::{Progress, Sink};
 use blobferry_ftp_proto::{Command, Reply};
-use bytes::Bytes;
-use parking_lot::Mutex;
 
 use crate::{Client, Entry, EntryKind, Error, ErrorKind, Result, url};
-
-/// About two million names.
-const MAX_LISTING: usize = 256 << 20;
 
 impl Client {
     /// The facts of one file or folder.
@@ -24,22 +17,12 @@ impl Client {
 
     /// Whether `path` exists and is a folder.
     pub async fn is_dir(&mut self, path: &str) -> Result<bool> {
-        match self.stat(path).await {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
-            found => Ok(found?.kind == EntryKind::Directory),
-        }
+        is_folder(self.run(Command::Mlst, path).await)
     }
 
-    /// The entries of a folder, sorted by name.
-    pub async fn list(&mut self, path: &str) -> Result<Vec<Entry>> {
-        let listing = Arc::new(Listing::default());
-        let mut session = self.take_session().await?;
-        let fetched =
-            session.fetch(Command::Mlsd(path.into()), 1, listing.clone(), &Progress::default()).await;
-        let listing = std::mem::take(&mut *listing.0.lock());
-        fetched.and_then(|reply| require_whole(&reply, listing.len())).map_err(|error| error.about(path))?;
-        self.keep(session);
-        Entry::from_listing(&String::from_utf8_lossy(&listing)).map_err(|error| error.about(path))
+    /// The absolute path of the user's home.
+    pub async fn home(&mut self) -> Result<String> {
+        Ok(Entry::from_facts(self.run(Command::Mlst, "~").await?.items().next())?.name)
     }
 
     /// Makes a folder, whose parent must exist.
@@ -49,28 +32,49 @@ impl Client {
 
     /// Makes a folder and its missing parents. It is no error if the folder exists.
     pub async fn create_dir_all(&mut self, path: &str) -> Result<()> {
-        let mut missing = vec![path];
-        while let Some((parent, _)) = url::split(missing[missing.len() - 1])
-            && !parent.is_empty()
-            && !self.is_dir(parent).await?
-        {
-            missing.push(parent);
+        let parents = std::iter::successors(Some(path), |path| Some(url::split(path)?.0));
+        let mut missing: Vec<_> = parents.filter(|path| !path.is_empty()).map(str::to_owned).collect();
+        let found = self.are_dirs(&missing).await?;
+        // What lies above the nearest folder may be closed to the user.
+        for (index, is_dir) in found.into_iter().enumerate().skip(1) {
+            if is_dir? {
+                missing.truncate(index);
+                break;
+            }
         }
-        for folder in missing.into_iter().rev() {
-            self.ensure_dir(folder).await?;
-        }
-        Ok(())
+        missing.reverse();
+        self.ensure_dirs(&missing).await
     }
 
     pub(crate) async fn ensure_dir(&mut self, path: &str) -> Result<()> {
-        match self.create_dir(path).await {
-            Err(error)
-                if error.kind() != ErrorKind::Connection && matches!(self.is_dir(path).await, Ok(true)) =>
-            {
-                Ok(())
+        self.ensure_dirs(&[path.into()]).await
+    }
+
+    /// Makes those folders that do not exist, in the order given.
+    pub(crate) async fn ensure_dirs(&mut self, paths: &[String]) -> Result<()> {
+        let (mut refused, mut refusals) = (Vec::new(), Vec::new());
+        let note = |index: usize, reply: Result<Reply>| {
+            if let Err(error) = reply {
+                refusals.push(error.about(&paths[index]));
+                refused.push(paths[index].clone());
             }
-            made => made,
-        }
+            Ok(())
+        };
+        self.session().await?.control.run_each(paths.iter().cloned().map(Command::Mkd), note).await?;
+        let mut verdicts = self.are_dirs(&refused).await?.into_iter().zip(refusals);
+        verdicts
+            .try_for_each(|(is_dir, refusal)| if matches!(is_dir, Ok(true)) { Ok(()) } else { Err(refusal) })
+    }
+
+    /// [`is_dir`](Self::is_dir) for many paths in one round trip.
+    async fn are_dirs(&mut self, paths: &[String]) -> Result<Vec<Result<bool>>> {
+        let mut found = Vec::new();
+        let note = |index: usize, reply: Result<Reply>| {
+            found.push(is_folder(reply).map_err(|error| error.about(&paths[index])));
+            Ok(())
+        };
+        self.session().await?.control.run_each(paths.iter().cloned().map(Command::Mlst), note).await?;
+        Ok(found)
     }
 
     /// Removes a file or a symbolic link.
@@ -121,43 +125,10 @@ impl Client {
     }
 }
 
-/// Gathers a listing, which comes in order on one connection.
-#[derive(Default)]
-struct Listing(Mutex<Vec<u8>>);
-
-#[async_trait]
-impl Sink for Listing {
-    type Error = Error;
-
-    async fn write(&self, _: u64, data: Bytes) -> Result<()> {
-        let mut text = self.0.lock();
-        if text.len() + data.len() > MAX_LISTING {
-            return Err(Error::new(ErrorKind::Other, "the listing is larger than the limit of 256 MiB"));
-        }
-        text.extend_from_slice(&data);
-        Ok(())
-    }
-}
-
-/// A Blobferry server says how long its listing was.
-fn require_whole(reply: &Reply, received: usize) -> Result<()> {
-    let text = reply.text();
-    match text.split_once("listed ").and_then(|(_, rest)| rest.split(' ').next()?.parse::<usize>().ok()) {
-        Some(sent) if sent != received => {
-            Err(Error::connection(format!("the listing was cut off after {received} of {sent} bytes")))
-        }
-        _ => Ok(()),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_listing_has_the_length_that_its_server_states() {
-        let stated = Reply::new(226, "Transfer complete; listed 90 bytes.");
-        assert!(require_whole(&stated, 90).is_ok() && require_whole(&Reply::new(226, "Done."), 0).is_ok());
-        assert_eq!(require_whole(&stated, 0).unwrap_err().kind(), ErrorKind::Connection);
+/// Reads the reply to MLST.
+fn is_folder(reply: Result<Reply>) -> Result<bool> {
+    match reply {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
+        reply => Ok(Entry::from_facts(reply?.items().next())?.kind == EntryKind::Directory),
     }
 }

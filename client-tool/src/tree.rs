@@ -1,8 +1,13 @@
-//! Surveys of local and remote trees, and recursive removal.
+//! Surveys of local and remote trees.
+
+mod removal;
+mod walk;
 
 use std::fs;
 use std::io;
 use std::path::Path;
+
+pub(crate) use walk::Walk;
 
 use crate::local::blocking;
 use crate::{Client, Entry, Error, ErrorKind, Result, url};
@@ -19,54 +24,24 @@ pub(crate) enum Found {
 }
 
 impl Client {
-    /// Removes a file, or a folder with all that it holds, and returns how many names that were.
-    ///
-    /// Links are removed, never followed. The root, `~`, `.` and `..` are refused.
-    pub async fn remove_all(&mut self, path: &str) -> Result<u64> {
-        if url::split(path).is_none() {
-            return Err(Error::invalid(format!("{path}: name the file or folder to remove")));
-        }
-        // With a slash at its end, a link would pass for the folder behind it.
-        let path = path.trim_end_matches('/');
-        if !self.stat(path).await?.is_real_folder() {
-            return self.remove_file(path).await.map(|()| 1);
-        }
-        let tree = self.survey(path).await?;
-        for (below, entry) in tree.iter().rev() {
-            let below = url::join(path, below);
-            if entry.is_real_folder() {
-                self.remove_dir(&below).await?
-            } else {
-                self.remove_file(&below).await?
-            }
-        }
-        self.remove_dir(path).await.map(|()| tree.len() as u64 + 1)
-    }
-
     /// All entries below `root` with their relative paths, each folder before its content.
+    #[allow(dead_code)]
     pub(crate) async fn survey(&mut self, root: &str) -> Result<Vec<(String, Entry)>> {
-        let (mut tree, mut unlisted) = (Vec::new(), vec![String::new()]);
-        while let Some(folder) = unlisted.pop() {
-            check_limits(&folder, tree.len()).map_err(|error| error.about(root))?;
-            for entry in self.list(&url::join(root, &folder)).await? {
-                let path = url::join(&folder, &entry.name);
-                if entry.is_real_folder() {
-                    unlisted.push(path.clone());
-                }
-                tree.push((path, entry));
-            }
+        let (mut tree, mut walk) = (Vec::new(), Walk::new(root));
+        while let Some(page) = walk.next(self).await? {
+            tree.extend(page);
         }
         Ok(tree)
     }
 }
 
-/// The same for a local folder.
+/// All entries below a local folder with their relative paths, each folder before its content.
 #[allow(dead_code)]
 pub(crate) async fn survey_local(root: &Path) -> Result<Vec<(String, Found)>> {
     let (mut tree, mut unlisted) = (Vec::new(), vec![String::new()]);
     while let Some(folder) = unlisted.pop() {
-        check_limits(&folder, tree.len()).map_err(|error| error.about(root.display()))?;
         for (name, found) in blocking(&root.join(&folder), list_local).await? {
+            check_limits(&folder, tree.len() + 1).map_err(|error| error.about(root.display()))?;
             let path = url::join(&folder, &name);
             if matches!(found, Found::Folder) {
                 unlisted.push(path.clone());

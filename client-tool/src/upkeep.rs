@@ -1,20 +1,14 @@
 //! Space, quotas, checks and backups.
 
-use std::fs::File;
-use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::path::Path;
 use std::time::SystemTime;
 
-use async_trait::async_trait;
 use blobferry_ftp_proto::Command;
-use blobferry_ftp_proto::data::Sink;
 use blobferry_ftp_proto::extension::{Call, Verb, records::Page};
-use bytes::Bytes;
 
-use crate::local::{blocking, require_regular};
+use crate::local::Output;
 use crate::{
-    Client, Collected, Error, Progress, Provider, Quota, Result, Reverted, ScrubReport, Time, Usage,
+    Client, Collected, Place, Progress, Provider, Quota, Result, Reverted, ScrubReport, Time, Usage,
 };
 
 /// Only `usage` and one's own `quota` are open to users who are not administrators.
@@ -24,7 +18,7 @@ impl Client {
         self.call(Call::new(Verb::Usage).with("path", path)).await
     }
 
-    /// The quota of `user`, or else one's own.
+    /// The quota of `user`, or else one's own. The name `/public` stands for that folder.
     pub async fn quota(&mut self, user: Option<&str>) -> Result<Quota> {
         self.call(Call::new(Verb::Quota).with_optional("user", user)).await
     }
@@ -72,51 +66,22 @@ impl Client {
         self.order(Call::new(Verb::DrainProvider).with("name", provider)).await
     }
 
-    /// Saves one state of the catalog as `local`, which appears only when whole, with mode 0600.
-    /// Returns its length.
+    /// Saves one state of the catalog as `local`, and returns its length. A file appears only when whole;
+    /// a new one has mode 0600.
     pub async fn backup(&mut self, local: &Path, progress: &Progress) -> Result<u64> {
+        self.backup_to(&Place::Local(local.into()), progress).await
+    }
+
+    /// The same, also to standard output. A pipe gets the bytes as they come; `restore` refuses a backup
+    /// that a failure has cut short.
+    pub async fn backup_to(&mut self, local: &Place, progress: &Progress) -> Result<u64> {
         self.session().await?.require(Verb::Backup).await?;
-        let (file, part) = blocking(local, |path| {
-            // The rename would replace a device.
-            path.metadata().iter().try_for_each(require_regular)?;
-            let part = tempfile::Builder::new()
-                .prefix(".blobferry-")
-                .suffix(".part")
-                .tempfile_in(folder_of(path))?;
-            Ok(part.into_parts())
-        })
-        .await?;
-        let sink = Arc::new(BackupFile { path: local.into(), file: Arc::new(file) });
+        let output = Output::create(local, 0o600).await?;
         let (mut session, meter) = (self.take_session().await?, progress.meter());
         session
-            .fetch(Command::Extension(Call::new(Verb::Backup)), 1, sink.clone(), &meter.count_from(0))
+            .fetch(Command::Extension(Call::new(Verb::Backup)), 1, output.clone(), &meter.count_from(0))
             .await?;
         self.keep(session);
-        blocking(local, move |path| {
-            sink.file.sync_all()?;
-            part.persist(path)?;
-            File::open(folder_of(path))?.sync_all()?;
-            Ok(sink.file.metadata()?.len())
-        })
-        .await
-    }
-}
-
-fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
-}
-
-struct BackupFile {
-    path: PathBuf,
-    file: Arc<File>,
-}
-
-#[async_trait]
-impl Sink for BackupFile {
-    type Error = Error;
-
-    async fn write(&self, offset: u64, data: Bytes) -> Result<()> {
-        let file = self.file.clone();
-        blocking(&self.path, move |_| file.write_all_at(&data, offset)).await
+        output.finish().await
     }
 }

@@ -1,11 +1,11 @@
 //! Histories, and the operations that make or delete versions without moving data.
 
 use blobferry_ftp_proto::extension::records::Removed;
-use blobferry_ftp_proto::extension::{Call, Verb};
+use blobferry_ftp_proto::extension::{Call, MAX_PAGE, Verb};
 
 use crate::{
-    Access, Client, Error, Extent, Placement, Policies, Policy, Position, Published, Result, Share, Status,
-    Terms, Version, url,
+    Access, Client, Error, ErrorKind, Extent, Placement, Policies, Policy, Position, Published, Result,
+    Share, Status, Terms, Version, url,
 };
 
 fn on(verb: Verb, path: &str) -> Call {
@@ -29,7 +29,7 @@ impl Client {
         .await
     }
 
-    /// Waits until there are versions above `after`, and returns the first 10,000.
+    /// Waits until there are versions above `after`, and returns the oldest of them, 10,000 at most.
     pub async fn watch(&mut self, path: &str, after: u64) -> Result<Vec<Version>> {
         self.page(on(Verb::Watch, path).with("after", after)).await
     }
@@ -148,8 +148,23 @@ impl Client {
         self.order(on(Verb::Unshare, path).with("user", user)).await
     }
 
-    /// The first 10,000 shares that the user has given or been given; of all users for an administrator.
+    /// The shares that the user has given or been given; of all users for an administrator.
     pub async fn shares(&mut self) -> Result<Vec<Share>> {
-        self.page(Call::new(Verb::Shares)).await
+        // Not `pages`: a server of release 0.1 fills this page, but refuses to be asked for a second.
+        let mut shares: Vec<Share> = self.page(Call::new(Verb::Shares)).await?;
+        if shares.len() == MAX_PAGE {
+            let end_of_first = &shares[MAX_PAGE - 1];
+            let rest = self.pages(|last: Option<&Share>| {
+                let last = last.unwrap_or(end_of_first);
+                Call::new(Verb::Shares).with("after_path", &last.path).with("after_user", &last.user)
+            });
+            let context = format!("the server cannot list more than the first {MAX_PAGE} shares");
+            let rest = rest.await.map_err(|error| match error.kind() {
+                ErrorKind::Invalid => Error::new(ErrorKind::Unsupported, format!("{context}: {error}")),
+                _ => error,
+            })?;
+            shares.extend(rest);
+        }
+        Ok(shares)
     }
 }

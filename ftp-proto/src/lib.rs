@@ -16,6 +16,7 @@ pub mod listing;
 mod marker;
 mod reply;
 pub mod time;
+mod visible;
 
 pub use command::{
     Command, CommandError, DataAuth, Mode, Password, Protection, Request, Restart, RetrieveModule,
@@ -24,6 +25,7 @@ pub use command::{
 pub use line::{LineError, LineReader, printable};
 pub use marker::{PerfMarker, RangeMarker};
 pub use reply::{Reply, ReplyParser};
+pub use visible::{escape_invisible, visible};
 
 /// Text or bytes from the peer that break the protocol.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

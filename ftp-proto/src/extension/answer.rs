@@ -5,7 +5,7 @@
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
 
-use crate::{ProtocolError, Reply};
+use crate::{ProtocolError, Reply, visible::is_invisible};
 
 /// The code of a reply that more replies follow.
 const PART: u16 = 113;
@@ -37,12 +37,15 @@ pub fn split(mut answer: Value) -> (Vec<Reply>, Reply) {
     (parts, Reply::with_items(200, "Answer:", lines))
 }
 
-/// `value` with no raw control character: JSON escapes only the C0 ones, but terminals obey C1 too.
+/// `value` with every control or invisible character escaped. JSON demands that only of the C0 ones, but
+/// terminals obey the others too.
 pub fn json_line(value: &Value) -> String {
     let mut line = String::new();
     for character in value.to_string().chars() {
-        match character.is_control() {
-            true => line += &format!("\\u{:04x}", character as u32),
+        match character.is_control() || is_invisible(character) {
+            true => {
+                line.extend(character.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")))
+            }
             false => line.push(character),
         }
     }

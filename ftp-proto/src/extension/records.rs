@@ -84,7 +84,7 @@ records! {
 
     /// What a deletion has removed.
     pub struct Removed {
-        /// Versions, or for a purge, files.
+        /// Versions; for a purge, files; for a removal, names.
         pub removed: u64,
     }
 

@@ -98,6 +98,8 @@ verbs! {
     Quota: Upkeep, "SITE QUOTA", "[user=]";
     /// Deletes what one user wrote since some time.
     Revert: Upkeep, "SITE REVERT", "user= since= [dry_run=]";
+    /// Removes many files or empty folders.
+    Remove: Versions, "SITE REMOVE", "path= [files=] [folders=]";
     /// Deletes one version.
     RemoveVersion: Versions, "SITE RMVERSION", "path= version=";
     /// Makes a new version equal to an old one.
@@ -111,7 +113,7 @@ verbs! {
     /// Gives a right.
     Share: Versions, "SITE SHARE", "path= user= access=";
     /// Lists rights.
-    Shares: Versions, "SITE SHARES", "[limit=]";
+    Shares: Versions, "SITE SHARES", "[after_path=] [after_user=] [limit=]";
     /// Describes a history.
     Status: Versions, "SITE STATUS", "path=";
     /// Names the content of the next upload.

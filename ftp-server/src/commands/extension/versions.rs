@@ -1,8 +1,10 @@
 //! The verbs of a backend that keeps versions.
 
+mod removal;
+
 use std::{ops::Range, time::Duration};
 
-use blobferry_dsi::{ErrorKind, Metadata, Policy, VersionInfo, Versioned, layout::Access};
+use blobferry_dsi::{Error, ErrorKind, Metadata, Policy, Share, VersionInfo, Versioned, layout::Access};
 use blobferry_ftp_proto::extension::{
     Call, Verb,
     records::{self, Time},
@@ -13,10 +15,13 @@ use serde_json::{Value, json};
 use super::{Request, record, terms, unsupported};
 use crate::failure::Outcome;
 
+/// The most shares that one user can list.
+const MAX_SHARES: usize = 1_000_000;
+
 pub(super) async fn perform(request: &Request<'_>, store: &dyn Versioned) -> Outcome<Value> {
     let call = request.call;
     if call.verb() == Verb::Shares {
-        return Ok(page(store.shares(request.limit()?).await?, |share| {
+        return Ok(page(shares(request, store).await?, |share| {
             let access =
                 if share.access == Access::Write { records::Access::Write } else { records::Access::Read };
             record!(Share { path: share.path.to_string(), user: share.user, access: access })
@@ -82,6 +87,7 @@ pub(super) async fn perform(request: &Request<'_>, store: &dyn Versioned) -> Out
         }
         Verb::Prune => removed(store.prune(path, call.required("before")?).await?),
         Verb::Purge => removed(store.purge(path).await?),
+        Verb::Remove => removed(removal::remove(request, path).await?),
         Verb::Policy => {
             let (own, in_force) = store.policy(path).await?;
             json!(record!(Policies { own: policy(own), in_force: policy(in_force) }))
@@ -105,6 +111,28 @@ pub(super) async fn perform(request: &Request<'_>, store: &dyn Versioned) -> Out
         }
         other => return Err(unsupported(other).into()),
     })
+}
+
+/// One page, in the order of path and user. Backends list shares in any order, and only from the start.
+async fn shares(request: &Request<'_>, store: &dyn Versioned) -> Outcome<Vec<Share>> {
+    let (limit, mut shares) = (request.limit()?, store.shares(MAX_SHARES + 1).await?);
+    if shares.len() > MAX_SHARES {
+        return Err(
+            Error::new(ErrorKind::Invalid, format!("a list is limited to {MAX_SHARES} shares")).into()
+        );
+    }
+    let [path, user] =
+        ["after_path", "after_user"].map(|key| request.call.text(key).unwrap_or_default().to_owned());
+    let paging = tokio::task::spawn_blocking(move || {
+        fn key(share: &Share) -> (&str, &str) {
+            (share.path.as_str(), &share.user)
+        }
+        shares.retain(|share| key(share) > (&path, &user));
+        shares.sort_unstable_by(|a, b| key(a).cmp(&key(b)));
+        shares.truncate(limit);
+        shares
+    });
+    Ok(paging.await.map_err(Error::from)?)
 }
 
 /// Without a length it ends at `u64::MAX`, which stands for the end of the file.
