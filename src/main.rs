@@ -2,6 +2,7 @@
 
 mod allocator;
 mod client_env;
+mod command_line;
 mod commands;
 mod manual;
 mod serve;
@@ -33,7 +34,7 @@ enum Command {
 fn main() -> ExitCode {
     allocator::tune();
     raise_descriptor_limit();
-    run(Cli::parse().command)
+    run(command_line::parse::<Cli>().command)
 }
 
 /// The usual soft limit of 1,024 is too few for a server's connections or a mount's files. If this

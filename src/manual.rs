@@ -18,7 +18,7 @@ pub(crate) enum ManualCommand {
     /// Write the manual pages into a folder
     #[command(after_help = "Example:\n  blobferry man ~/.local/share/man/man1")]
     Man {
-        #[arg(value_name = "DIR")]
+        #[arg(value_name = "DIR", value_parser = crate::commands::arguments::local_path())]
         folder: PathBuf,
     },
 }

@@ -7,7 +7,7 @@ use blobferry_vm_mirror::{Commit, Committed, fuse};
 use clap::Args;
 use serde_json::json;
 
-use super::{Action, Report, passphrase};
+use super::{Action, Report, arguments, log, passphrase, report};
 
 pub(super) const EXAMPLES: &str = "Examples:\n  blobferry commit --state vm.state -m 'before the upgrade'\n  \
     blobferry commit --state vm.state --as gsiftp://localhost/~/vm-7.raw";
@@ -15,10 +15,10 @@ pub(super) const EXAMPLES: &str = "Examples:\n  blobferry commit --state vm.stat
 #[derive(Args)]
 pub(crate) struct CommitChanges {
     /// The state folder of a mirror or a mount, running or stopped
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", value_parser = arguments::local_path())]
     state: PathBuf,
     /// Publish to a new clone of the base, which later commits continue
-    #[arg(long = "as", value_name = "URL")]
+    #[arg(long = "as", value_name = "URL", value_parser = arguments::file)]
     to: Option<Url>,
     /// One line to keep with the new version
     #[arg(short, long)]
@@ -27,6 +27,7 @@ pub(crate) struct CommitChanges {
 
 impl Action for CommitChanges {
     async fn perform(self) -> Result<Report> {
+        log::start()?;
         let files = fuse::states(&self.state)?;
         if self.to.is_some() && files.as_ref().is_some_and(|files| files.len() != 1) {
             let message = format!("--as takes one file: name its state, in {}/files", self.state.display());
@@ -45,6 +46,12 @@ impl Action for CommitChanges {
             let done = publish(&self.state).await?;
             return Ok(Report { lines: vec![line(&done)], json: json!(done) });
         };
+        if files.is_empty() {
+            report::note(
+                "warning",
+                &format!("{} holds no written file; nothing was published", self.state.display()),
+            );
+        }
         let done = for_each_file(&files, publish).await?;
         Ok(Report { lines: done.iter().map(line).collect(), json: json!(done) })
     }
@@ -72,7 +79,7 @@ async fn for_each_file<T>(states: &[PathBuf], work: impl AsyncFn(&Path) -> Resul
 #[derive(Args)]
 pub(crate) struct Discard {
     /// The state folder of a stopped mirror or mount
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", value_parser = arguments::local_path())]
     state: PathBuf,
     /// Go on even if changes are lost, or the server cannot be reached
     #[arg(long)]
@@ -81,6 +88,7 @@ pub(crate) struct Discard {
 
 impl Action for Discard {
     async fn perform(self) -> Result<Report> {
+        log::start()?;
         let discard = async |state: &Path| {
             blobferry_vm_mirror::discard(state, self.force, passphrase::discover_options).await
         };

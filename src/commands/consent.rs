@@ -17,7 +17,7 @@ impl Consent {
         if self.yes || !io::stdin().is_terminal() {
             return Ok(());
         }
-        let _ = write!(io::stderr(), "{}? [y/N] ", blobferry_ftp_proto::printable(&deed));
+        let _ = write!(io::stderr(), "{}? [y/N] ", blobferry_ftp_proto::visible(&deed));
         match tokio::task::spawn_blocking(|| io::stdin().lines().next()).await {
             Ok(Some(Ok(answer))) if ["y", "yes"].contains(&&*answer.trim().to_lowercase()) => Ok(()),
             _ => Err(Error::new(ErrorKind::Other, "nothing was deleted")),

@@ -12,10 +12,10 @@ use clap::Args;
 use serde_json::{Value, json};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
-use tracing_subscriber::EnvFilter;
 
 use super::{
-    passphrase,
+    arguments::{self, local_path},
+    log, passphrase,
     report::{self, Report},
 };
 use crate::serve::units::{Size, Time};
@@ -27,12 +27,13 @@ pub(super) const NBD_EXAMPLES: &str = "Examples:\n  \
 #[derive(Args)]
 pub(crate) struct Nbd {
     /// The image
+    #[arg(value_parser = arguments::file)]
     url: Url,
     /// Offer version N instead of the latest
     #[arg(long, value_name = "N")]
     at: Option<u64>,
     /// The Unix socket to listen on [default: nbd.sock in the state folder]
-    #[arg(long, value_name = "PATH", required_unless_present_any = ["state", "listen"])]
+    #[arg(long, value_name = "PATH", value_parser = local_path(), required_unless_present_any = ["state", "listen"])]
     socket: Option<PathBuf>,
     /// Listen on a loopback address instead, which every user of this host can reach
     #[arg(long, value_name = "ADDRESS:PORT", conflicts_with = "socket")]
@@ -52,6 +53,7 @@ pub(crate) struct Mount {
     /// The folder to offer
     url: Url,
     /// An empty local folder
+    #[arg(value_parser = local_path())]
     mountpoint: PathBuf,
     #[command(flatten)]
     common: Common,
@@ -60,13 +62,13 @@ pub(crate) struct Mount {
 #[derive(Args)]
 struct Common {
     /// The folder that keeps what is written; one that exists is continued
-    #[arg(long, value_name = "DIR", required_unless_present = "read_only")]
+    #[arg(long, value_name = "DIR", value_parser = local_path(), required_unless_present = "read_only")]
     state: Option<PathBuf>,
     /// Refuse writes
     #[arg(long)]
     read_only: bool,
     /// The cache of chunks, which mirrors can share [default: in ~/.cache]
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", value_parser = local_path())]
     cache: Option<PathBuf>,
     /// The most that the cache holds
     #[arg(long, value_name = "SIZE")]
@@ -85,6 +87,9 @@ impl Nbd {
     }
 
     async fn serve(&self) -> Result<()> {
+        if self.at.is_some() && self.url.path().split('/').any(|name| name == ".versions") {
+            return Err(Error::new(ErrorKind::Invalid, "the URL names a version already; leave out --at"));
+        }
         let stop = start()?;
         let (remote, cache) = self.common.open(&self.url)?;
         let mut settings = Settings::new(self.url.clone(), cache);
@@ -169,9 +174,7 @@ impl Common {
 
 /// Starts the log, and returns what a signal cancels.
 fn start() -> Result<CancellationToken> {
-    let filter =
-        EnvFilter::try_from_env("BLOBFERRY_LOG").unwrap_or_else(|_| EnvFilter::new("warn,fuser=error"));
-    tracing_subscriber::fmt().with_env_filter(filter).with_ansi(false).with_writer(std::io::stderr).init();
+    log::start()?;
     let stop = CancellationToken::new();
     for kind in [SignalKind::interrupt(), SignalKind::terminate()] {
         let mut signals = signal(kind)

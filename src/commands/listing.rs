@@ -1,11 +1,13 @@
 //! `blobferry ls` and `blobferry stat`.
 
 use blobferry_client::{Client, Entry, EntryKind, Error, ErrorKind, Result, Status, Url};
-use clap::Args;
+use clap::{ArgAction, Args};
+use indicatif::HumanBytes;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::report::Report;
+use super::stream::{self, Print};
 use super::{Action, connect_without_data};
 
 #[derive(Args)]
@@ -15,17 +17,41 @@ pub(crate) struct List {
     /// Also show mode, owner, size in bytes, time (UTC) and version
     #[arg(short, long)]
     long: bool,
+    /// With -l, show sizes in KiB, MiB and so on
+    #[arg(short, long, requires = "long", conflicts_with = "json")]
+    human_readable: bool,
+    /// Print help
+    #[arg(long, action = ArgAction::Help)]
+    help: Option<bool>,
 }
 
-impl Action for List {
-    async fn perform(self) -> Result<Report> {
+impl Print for List {
+    async fn print(self, as_json: bool) -> Result<()> {
         let mut client = Client::connect(&self.url, super::passphrase::discover_options()?).await?;
-        let entries = match client.stat(self.url.path()).await? {
-            folder if folder.kind == EntryKind::Directory => client.list(self.url.path()).await?,
-            file => vec![file],
-        };
-        let lines = if self.long { table(&entries) } else { entries.iter().map(shown_name).collect() };
-        Ok(Report { lines, json: entries.iter().map(to_json).collect() })
+        match client.stat(self.url.path()).await? {
+            folder if folder.kind == EntryKind::Directory => {
+                let entries = client.entries(self.url.path()).await?;
+                drop(client);
+                self.show(entries, as_json).await
+            }
+            file => self.show(std::iter::once(file), as_json).await,
+        }
+    }
+}
+
+impl List {
+    async fn show(
+        &self,
+        entries: impl Iterator<Item = Entry> + Clone + Send + 'static,
+        as_json: bool,
+    ) -> Result<()> {
+        if as_json {
+            stream::array(entries.map(|entry| to_json(&entry))).await
+        } else if self.long {
+            stream::lines(table(entries, self.human_readable)).await
+        } else {
+            stream::lines(entries.map(|entry| shown_name(&entry))).await
+        }
     }
 }
 
@@ -110,26 +136,26 @@ fn shown_name(entry: &Entry) -> String {
     format!("{}{}", entry.name, if entry.kind == EntryKind::Directory { "/" } else { "" })
 }
 
-fn table(entries: &[Entry]) -> Vec<String> {
-    let cells = |entry: &Entry| {
-        let version = entry.version.map(|number| format!("v{number}"));
-        [
-            Some(rights(entry)),
-            entry.owner.clone(),
-            entry.size.map(|size| size.to_string()),
-            modified(entry),
-            version,
-        ]
-        .map(|cell| cell.unwrap_or_else(|| "-".into()))
-    };
-    let rows: Vec<_> = entries.iter().map(cells).collect();
-    let widths: [_; 5] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0));
-    let line = |(row, entry): (&[String; 5], _)| {
+/// Goes through `entries` twice, first for the widths of the columns.
+fn table(entries: impl Iterator<Item = Entry> + Clone, with_units: bool) -> impl Iterator<Item = String> {
+    let (all, mut widths) = (entries.clone(), None);
+    entries.map(move |entry| {
+        let widths: &[usize; 5] = widths.get_or_insert_with(|| {
+            let rows = all.clone().map(|entry| cells(&entry, with_units));
+            rows.fold([0; 5], |widest, row| std::array::from_fn(|i| widest[i].max(row[i].chars().count())))
+        });
+        let row = cells(&entry, with_units);
         let facts: String = row.iter().zip(widths).map(|(cell, width)| format!("{cell:>width$}  ")).collect();
-        facts + &shown_name(entry)
-    };
-    rows.iter().zip(entries).map(line).collect()
+        facts + &shown_name(&entry)
+    })
+}
+
+fn cells(entry: &Entry, with_units: bool) -> [String; 5] {
+    let size =
+        entry.size.map(|size| if with_units { HumanBytes(size).to_string() } else { size.to_string() });
+    let version = entry.version.map(|number| format!("v{number}"));
+    [Some(rights(entry)), entry.owner.clone(), size, modified(entry), version]
+        .map(|cell| cell.unwrap_or_else(|| "-".into()))
 }
 
 fn rights(entry: &Entry) -> String {

@@ -1,15 +1,18 @@
 //! The client commands.
 
+pub(crate) mod arguments;
 mod commit;
 mod consent;
 mod copy;
 mod disks;
 mod listing;
+mod log;
 mod namespace;
 mod passphrase;
 mod progress;
 mod report;
 mod repository;
+mod stream;
 mod user;
 
 use std::process::ExitCode;
@@ -26,8 +29,8 @@ pub(crate) enum ClientCommand {
     #[command(after_help = copy::EXAMPLES)]
     Cp(Invocation<copy::Copy>),
     /// List a folder
-    #[command(after_help = "Example:\n  blobferry ls -l gsiftp://localhost/~/")]
-    Ls(Invocation<listing::List>),
+    #[command(disable_help_flag = true, after_help = "Example:\n  blobferry ls -lh gsiftp://localhost/~/")]
+    Ls(Invocation<stream::Streamed<listing::List>>),
     /// Show the facts of a file or folder
     #[command(after_help = "Example:\n  blobferry stat --json gsiftp://localhost/~/debian.raw")]
     Stat(Invocation<listing::Stat>),

@@ -40,7 +40,8 @@ fn prompt(key: &Path) -> io::Result<Vec<u8>> {
     silent.special_codes[SpecialCodeIndex::VEOL] = interrupt;
     tcsetattr(&terminal, OptionalActions::Drain, &silent)?;
     let mut line = [0; MAX_LENGTH];
-    let read = write!(terminal, "Passphrase for {}: ", key.display()).and_then(|()| terminal.read(&mut line));
+    let key = blobferry_ftp_proto::visible(&key.to_string_lossy());
+    let read = write!(terminal, "Passphrase for {key}: ").and_then(|()| terminal.read(&mut line));
     tcsetattr(&terminal, OptionalActions::Flush, &usual)?;
     writeln!(terminal)?;
     match &line[..read?] {

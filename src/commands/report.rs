@@ -5,11 +5,12 @@ use std::process::ExitCode;
 
 use blobferry_client::{Error, ErrorKind, Result};
 use blobferry_ftp_proto::extension::answer::json_line;
+use blobferry_ftp_proto::visible;
 use serde_json::{Value, json};
 
 /// A command's result in both forms.
 pub(crate) struct Report {
-    /// For people, who get them without control characters.
+    /// For people, who get them without control or invisible characters.
     pub(super) lines: Vec<String>,
     pub(super) json: Value,
 }
@@ -46,7 +47,8 @@ const LOGIN_ADVICE: &str = "source the client.env that `blobferry serve` wrote; 
 const CONNECTION_ADVICE: &str = "check the address, and that the server runs and can be reached";
 
 /// Words of a message, and the advice that then takes the place of its kind's.
-const CAUSES: [(&str, &str); 6] = [
+const CAUSES: [(&str, &str); 7] = [
+    ("clock is wrong", "compare `date -u` here and on the server, and set the clock that is wrong"),
     ("path length", "make a proxy that may sign another: leave out `-path-length`"),
     ("revoked", "get a new certificate from whoever issued this one"),
     (
@@ -74,14 +76,19 @@ pub(super) fn print(outcome: Result<Report>, verdict: fn(&Report) -> Result<()>,
     }
 }
 
-/// Returns whether anyone still reads: `blobferry ls | head` is no failure.
+/// Returns whether anyone still reads.
 pub(super) fn show(report: &Report, as_json: bool) -> Result<bool> {
     let text = match as_json {
         true if report.json.is_null() => String::new(),
         true => json_line(&report.json) + "\n",
-        false => report.lines.iter().map(|line| blobferry_ftp_proto::printable(line) + "\n").collect(),
+        false => report.lines.iter().map(|line| visible(line) + "\n").collect(),
     };
-    match io::stdout().write_all(text.as_bytes()) {
+    is_still_read(io::stdout().write_all(text.as_bytes()))
+}
+
+/// Judges a write to standard output: `blobferry ls | head` is no failure.
+pub(super) fn is_still_read(written: io::Result<()>) -> Result<bool> {
+    match written {
         Ok(()) => Ok(true),
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
         Err(error) => Err(Error::new(ErrorKind::Other, format!("cannot write the output: {error}"))),
@@ -98,13 +105,13 @@ pub(super) fn fail(error: &Error, as_json: bool) -> ExitCode {
         note("hint", advice);
     }
     if as_json {
-        let _ =
-            writeln!(io::stdout(), "{}", json!({ "error": { "kind": kind, "message": error.to_string() } }));
+        let json = json!({ "error": { "kind": kind, "message": message } });
+        let _ = writeln!(io::stdout(), "{}", json_line(&json));
     }
     ExitCode::from(code)
 }
 
 /// Writes a line to standard error.
 pub(super) fn note(label: &str, text: &str) {
-    let _ = writeln!(io::stderr(), "{label}: {}", blobferry_ftp_proto::printable(text));
+    let _ = writeln!(io::stderr(), "{label}: {}", visible(text));
 }

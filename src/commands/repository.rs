@@ -10,19 +10,21 @@ mod publishing;
 mod recover;
 mod upkeep;
 
+use std::fmt::Display;
 use std::process::ExitCode;
 
-use blobferry_client::{Error, ErrorKind, Result, Url, VersionName};
+use blobferry_client::{Client, Error, ErrorKind, Result, Url, VersionName};
 use clap::Subcommand;
 pub(super) use publishing::TermsArgs;
 
 use super::Invocation;
+use super::stream::Streamed;
 
 #[derive(Subcommand)]
 pub(crate) enum RepositoryCommand {
     /// List the versions of a file, also of a deleted one
     #[command(after_help = "Example:\n  blobferry versions gsiftp://localhost/~/debian.raw")]
-    Versions(Invocation<history::Versions>),
+    Versions(Invocation<Streamed<history::Versions>>),
     /// Make a file or one of its versions the next version of another, without moving data
     #[command(
         after_help = "Example:\n  blobferry clone --at 2 gsiftp://localhost/public/debian.raw gsiftp://localhost/~/vm.raw"
@@ -47,20 +49,20 @@ pub(crate) enum RepositoryCommand {
     /// Print the offset and length of each range in which two files or versions differ
     #[command(after_help = "Examples:\n  blobferry diff --from 1 --to 3 gsiftp://localhost/~/vm.raw\n  \
         blobferry diff gsiftp://localhost/public/debian.raw gsiftp://localhost/~/vm.raw")]
-    Diff(Invocation<history::Diff>),
+    Diff(Invocation<Streamed<history::Diff>>),
     /// Print each new version of a file as it is published
     #[command(after_help = "Example:\n  blobferry watch --json gsiftp://localhost/public/debian.raw")]
-    Watch(Invocation<history::Watch>),
+    Watch(Invocation<Streamed<history::Watch>>),
     /// Print the offset, length and providers of each range that holds data
     #[command(after_help = "Example:\n  blobferry locate --length 1GiB gsiftp://localhost/~/vm.raw")]
-    Locate(Invocation<history::Locate>),
+    Locate(Invocation<Streamed<history::Locate>>),
     /// Let another user read or write a file or folder, or list shares
     #[command(after_help = "Examples:\n  blobferry share --read bob gsiftp://localhost/~/images\n  \
         blobferry share --revoke bob gsiftp://localhost/~/images\n  blobferry share gsiftp://localhost/")]
-    Share(Invocation<access::Share>),
+    Share(Invocation<Streamed<access::Share>>),
     /// Show a quota, or set it as an administrator
     #[command(after_help = "Examples:\n  blobferry quota gsiftp://localhost/\n  \
-        blobferry quota --user bob --set 100GiB gsiftp://localhost/")]
+        blobferry quota --set 100GiB gsiftp://localhost/home/bob\n  blobferry quota gsiftp://localhost/public")]
     Quota(Invocation<access::Quota>),
     /// Show or change the chunk size, retention and replicas of a file or folder
     #[command(
@@ -86,7 +88,8 @@ pub(crate) enum RepositoryCommand {
     #[command(after_help = "Example:\n  blobferry usage gsiftp://localhost/~/")]
     Usage(Invocation<upkeep::Usage>),
     /// Save the catalog of a running server, as an administrator
-    #[command(after_help = "Example:\n  blobferry backup gsiftp://localhost/ catalog.backup")]
+    #[command(after_help = "Examples:\n  blobferry backup gsiftp://localhost/ catalog.backup\n  \
+        blobferry backup gsiftp://localhost/ - | zstd -o catalog.backup.zst")]
     Backup(Invocation<upkeep::Backup>),
     /// Rebuild the catalog of a stopped server from a backup
     #[command(after_help = "Example:\n  blobferry restore --data /var/lib/blobferry catalog.backup")]
@@ -128,11 +131,31 @@ fn require_one_server(a: &Url, b: &Url) -> Result<()> {
     a.is_same_server(b).then_some(()).ok_or_else(refusal)
 }
 
+/// For an administrator's command on the whole server, where a path would look like a bound.
+async fn require_no_path(client: &mut Client, url: &Url) -> Result<()> {
+    if super::arguments::names_server(url) {
+        return Ok(());
+    }
+    // If the user is no administrator, or the server has no such commands, leaving the path out would not help.
+    client.providers().await?;
+    Err(Error::new(
+        ErrorKind::Invalid,
+        format!("this acts on the whole server; leave out the path {}", url.path()),
+    ))
+}
+
 /// A line for each of `named`, and one for the rest of `count`.
 fn name_lines(label: &str, named: &[VersionName], count: u64) -> Vec<String> {
-    let rest = Some(count.saturating_sub(named.len() as u64)).filter(|rest| *rest > 0);
-    let lines = named.iter().map(|name| format!("{label}: {} version {}", name.path, name.version));
-    lines.chain(rest.map(|rest| format!("{label}: {rest} more"))).collect()
+    first_lines(label, named.iter().map(|name| format!("{} version {}", name.path, name.version)), count)
+}
+
+/// A line for each of the `first` items of a list, and one for the rest of `count`.
+fn first_lines(label: &str, first: impl ExactSizeIterator<Item = impl Display>, count: u64) -> Vec<String> {
+    let rest = Some(count.saturating_sub(first.len() as u64)).filter(|rest| *rest > 0);
+    first
+        .map(|item| format!("{label}: {item}"))
+        .chain(rest.map(|rest| format!("{label}: {rest} more")))
+        .collect()
 }
 
 /// As in "1 file" and "2 files".

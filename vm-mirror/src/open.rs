@@ -99,11 +99,16 @@ impl Settings {
         let is = |url: &str, version| {
             url == self.url.to_string() && self.version.is_none_or(|wanted| wanted == version)
         };
-        if is(&state.origin, state.origin_version) || is(&state.base.url, state.base.version) {
+        let (Anchor { url, version, size, .. }, folder) = (&state.base, folder.path.display());
+        if self.create.is_some_and(|wanted| state.origin_version != 0 || wanted != *size) {
+            let message = format!(
+                "{folder} holds an image of {size} bytes already; continue it without creating one, or use another folder"
+            );
+            return Err(Error::new(ErrorKind::AlreadyExists, message));
+        }
+        if is(&state.origin, state.origin_version) || is(url, *version) {
             return Ok(());
         }
-        let Anchor { url, version, .. } = &state.base;
-        let folder = folder.path.display();
         let message =
             format!("{folder} mirrors version {version} of {url}; use another folder, or discard it");
         Err(Error::new(ErrorKind::Invalid, message))

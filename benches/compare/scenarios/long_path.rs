@@ -23,12 +23,12 @@ const CUBIC_BYTES_PER_STREAM: u64 = 3 << 20;
 pub(super) fn quic_beside_tcp() {
     let (link, scratch) = (LongLink::new(), Scratch::new());
     let server = Setup::new(Dsi::Blob).wrapper(link.far.enter()).listen(&format!("{}:0", address(2))).start();
-    let copy = |options: &str, from: &str, to: &str| {
-        let url = |end: &str| end.replace('@', &server.url("").replace("localhost", &address(2)));
-        let mut cp = command_as("alice", BLOBFERRY);
-        cp.args(["cp", "--no-resume"]).args(options.split_whitespace()).args([url(from), url(to)]);
-        timed(|| finish(cp.current_dir(scratch.path(""))))
+    let run = |line: &str| {
+        let url = |word: &str| word.replace('@', &server.url("").replace("localhost", &address(2)));
+        let mut client = command_as("alice", BLOBFERRY);
+        timed(|| finish(client.args(line.split_whitespace().map(url)).current_dir(scratch.path(""))))
     };
+    let copy = |options: &str, from: &str, to: &str| run(&format!("cp --no-resume {options} {from} {to}"));
     let title =
         "MiB a second for an upload over 300 Mbit/s at 50 ms, login included; five rounds for the close ones";
     table(title, 1, &["Data channel", "No loss", "1% loss"]);
@@ -62,12 +62,24 @@ pub(super) fn quic_beside_tcp() {
     }
     assert_eq!(server.process.stderr().matches("quic=true").count(), 6, "QUIC fell back");
 
-    std::fs::create_dir(scratch.path("tree")).unwrap();
-    (0..2000).for_each(|file| write_random(&scratch.path(&format!("tree/{file}")), 4 << 10));
-    table("2,000 files of 4 KiB on that path, no loss", 1, &["Work", "Seconds", "In round trips"]);
-    for (work, from, to) in [("up", "tree", "@tree"), ("down", "@tree", "back")] {
-        let seconds = copy("-r", from, to);
-        row(&[&work, &format!("{seconds:.1}"), &(seconds / Duration::from_millis(50).as_secs_f64()).round()]);
+    table(
+        "2,000 files of 4 KiB on that path, no loss",
+        2,
+        &["Folders", "Work", "Seconds", "In round trips", "To the upload"],
+    );
+    for folders in [1, 200] {
+        let (tree, back) = (format!("tree{folders}"), format!("back{folders}"));
+        for file in 0..2000 {
+            let folder = scratch.path(&format!("{tree}/{}", file % folders));
+            std::fs::create_dir_all(&folder).unwrap();
+            write_random(&folder.join(file.to_string()), 4 << 10);
+        }
+        let remote = format!("@{tree}");
+        let (up, down) = (copy("-r", &tree, &remote), copy("-r", &remote, &back));
+        finish(command("diff").arg("-r").args([scratch.path(&tree), scratch.path(&back)]));
+        for (work, seconds) in [("up", up), ("down", down), ("rm -r", run(&format!("rm -r {remote}")))] {
+            let round_trips = (seconds / Duration::from_millis(50).as_secs_f64()).round();
+            row(&[&folders, &work, &format!("{seconds:.1}"), &round_trips, &format!("{:.2}", seconds / up)]);
+        }
     }
-    finish(command("diff").arg("-r").args([scratch.path("tree"), scratch.path("back")]));
 }

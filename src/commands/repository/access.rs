@@ -1,17 +1,31 @@
 //! `blobferry share` and `quota`.
 
-use blobferry_client::{Access, Result, Url};
-use blobferry_ftp_proto::extension::MAX_PAGE;
+use blobferry_client::{Access, Client, Error, ErrorKind, Result, Url};
+use blobferry_dsi::{StorePath, layout};
 use clap::Args;
 use indicatif::HumanBytes;
 use serde_json::json;
 
-use crate::commands::copy::bytes;
+use crate::commands::arguments::{bytes, names_server};
+use crate::commands::stream::{self, Print};
 use crate::commands::{Action, Report, connect_without_data, report};
+
+/// The name of the quota of `/public`, which no user can have.
+const PUBLIC_ACCOUNT: &str = "/public";
+
+/// The path of `url` as the server names it in answers: without `~`, `.` and `..`.
+async fn absolute(client: &mut Client, url: &Url) -> Result<StorePath> {
+    let path = match url.path().strip_prefix('~') {
+        Some(below) => client.home().await? + below,
+        None => url.path().to_owned(),
+    };
+    StorePath::parse(&path).map_err(|error| Error::new(ErrorKind::Invalid, format!("{url}: {error}")))
+}
 
 #[derive(Args)]
 pub(crate) struct Share {
-    /// The file or folder. With no option, all shares that you gave or got on its server are listed
+    /// The file or folder. With no option, the shares on it, above it and below it are listed; for / and /~/,
+    /// all that you gave or got
     url: Url,
     /// Let USER read it, with its history
     #[arg(long, value_name = "USER", group = "change")]
@@ -24,36 +38,52 @@ pub(crate) struct Share {
     revoke: Option<String>,
 }
 
-impl Action for Share {
-    async fn perform(self) -> Result<Report> {
+impl Print for Share {
+    async fn print(self, as_json: bool) -> Result<()> {
         let (mut client, path) = (connect_without_data(&self.url).await?, self.url.path());
         let access = self.read.as_ref().map(|_| Access::Read).or(self.write.as_ref().map(|_| Access::Write));
         let Some(user) = self.read.or(self.write).or(self.revoke) else {
-            let shares = client.shares().await?;
-            if shares.len() == MAX_PAGE {
-                report::note("warning", &format!("only the first {MAX_PAGE} shares are listed"));
-            }
-            let lines =
-                shares.iter().map(|share| format!("{:<5}  {}  {}", share.access, share.user, share.path));
-            return Ok(Report { lines: lines.collect(), json: json!(shares) });
+            let shares = shares_around(&mut client, &self.url).await?;
+            return stream::records(
+                shares,
+                |it| format!("{:<5}  {}  {}", it.access, it.user, it.path),
+                as_json,
+            )
+            .await;
         };
         match access {
             Some(access) => client.share(path, &user, access).await?,
             None => client.unshare(path, &user).await?,
         }
-        Ok(Report::quiet(json!({ "url": self.url.to_string(), "user": user, "access": access })))
+        let done = json!({ "url": self.url.to_string(), "user": user, "access": access });
+        report::show(&Report::quiet(done), as_json).map(drop)
     }
+}
+
+/// The shares that give access to the place of `url`, or to a part of it.
+async fn shares_around(client: &mut Client, url: &Url) -> Result<Vec<blobferry_client::Share>> {
+    let mut shares = client.shares().await?;
+    if !names_server(url) {
+        let place = absolute(client, url).await?;
+        let is_related = |path: StorePath| path.starts_with(&place) || place.starts_with(&path);
+        shares.retain(|share| StorePath::parse(&share.path).is_ok_and(is_related));
+        if shares.is_empty() {
+            // A mistyped path must not pass for one that is not shared.
+            client.stat(url.path()).await?;
+        }
+    }
+    Ok(shares)
 }
 
 #[derive(Args)]
 pub(crate) struct Quota {
-    /// The server
+    /// A home or /public, or a path in one, for the quota that holds there; or the server
     url: Url,
-    /// Whose quota [default: your own]
+    /// Whose quota [default: that of the URL, or your own]
     #[arg(long)]
     user: Option<String>,
     /// The new limit: a size such as 100GiB, `unlimited`, or `default`
-    #[arg(long, value_name = "LIMIT", requires = "user", value_parser = limit)]
+    #[arg(long, value_name = "LIMIT", value_parser = limit)]
     set: Option<Limit>,
 }
 
@@ -68,13 +98,40 @@ fn limit(text: &str) -> Result<Limit, String> {
     }))
 }
 
+impl Quota {
+    /// Whose quota is meant; `None` for the caller's own.
+    async fn account(&self, client: &mut Client) -> Result<Option<String>> {
+        if names_server(&self.url) {
+            return Ok(self.user.clone());
+        }
+        let path = absolute(client, &self.url).await?;
+        let is_public = path.names().next() == Some(layout::PUBLIC);
+        let why = match (layout::home_owner(&path).or(is_public.then_some(PUBLIC_ACCOUNT)), &self.user) {
+            (None, _) => format!("{path} has no quota; name a home or /public"),
+            (Some(owner), Some(user)) if owner != user => {
+                format!("{path} counts for {owner}, not for {user}; leave out the path or --user")
+            }
+            (Some(owner), _)
+                if self.set.is_some() && path.names().count() > if is_public { 1 } else { 2 } =>
+            {
+                format!("{path} has no quota of its own; a limit holds for all of {owner}'s files")
+            }
+            (Some(owner), _) => return Ok(Some(owner.to_owned())),
+        };
+        Err(Error::new(ErrorKind::Invalid, why))
+    }
+}
+
 impl Action for Quota {
     async fn perform(self) -> Result<Report> {
         let mut client = connect_without_data(&self.url).await?;
-        if let (Some(user), Some(Limit(limit))) = (&self.user, self.set) {
-            client.set_quota(user, limit).await?;
+        let account = self.account(&mut client).await?;
+        if let Some(Limit(limit)) = self.set {
+            let unnamed =
+                || Error::new(ErrorKind::Invalid, "--set needs --user, or the URL of a home or /public");
+            client.set_quota(account.as_deref().ok_or_else(unnamed)?, limit).await?;
         }
-        let quota = client.quota(self.user.as_deref()).await?;
+        let quota = client.quota(account.as_deref()).await?;
         let limit = quota.limit_bytes.map_or_else(|| "none".into(), |limit| HumanBytes(limit).to_string());
         let mut lines = vec![
             format!("user        {}", quota.user),

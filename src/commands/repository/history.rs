@@ -1,12 +1,13 @@
 //! `blobferry versions`, `watch`, `diff` and `locate`.
 
-use blobferry_client::{Result, Url, Version};
+use blobferry_client::{Placement, Result, Url, Version};
 use clap::Args;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::{at, require_one_server};
-use crate::commands::copy::bytes;
-use crate::commands::{Action, Report, connect_without_data, report};
+use crate::commands::arguments::bytes;
+use crate::commands::stream::{self, Print};
+use crate::commands::{Report, connect_without_data, report};
 
 fn line(version: &Version) -> String {
     let Version { version: number, size, time, author, message, .. } = version;
@@ -24,10 +25,10 @@ pub(crate) struct Versions {
     after: u64,
 }
 
-impl Action for Versions {
-    async fn perform(self) -> Result<Report> {
+impl Print for Versions {
+    async fn print(self, as_json: bool) -> Result<()> {
         let versions = connect_without_data(&self.url).await?.versions(self.url.path(), self.after).await?;
-        Ok(Report { lines: versions.iter().map(line).collect(), json: json!(versions) })
+        stream::records(versions, line, as_json).await
     }
 }
 
@@ -41,16 +42,10 @@ pub(crate) struct Watch {
     /// End after this many versions [default: never]
     #[arg(long, value_name = "N")]
     count: Option<usize>,
-    #[arg(skip)]
-    as_json: bool,
 }
 
-impl Action for Watch {
-    fn printing_json(self, as_json: bool) -> Self {
-        Self { as_json, ..self }
-    }
-
-    async fn perform(self) -> Result<Report> {
+impl Print for Watch {
+    async fn print(self, as_json: bool) -> Result<()> {
         let (mut client, path) = (connect_without_data(&self.url).await?, self.url.path());
         let mut after = match self.after {
             Some(number) => number,
@@ -60,13 +55,12 @@ impl Action for Watch {
         while left > 0 {
             for version in client.watch(path, after).await?.iter().take(left) {
                 (after, left) = (version.version, left - 1);
-                if !report::show(&Report { lines: vec![line(version)], json: json!(version) }, self.as_json)?
-                {
-                    return Ok(Report::quiet(Value::Null));
+                if !report::show(&Report { lines: vec![line(version)], json: json!(version) }, as_json)? {
+                    return Ok(());
                 }
             }
         }
-        Ok(Report::quiet(Value::Null))
+        Ok(())
     }
 }
 
@@ -84,8 +78,8 @@ pub(crate) struct Diff {
     to: Option<u64>,
 }
 
-impl Action for Diff {
-    async fn perform(self) -> Result<Report> {
+impl Print for Diff {
+    async fn print(self, as_json: bool) -> Result<()> {
         if self.other.is_none() && self.from.is_none() {
             let why = "give a second URL, or --from N to compare two versions of one file";
             return Err(blobferry_client::Error::new(blobferry_client::ErrorKind::Invalid, why));
@@ -93,8 +87,7 @@ impl Action for Diff {
         let (a, b) = (at(&self.url, self.from)?, at(self.other.as_ref().unwrap_or(&self.url), self.to)?);
         require_one_server(&a, &b)?;
         let ranges = connect_without_data(&a).await?.diff(a.path(), b.path()).await?;
-        let lines = ranges.iter().map(|range| format!("{} {}", range.offset, range.length)).collect();
-        Ok(Report { lines, json: json!(ranges) })
+        stream::records(ranges, |range| format!("{} {}", range.offset, range.length), as_json).await
     }
 }
 
@@ -113,12 +106,11 @@ pub(crate) struct Locate {
     length: Option<u64>,
 }
 
-impl Action for Locate {
-    async fn perform(self) -> Result<Report> {
+impl Print for Locate {
+    async fn print(self, as_json: bool) -> Result<()> {
         let url = at(&self.url, self.at)?;
         let parts = connect_without_data(&url).await?.locate(url.path(), self.offset, self.length).await?;
-        let lines =
-            parts.iter().map(|part| format!("{} {} {}", part.offset, part.length, part.providers.join(",")));
-        Ok(Report { lines: lines.collect(), json: json!(parts) })
+        let line = |part: &Placement| format!("{} {} {}", part.offset, part.length, part.providers.join(","));
+        stream::records(parts, line, as_json).await
     }
 }

@@ -7,9 +7,9 @@ use clap::Args;
 use indicatif::HumanBytes;
 use serde_json::json;
 
-use super::{counted, upkeep::require_none};
+use super::{counted, first_lines, upkeep::require_none};
 use crate::{
-    commands::{Action, Report, report},
+    commands::{Action, Report, arguments, report},
     serve::StoppedStore,
 };
 
@@ -28,7 +28,8 @@ pub(super) fn failure(error: anyhow::Error) -> Error {
 
 #[derive(Args)]
 pub(crate) struct Restore {
-    /// What `blobferry backup` wrote
+    /// What `blobferry backup` wrote, or - for standard input
+    #[arg(value_parser = arguments::local_file())]
     file: PathBuf,
     /// A provider of the backup that is gone for good; repeatable. Give all others by --provider
     #[arg(long, value_name = "NAME")]
@@ -39,7 +40,8 @@ pub(crate) struct Restore {
 
 impl Action for Restore {
     async fn perform(self) -> Result<Report> {
-        let missing = self.store.restore(&self.file, self.lost).await.map_err(failure)?;
+        let file = if self.file.as_os_str() == "-" { "/dev/stdin".into() } else { self.file };
+        let missing = self.store.restore(&file, self.lost).await.map_err(failure)?;
         if missing > 0 {
             let chunks = counted(missing, "chunk");
             report::note(
@@ -64,7 +66,7 @@ pub(crate) struct Migrate {
 impl Action for Migrate {
     async fn perform(self) -> Result<Report> {
         let found = self.store.migrate().await.map_err(failure)?;
-        let mut lines: Vec<_> = found.faults.iter().map(|fault| format!("fault: {fault}")).collect();
+        let mut lines = first_lines("fault", found.faults.iter(), found.fault_count);
         lines.push(format!(
             "verified {}, {}: {}",
             counted(found.chunks, "chunk"),

@@ -9,8 +9,8 @@ use indicatif::HumanBytes;
 use jiff::SignedDuration;
 use serde_json::json;
 
+use crate::commands::arguments::bytes;
 use crate::commands::consent::Consent;
-use crate::commands::copy::bytes;
 use crate::commands::{Action, Report, connect_without_data};
 use crate::serve::Age;
 
@@ -25,8 +25,8 @@ pub(crate) struct SetPolicy {
     #[arg(long, value_name = "N")]
     keep_last: Option<NonZeroU64>,
     /// Keep a version this long after the next was published, such as 30d
-    #[arg(long, value_name = "TIME")]
-    keep_for: Option<Age>,
+    #[arg(long, value_name = "TIME", value_parser = milliseconds)]
+    keep_for: Option<u64>,
     /// Keep at least this many copies, where that is more than the repository's count
     #[arg(long, value_name = "N")]
     replicas: Option<std::num::NonZeroU8>,
@@ -37,6 +37,12 @@ pub(crate) struct SetPolicy {
     consent: Consent,
 }
 
+fn milliseconds(text: &str) -> Result<u64, String> {
+    let Age(time) = text.parse()?;
+    let whole = u64::try_from(time.as_millis()).ok().filter(|millis| Duration::from_millis(*millis) == time);
+    whole.ok_or_else(|| format!("{text:?} is not a whole number of milliseconds"))
+}
+
 impl Action for SetPolicy {
     async fn perform(self) -> Result<Report> {
         let (mut client, path) = (connect_without_data(&self.url).await?, self.url.path());
@@ -45,11 +51,13 @@ impl Action for SetPolicy {
         own.chunk_size = self.chunk_size.or(own.chunk_size);
         own.replicas = self.replicas.or(own.replicas);
         own.keep_last = self.keep_last.or(own.keep_last);
-        own.keep_for_ms =
-            self.keep_for.map(|age| age.0.as_millis().try_into().unwrap_or(u64::MAX)).or(own.keep_for_ms);
+        own.keep_for_ms = self.keep_for.or(own.keep_for_ms);
         if own != found.own {
             if self.keep_last.is_some() || self.keep_for.is_some() {
                 self.consent.to(format!("Let this rule delete old versions at {}", self.url)).await?;
+            } else if (own.keep_last, own.keep_for_ms) != (found.own.keep_last, found.own.keep_for_ms) {
+                let deed = format!("Let any rule of the folders above delete old versions at {}", self.url);
+                self.consent.to(deed).await?;
             }
             client.set_policy(path, &own).await?;
             found = client.policy(path).await?;

@@ -5,7 +5,7 @@ use clap::Args;
 use indicatif::HumanBytes;
 use serde_json::json;
 
-use super::counted;
+use super::{counted, require_no_path};
 use crate::commands::{Action, Report, connect_without_data};
 
 #[derive(Args)]
@@ -23,6 +23,7 @@ pub(crate) struct Provider {
 impl Action for Provider {
     async fn perform(self) -> Result<Report> {
         let mut client = connect_without_data(&self.url).await?;
+        require_no_path(&mut client, &self.url).await?;
         if let Some(location) = &self.add {
             let known = client.providers().await?;
             let is_known = |name: &str| {

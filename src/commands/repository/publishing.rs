@@ -7,7 +7,7 @@ use clap::Args;
 use serde_json::json;
 
 use super::{at, require_one_server};
-use crate::commands::copy::bytes;
+use crate::commands::arguments::{self, bytes};
 use crate::commands::{Action, Report, connect_without_data, passphrase, progress};
 
 #[derive(Args)]
@@ -54,8 +54,10 @@ fn published(url: &Url, version: u64) -> Report {
 #[derive(Args)]
 pub(crate) struct Write {
     /// A local file, or - for standard input
+    #[arg(value_parser = arguments::local_file())]
     file: PathBuf,
     /// The file to write into; a missing one is created
+    #[arg(value_parser = arguments::file)]
     url: Url,
     #[command(flatten)]
     position: PositionArgs,

@@ -1,14 +1,15 @@
 //! `blobferry gc`, `scrub`, `usage` and `backup`.
 
-use std::path::PathBuf;
+use std::io::IsTerminal;
 
-use blobferry_client::{Client, Error, ErrorKind, Progress, Result, Url};
+use blobferry_client::{Client, Error, ErrorKind, Place, Progress, Result, Url};
 use clap::Args;
+use clap::builder::TypedValueParser;
 use indicatif::HumanBytes;
-use serde_json::json;
+use serde_json::{Value, json};
 
-use super::{counted, name_lines};
-use crate::commands::{Action, Report, connect_without_data, passphrase, progress};
+use super::{counted, first_lines, name_lines, require_no_path};
+use crate::commands::{Action, Report, arguments, connect_without_data, passphrase, progress};
 
 /// Fails if the report's `field` counts anything.
 pub(super) fn require_none(report: &Report, field: &str, noun: &str) -> Result<()> {
@@ -32,6 +33,7 @@ pub(crate) struct Gc {
 impl Action for Gc {
     async fn perform(self) -> Result<Report> {
         let mut client = connect_without_data(&self.url).await?;
+        require_no_path(&mut client, &self.url).await?;
         let done =
             if self.remove_unknown { client.remove_unknown().await? } else { client.collect().await? };
         let mut lines = vec![
@@ -70,8 +72,10 @@ pub(crate) struct Scrub {
 
 impl Action for Scrub {
     async fn perform(self) -> Result<Report> {
-        let found = connect_without_data(&self.url).await?.scrub().await?;
-        let mut lines: Vec<_> = found.faults.iter().map(|fault| format!("fault: {fault}")).collect();
+        let mut client = connect_without_data(&self.url).await?;
+        require_no_path(&mut client, &self.url).await?;
+        let found = client.scrub().await?;
+        let mut lines = first_lines("fault", found.faults.iter(), found.fault_count);
         lines.extend(name_lines("damaged", &found.damaged, found.damaged_count));
         let (chunks, faults) = (counted(found.chunks, "chunk"), counted(found.fault_count, "fault"));
         lines.push(format!("checked {chunks}, {}: {faults}", HumanBytes(found.bytes)));
@@ -122,16 +126,31 @@ impl Action for Usage {
 pub(crate) struct Backup {
     /// The server
     url: Url,
-    /// The file to write. It holds names and accounts, but no file's content
-    file: PathBuf,
+    /// The file to write, or - for standard output. It holds names and accounts, but no file's content
+    #[arg(value_parser = arguments::local_file().try_map(Place::parse))]
+    file: Place,
 }
 
 impl Action for Backup {
+    fn writes_data(&self) -> bool {
+        self.file.is_standard_output()
+    }
+
     async fn perform(self) -> Result<Report> {
+        if self.writes_data() && std::io::stdout().is_terminal() {
+            return Err(Error::new(
+                ErrorKind::Invalid,
+                "a backup is not for a terminal; redirect it, or name a file",
+            ));
+        }
         let mut client = Client::connect(&self.url, passphrase::discover_options()?).await?;
+        require_no_path(&mut client, &self.url).await?;
         let progress = Progress::default();
-        let bytes = progress::shown(&progress, client.backup(&self.file, &progress)).await?;
-        let file = self.file.to_string_lossy();
+        let bytes = progress::shown(&progress, client.backup_to(&self.file, &progress)).await?;
+        if self.writes_data() {
+            return Ok(Report::quiet(Value::Null));
+        }
+        let file = self.file.to_string();
         Ok(Report {
             lines: vec![format!("{file}: {}", HumanBytes(bytes))],
             json: json!({ "file": file, "bytes": bytes }),

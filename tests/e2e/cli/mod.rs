@@ -3,7 +3,7 @@
 mod basics;
 mod jobs;
 mod lying;
-mod mock;
+pub(crate) mod mock;
 mod resume;
 mod third_party;
 
@@ -20,7 +20,7 @@ use crate::harness::{
 };
 
 /// Our server, with markers so frequent that a short upload can be resumed.
-fn start(dsi: Dsi) -> Server {
+pub(crate) fn start(dsi: Dsi) -> Server {
     Setup::new(dsi).flags(&["--marker-interval", "200ms"]).start()
 }
 
@@ -29,9 +29,9 @@ pub(crate) struct Desk {
     user: &'static str,
     pub(crate) folder: Scratch,
     /// Where the client keeps its records for resuming.
-    state: Scratch,
+    pub(crate) state: Scratch,
     /// The URL of a folder that is theirs, with its last slash.
-    base: String,
+    pub(crate) base: String,
 }
 
 impl Desk {
@@ -73,11 +73,11 @@ impl Desk {
     }
 
     /// The same server and folders, reached through `port`.
-    fn by_port(&self, port: u16) -> Self {
+    pub(crate) fn by_port(&self, port: u16) -> Self {
         Self::new(self.base.replacen(&format!(":{}/", self.port()), &format!(":{port}/"), 1))
     }
 
-    fn port(&self) -> u16 {
+    pub(crate) fn port(&self) -> u16 {
         self.base.parse::<blobferry_client::Url>().unwrap().port()
     }
 
@@ -93,7 +93,7 @@ impl Desk {
 }
 
 #[track_caller]
-fn exits(outcome: Outcome, code: i32, cause: &str) {
+pub(crate) fn exits(outcome: Outcome, code: i32, cause: &str) {
     assert_eq!(outcome.status.code(), Some(code), "{outcome:?}");
     outcome.fails_with(cause);
 }
@@ -123,9 +123,9 @@ macro_rules! on_each_server {
         }
     )*};
 }
-use on_each_server;
+pub(crate) use on_each_server;
 
-fn contents_below(folder: &Path) -> Vec<(String, Vec<u8>)> {
+pub(crate) fn contents_below(folder: &Path) -> Vec<(String, Vec<u8>)> {
     let read =
         |path: &Path| (path.strip_prefix(folder).unwrap().display().to_string(), fs::read(path).unwrap());
     files_below(folder).iter().map(|path| read(path)).collect()

@@ -44,6 +44,12 @@ pub(super) struct States {
 impl States {
     pub(super) fn open(folder: &Path, mountpoint: &Path) -> Result<Self> {
         let failed = |error| local(&format!("cannot keep a state in {}", folder.display()), &error);
+        // With `files/` in it, a commit would take it for a mount's, and pass over the image's changes.
+        if crate::state::State::load(folder)?.is_some() {
+            let message =
+                format!("{} is the state of one image; a mount needs another folder", folder.display());
+            return Err(Error::new(ErrorKind::Invalid, message));
+        }
         fs::DirBuilder::new().recursive(true).mode(0o700).create(folder.join(FILES)).map_err(failed)?;
         let files = folder.join(FILES).canonicalize().map_err(failed)?;
         if files.starts_with(mountpoint) {
