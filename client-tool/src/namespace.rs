@@ -46,6 +46,7 @@ impl Client {
         self.ensure_dirs(&missing).await
     }
 
+    #[allow(dead_code)]
     pub(crate) async fn ensure_dir(&mut self, path: &str) -> Result<()> {
         self.ensure_dirs(&[path.into()]).await
     }
