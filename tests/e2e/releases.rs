@@ -130,7 +130,7 @@ fn packs_below(folder: &Path) -> Vec<(PathBuf, Vec<u8>)> {
     packs.map(|path| (path.clone(), fs::read(path).unwrap())).collect()
 }
 
-fn assert_whole(server: &Server) {
+pub(crate) fn assert_whole(server: &Server) {
     let alice = Desk::new(server.url(""));
     assert_eq!(numbers(&alice, "image"), [1, 2]);
     let oldest = &alice.json("versions @image")[0];
@@ -204,18 +204,29 @@ fn a_store_of_format_1_on_a_full_provider_opens_and_deletes() {
     assert!(packs_below(&disk.outside()).len() < packs);
 }
 
-/// The archive is the store `plain`, which 0.1.0 has restored into PostgreSQL and served, as `pg_dump` saved it.
-#[test]
-fn a_cluster_of_format_1_is_upgraded_by_one_start_with_adopt() {
-    let (scratch, services) = (unpack("postgres/0.1.0.tar.gz"), Services::shared());
-    let (catalog, packs) = (services.new_database(), scratch.path("packs").display().to_string());
+/// Loads into `catalog` the store `plain`, which 0.1.0 has restored into PostgreSQL and served, as `pg_dump`
+/// saved it. Returns the folder with its packs.
+pub(crate) fn load_cluster(catalog: &str) -> Scratch {
+    let scratch = unpack("postgres/0.1.0.tar.gz");
     command("psql")
         .args(["-Xq", "-v", "ON_ERROR_STOP=1", "-f"])
         .arg(scratch.path("catalog.sql"))
-        .arg(&catalog)
+        .arg(catalog)
         .run()
         .succeeds();
-    let setup = || setup(&scratch.path(""), "plain").flags(&["--catalog", &catalog, "--provider", &packs]);
+    scratch
+}
+
+pub(crate) fn cluster_setup(scratch: &Scratch, catalog: &str) -> Setup {
+    let packs = scratch.path("packs").display().to_string();
+    setup(&scratch.path(""), "plain").flags(&["--catalog", catalog, "--provider", &packs])
+}
+
+#[test]
+fn a_cluster_of_format_1_is_upgraded_by_one_start_with_adopt() {
+    let catalog = Services::shared().new_database();
+    let scratch = load_cluster(&catalog);
+    let (setup, packs) = (|| cluster_setup(&scratch, &catalog), scratch.path("packs").display().to_string());
     let refusal = setup().command().run();
     assert!(refusal.stderr.contains(&packs), "{refusal:?}");
     refusal.fails_with("start one with --adopt");

@@ -1,4 +1,4 @@
-//! The whole catalog as one file, whatever store it is in: header, batches of rows, checksum.
+//! The whole catalog as one file, whatever store it is in: header, frames of puts and deletes, checksum.
 
 use std::io::{self, Read};
 
@@ -6,14 +6,15 @@ use blobferry_dsi::{Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
-use super::{Changes, Row, Space, View};
+use super::{Changes, Row, Space};
 use crate::encoding::{Timestamp, to_bytes};
 
 const MAGIC: [u8; 8] = *b"BFRYDUMP";
-/// Version 1 has no time in its header.
+/// Version 1 has only `Rows` and `End`.
 const VERSION: u32 = 2;
 const MAX_FRAME: u64 = 256 << 20;
 
+/// A later frame overrules an earlier one.
 #[derive(BorshSerialize, BorshDeserialize)]
 enum Frame {
     Rows {
@@ -22,26 +23,61 @@ enum Frame {
     },
     /// BLAKE3 of all that came before.
     End([u8; 32]),
+    Removals {
+        table: String,
+        keys: Vec<Vec<u8>>,
+    },
+    /// Of the state that the dump holds.
+    Time(Timestamp),
 }
 
-/// Gives `out` the pieces of a dump of `view`.
-pub(crate) fn dump(view: &dyn View, mut out: impl FnMut(Bytes) -> Result<()>) -> Result<()> {
-    let mut hasher = blake3::Hasher::new();
-    let mut emit = |bytes: Vec<u8>| {
-        hasher.update(&bytes);
-        out(bytes.into())
-    };
-    emit(to_bytes(&(MAGIC, VERSION, view.now())))?;
-    for &space in Space::ALL.iter().filter(|space| space.is_journalled()) {
-        super::for_each_batch(view, space, space.page_rows(), |rows| {
-            emit(to_bytes(&Frame::Rows { table: space.name().to_owned(), rows }))
-        })?;
+/// Gives the pieces of a dump, in order.
+pub(crate) struct Encoder(blake3::Hasher);
+
+impl Encoder {
+    pub(crate) fn begin() -> (Self, Bytes) {
+        let mut encoder = Self(blake3::Hasher::new());
+        let header = encoder.encode(&(MAGIC, VERSION));
+        (encoder, header.into())
     }
-    out(to_bytes(&Frame::End(hasher.finalize().into())).into())
+
+    pub(crate) fn add(&mut self, changes: Changes) -> Bytes {
+        let mut piece = Vec::new();
+        for (space, changed) in changes {
+            let (mut rows, mut keys, table) = (Vec::new(), Vec::new(), space.name().to_owned());
+            for (key, value) in changed {
+                match value {
+                    Some(value) => rows.push((key, value)),
+                    None => keys.push(key),
+                }
+            }
+            if !keys.is_empty() {
+                piece.extend(self.encode(&Frame::Removals { table: table.clone(), keys }));
+            }
+            if !rows.is_empty() {
+                piece.extend(self.encode(&Frame::Rows { table, rows }));
+            }
+        }
+        piece.into()
+    }
+
+    pub(crate) fn end(mut self, time: Timestamp) -> Bytes {
+        let time = self.encode(&Frame::Time(time));
+        [time, to_bytes(&Frame::End(self.0.finalize().into()))].concat().into()
+    }
+
+    fn encode(&mut self, value: &impl BorshSerialize) -> Vec<u8> {
+        let bytes = to_bytes(value);
+        self.0.update(&bytes);
+        bytes
+    }
 }
 
-/// Gives `put` the rows of a dump, which count only if this succeeds. Returns when the dump was begun.
-pub(crate) fn load(dump: impl Read, mut put: impl FnMut(Changes) -> Result<()>) -> Result<Option<Timestamp>> {
+/// Gives `apply` the changes in a dump, which count only if this succeeds. Returns the time of its state.
+pub(crate) fn load(
+    dump: impl Read,
+    mut apply: impl FnMut(Changes) -> Result<()>,
+) -> Result<Option<Timestamp>> {
     let mut input = Hashing { inner: dump, hasher: blake3::Hasher::new() };
     let (magic, version) = <([u8; 8], u32)>::deserialize_reader(&mut input).map_err(unreadable)?;
     if magic != MAGIC {
@@ -52,8 +88,7 @@ pub(crate) fn load(dump: impl Read, mut put: impl FnMut(Changes) -> Result<()>) 
         );
         return Err(Error::new(ErrorKind::Unsupported, why));
     }
-    let time =
-        (version > 1).then(|| Timestamp::deserialize_reader(&mut input)).transpose().map_err(unreadable)?;
+    let mut time = None;
     loop {
         let sum_so_far: [u8; 32] = input.hasher.finalize().into();
         match Frame::deserialize_reader(&mut (&mut input).take(MAX_FRAME)).map_err(unreadable)? {
@@ -63,8 +98,12 @@ pub(crate) fn load(dump: impl Read, mut put: impl FnMut(Changes) -> Result<()>) 
             }
             Frame::Rows { table, rows } => {
                 let rows = rows.into_iter().map(|(key, value)| (key, Some(value))).collect();
-                put([(Space::named(&table)?, rows)].into())?;
+                apply([(Space::named(&table)?, rows)].into())?;
             }
+            Frame::Removals { table, keys } => {
+                apply([(Space::named(&table)?, keys.into_iter().map(|key| (key, None)).collect())].into())?;
+            }
+            Frame::Time(given) => time = Some(given),
         }
     }
 }

@@ -167,7 +167,12 @@ impl Store for EmbeddedStore {
     }
 
     fn site(&self) -> Result<Site> {
-        Ok(Site { database: "embedded".to_owned(), timeline: 0, instance: self.instance.clone() })
+        Ok(Site {
+            database: "embedded".to_owned(),
+            system: None,
+            timeline: Some(0),
+            instance: self.instance.clone(),
+        })
     }
 
     fn is_short_of_room(&self) -> bool {

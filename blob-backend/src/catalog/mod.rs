@@ -14,7 +14,9 @@ mod key;
 pub(crate) mod memory;
 pub(crate) mod outbox;
 mod postgres;
+mod rolling;
 mod table;
+pub(crate) mod table_copy;
 pub(crate) mod tail;
 mod txn;
 mod writer;
@@ -29,7 +31,6 @@ pub(crate) use gate::Gate;
 pub(crate) use key::{Key, newtype_key};
 pub(crate) use outbox::Batch;
 pub(crate) use postgres::PostgresStore;
-use table::for_each_batch;
 pub(crate) use table::{Order, Space, Table, check_rows, next_batch};
 pub(crate) use txn::{Changes, Txn};
 pub(crate) use writer::Pending;
@@ -43,14 +44,42 @@ const PAGE: usize = 64;
 pub(crate) type Row = (Vec<u8>, Vec<u8>);
 
 /// Which database a catalog is in, as far as that tells it from its copies.
-#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub(crate) struct Site {
     /// The same in a physical copy or a standby; another in a dump that is loaded.
     pub(crate) database: String,
-    /// Rises when a standby takes over.
-    pub(crate) timeline: u32,
+    /// Tells apart two installations of PostgreSQL in which `database` is the same by chance.
+    /// `None` where the host does not tell.
+    pub(crate) system: Option<i64>,
+    /// Rises when a standby takes over. `None` where the host does not tell.
+    pub(crate) timeline: Option<u32>,
     /// The same only for as long as no copy can have taken the database's place.
     pub(crate) instance: String,
+}
+
+impl Site {
+    /// Whether the two are one database, or physical copies of one.
+    pub(crate) fn is_same_database(&self, other: &Self) -> bool {
+        self.database == other.database
+            && self.system.zip(other.system).is_none_or(|(own, other)| own == other)
+    }
+
+    /// True only if it is certain that no standby has taken over between the two.
+    pub(crate) fn is_same_timeline(&self, other: &Self) -> bool {
+        self == other || self.timeline.is_some() && self.timeline == other.timeline
+    }
+
+    /// True only if it is certain that `other` has taken over from this one.
+    pub(crate) fn precedes(&self, other: &Self) -> bool {
+        self.timeline.zip(other.timeline).is_some_and(|(own, other)| own < other)
+    }
+}
+
+/// Two roles may be told different amounts about one instance.
+impl PartialEq for Site {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.database, &self.instance) == (&other.database, &other.instance)
+    }
 }
 
 /// A database that can hold the catalog. Every call may block.

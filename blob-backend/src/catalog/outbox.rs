@@ -92,10 +92,13 @@ pub(crate) fn get_many(view: &dyn View, numbers: &[u64]) -> Result<Vec<Option<Ba
 
 /// The number of the newest batch that waits.
 pub(crate) fn newest(view: &dyn View) -> Result<Option<u64>> {
-    view.scan(Space::Outbox, &[], None, Order::Descending, 1)?
-        .pop()
-        .map(|(key, _)| number_of(&key))
-        .transpose()
+    Ok(last(view)?.map(|(number, _)| number))
+}
+
+/// The newest batch that waits, with its number.
+pub(crate) fn last(view: &dyn View) -> Result<Option<(u64, Batch)>> {
+    let row = view.scan(Space::Outbox, &[], None, Order::Descending, 1)?.pop();
+    row.map(|(key, value)| Ok((number_of(&key)?, Batch(value)))).transpose()
 }
 
 /// The number of the last batch that the catalog holds, shipped or not.

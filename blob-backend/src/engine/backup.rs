@@ -5,10 +5,11 @@ use std::{io::Read, sync::Arc};
 use blobferry_dsi::{Error, ErrorKind, Result};
 use bytes::Bytes;
 use futures::{StreamExt, stream::BoxStream};
+use tokio::task::spawn_blocking;
 
 use super::{
     Core,
-    journal::{self, Copies},
+    journal::{self, Copies, Journal, LiveCopy},
     open,
     providers::{
         ProviderId, State,
@@ -19,22 +20,52 @@ use super::{
 };
 use crate::{
     Config,
-    catalog::{Changes, Order, Space, Txn, dump},
+    catalog::{
+        Changes, Order, Space, Txn,
+        dump::{self, Encoder},
+    },
     encoding::Timestamp,
 };
 
+/// What a backup gives next.
+enum Stage {
+    Header,
+    Changes(Box<(LiveCopy, Encoder)>),
+    Nothing,
+}
+
+impl Stage {
+    /// A piece, which is never empty, and the stage after it. Blocks.
+    fn next(self, journal: &Journal) -> Result<Option<(Bytes, Self)>> {
+        let mut parts = match self {
+            Self::Header => {
+                let (encoder, header) = Encoder::begin();
+                return Ok(Some((header, Self::Changes(Box::new((LiveCopy::begin(journal)?, encoder))))));
+            }
+            Self::Changes(parts) => parts,
+            Self::Nothing => return Ok(None),
+        };
+        while let Some(changes) = parts.0.next(journal)? {
+            let piece = parts.1.add(changes);
+            if !piece.is_empty() {
+                return Ok(Some((piece, Self::Changes(parts))));
+            }
+        }
+        let (copy, encoder) = *parts;
+        Ok(Some((encoder.end(copy.time()), Self::Nothing)))
+    }
+}
+
 impl Core {
-    /// The snapshot is held until the stream ends or is dropped.
+    /// Each piece is read when it is asked for, so a slow reader holds no snapshot, thread or connection.
     pub(crate) fn backup(self: Arc<Self>) -> BoxStream<'static, Result<Bytes>> {
-        let (sender, mut pieces) = tokio::sync::mpsc::channel(4);
-        let dumping = tokio::task::spawn_blocking(move || {
-            self.catalog.read_blocking(|view| {
-                dump::dump(view, |piece| sender.blocking_send(piece).map_err(|_| crate::closed()))
+        let step = async |(core, stage): (Arc<Self>, Stage)| {
+            spawn_blocking(move || {
+                Ok(stage.next(&core.journal)?.map(|(piece, stage)| (piece, (core, stage))))
             })
-        });
-        let failure = futures::stream::once(dumping)
-            .filter_map(async |ended| ended.map_err(Error::from).flatten().err().map(Err));
-        futures::stream::poll_fn(move |context| pieces.poll_recv(context)).map(Ok).chain(failure).boxed()
+            .await?
+        };
+        futures::stream::try_unfold((self, Stage::Header), step).boxed()
     }
 
     /// See [`crate::BlobBackend::restore`]. Blocks.
@@ -107,7 +138,14 @@ fn carry_over(copies: &Copies, rebuild: &Rebuild, time: Option<Timestamp>) -> Re
 /// The restored catalog will own its providers. So none is used merely because the backup names it:
 /// it may be that of a repository that is only stopped.
 fn account_for_providers(txn: &mut Txn, given: &[ProviderId], lost: &[String]) -> Result<()> {
-    for (id, record) in roster::all(txn)? {
+    let roster = roster::all(txn)?;
+    if let Some(name) = lost.iter().find(|name| !roster.iter().any(|(_, record)| record.name == **name)) {
+        return Err(Error::new(
+            ErrorKind::Invalid,
+            format!("--lost {name}: the backup has no provider of that name"),
+        ));
+    }
+    for (id, record) in roster {
         if lost.contains(&record.name) || (record.state == State::Joining && !given.contains(&id)) {
             ROSTER.put(txn, &id, &ProviderRecord { state: State::Removed, ..record });
         } else if record.state != State::Removed && record.location != OWN_FOLDER && !given.contains(&id) {

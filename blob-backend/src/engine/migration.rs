@@ -3,11 +3,7 @@
 //! The catalog is copied as a backup is restored. The old providers are then drained, without a
 //! change to them, so a rerun goes on where the last one stopped and the old store stays whole.
 
-use std::{
-    io::{Seek, Write},
-    path::PathBuf,
-    sync::Arc,
-};
+use std::{path::PathBuf, sync::Arc};
 
 use blobferry_dsi::{Error, ErrorKind, Result, ScrubReport};
 
@@ -24,7 +20,7 @@ use super::{
 };
 use crate::{
     Config,
-    catalog::{Catalog, View, dump},
+    catalog::{Catalog, Space, View, table_copy::TableCopy},
     disk::{LocalDisk, replace_durably},
     disk_error,
 };
@@ -91,28 +87,28 @@ fn move_from(
 /// Leaves the target with the repository, and the source with its marker.
 fn copy_catalog(source: &Catalog, config: &Arc<Config>) -> Result<()> {
     let target = open::open_store(config)?;
-    let (given, view) = (open::given_providers(config, &*target)?, target.read()?);
-    if rebuild::holds_repository(&*view)? {
+    let given = open::given_providers(config, &*target)?;
+    if rebuild::holds_repository(&*target.read()?)? {
         // Without the marker, the source may have changed since it was copied.
-        let is_own = has_moved(config) && repository::id(&*view)? == source.read_blocking(repository::id)?;
+        let is_own =
+            has_moved(config) && repository::id(&*target.read()?)? == source.read_blocking(repository::id)?;
         return if is_own { Ok(()) } else { Err(is_taken()) };
     } else if !has_moved(config) {
         check_current(source, config, &given)?;
-    } else if !rebuild::is_unfinished(&*view)? {
+    } else if !rebuild::is_unfinished(&*target.read()?)? {
         let why = format!(
             "the repository has moved to another catalog; give that, or see {}",
             marker(config).display()
         );
         return Err(Error::new(ErrorKind::Conflict, why));
     }
-    drop(view);
     let rebuild = Rebuild::begin("migrate", target)?.ok_or_else(is_taken)?;
     rebuild.clear()?;
     let failed = |error| disk_error("cannot write in the store's folder", &error);
-    let mut copy = tempfile::tempfile_in(&config.dir).map_err(failed)?;
-    source.read_blocking(|view| dump::dump(view, |piece| copy.write_all(&piece).map_err(failed)))?;
-    copy.rewind().map_err(failed)?;
-    dump::load(std::io::BufReader::new(copy), |rows| rebuild.load(rows))?;
+    let mut tables = TableCopy::of(Space::is_journalled);
+    while let Some(rows) = source.read_blocking(|view| tables.next(view))? {
+        rebuild.load(rows)?;
+    }
 
     let (dir, kept): (_, Vec<_>) =
         (config.dir.clone(), given.iter().filter_map(|given| Some(given.label?.1)).collect());

@@ -144,7 +144,7 @@ pub(super) fn attach(config: &Arc<Config>, catalog: &Catalog, given: &[Given]) -
 
 pub(super) fn open_store(config: &Config) -> Result<Arc<dyn Store>> {
     match &config.catalog {
-        Some(url) => Ok(Arc::new(PostgresStore::open(url)?)),
+        Some(url) => Ok(Arc::new(PostgresStore::open(url, config.catalog_wait)?)),
         None if migration::has_moved(config) => Err(Error::new(
             ErrorKind::Conflict,
             format!(

@@ -12,7 +12,8 @@ use tokio_postgres::{Client, error::SqlState, types::Type};
 
 use super::{
     BEGIN_SNAPSHOT, INSTANCE, PostgresStore, Queries,
-    session::{Failure, Query, Session, Statement, patiently, table},
+    failure::{Failure, with_retries},
+    session::{Query, Session, Statement, table},
 };
 use crate::catalog::{Batch, Changes, Durability, Exclusive, Row, Space};
 
@@ -23,7 +24,7 @@ const LOCK: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL enable_seqsc
 /// One that froze in the middle of a message is not idle, so those who wait end its connection.
 const END_FROZEN_HOLDER: &str = "SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid) \
     WHERE locktype = 'advisory' AND granted AND classid = 'blobferry'::regclass AND datname = current_database() \
-    AND application_name = 'blobferry' AND wait_event_type = 'Client' AND state_change < now() - interval '5s'";
+    AND objid = 0 AND objsubid = 2 AND wait_event_type = 'Client' AND state_change < now() - interval '5s'";
 
 pub(super) struct Writing<'a> {
     store: &'a PostgresStore,
@@ -44,8 +45,8 @@ struct State {
 impl<'a> Writing<'a> {
     pub(super) fn begin(store: &'a PostgresStore) -> Result<Self> {
         let locks_first = store.lost_last_race.swap(false, Ordering::Relaxed);
-        let (session, (commits, instance)) = patiently(|| {
-            let mut session = Session::take(&store.writer, &store.runtime)?;
+        let (session, (commits, instance)) = with_retries(|| {
+            let mut session = store.take_writer()?;
             let commits = session.run(async |client| {
                 if locks_first { lock(client).await } else { begin(client, BEGIN_SNAPSHOT).await }
             })?;
@@ -75,10 +76,10 @@ impl Queries for Writing<'_> {
         if let Some(rows) = single.as_ref().and_then(|key| state.known.get(key)) {
             return Ok(rows.clone());
         }
-        let rows = state.session.run(async |client| query.rows(client).await).map_err(|failure| {
-            let (Failure::Passing(error) | Failure::Lasting(error)) = state.failure.get_or_insert(failure);
-            error.clone()
-        })?;
+        let rows = state
+            .session
+            .run(async |client| query.rows(client).await)
+            .map_err(|failure| state.failure.get_or_insert(failure).clone())?;
         state.known.extend(single.map(|key| (key, rows.clone())));
         if self.seen_commits.is_some() {
             state.reads.push((query, rows.clone()));
@@ -99,9 +100,9 @@ impl Exclusive for Writing<'_> {
         durability: Durability,
     ) -> Result<()> {
         let (store, State { mut session, reads, failure, .. }) = (self.store, self.state.into_inner());
-        let run_again = |failure| match failure {
-            Failure::Passing(error) => Error::new(ErrorKind::Conflict, error.to_string()),
-            Failure::Lasting(error) => error,
+        let run_again = |failure: Failure| match (failure.is_transient, Error::from(failure)) {
+            (true, error) => Error::new(ErrorKind::Conflict, error.to_string()),
+            (false, error) => error,
         };
         if let Some(failure) = failure {
             return Err(run_again(failure));
@@ -130,8 +131,8 @@ impl Exclusive for Writing<'_> {
 impl PostgresStore {
     /// Looks up a commit whose answer was lost. The lock comes free only once that has ended.
     fn has_committed(&self, serial: i64) -> Result<bool> {
-        let look_up = patiently(|| {
-            let mut session = Session::take(&self.writer, &self.runtime)?;
+        let look_up = with_retries(|| {
+            let mut session = self.take_writer()?;
             let found = session.run(async |client| {
                 lock(client).await?;
                 let text = format!(
@@ -168,7 +169,9 @@ async fn begin(client: &Client, statements: &str) -> Statement<(i64, String)> {
 
 async fn lock(client: &Client) -> Statement<(i64, String)> {
     let locked = begin(client, LOCK).await;
-    if locked.as_ref().is_err_and(|error| error.code() == Some(&SqlState::LOCK_NOT_AVAILABLE)) {
+    // The host's `statement_timeout` may end the wait before `lock_timeout` does.
+    let timeouts = [SqlState::LOCK_NOT_AVAILABLE, SqlState::QUERY_CANCELED];
+    if locked.as_ref().is_err_and(|error| error.code().is_some_and(|code| timeouts.contains(code))) {
         client.batch_execute("ROLLBACK").await?;
         client.batch_execute(END_FROZEN_HOLDER).await?;
     }
@@ -202,13 +205,14 @@ async fn write(
         );
         client.execute_typed(&text, &[(&keys, Type::BYTEA_ARRAY), (&values, Type::BYTEA_ARRAY)]).await
     };
-    let add_batch = async |batch: &Batch| {
-        let text = "INSERT INTO blobferry_outbox VALUES (int8send(nextval('blobferry_batches')), $1)";
-        client.execute_typed(text, &[(&batch.0, Type::BYTEA)]).await
+    let count_and_add_batch = async {
+        let text = "WITH counted AS (UPDATE blobferry SET all_commits = all_commits + 1, batch = DEFAULT RETURNING batch)
+                    INSERT INTO blobferry_outbox SELECT int8send(batch), $1 FROM counted WHERE $1 IS NOT NULL";
+        client.execute_typed(text, &[(&batch.map(|batch| &batch.0), Type::BYTEA)]).await
     };
     futures::try_join!(
         try_join_all(changes.iter().map(|(space, rows)| change(*space, rows))),
-        try_join_all(batch.map(add_batch))
+        count_and_add_batch
     )?;
     // A database set to wait for its standbys keeps doing so; one set not to sync is overruled.
     let sync = match durability {
@@ -218,8 +222,7 @@ async fn write(
         }
     };
     let commit = format!(
-        "{sync}; UPDATE blobferry SET all_commits = all_commits + 1;
-         INSERT INTO blobferry_last_commits VALUES ({client_id}, {serial}, now())
+        "{sync}; INSERT INTO blobferry_last_commits VALUES ({client_id}, {serial}, now())
              ON CONFLICT (client) DO UPDATE SET serial = excluded.serial, time = excluded.time; COMMIT"
     );
     client.batch_execute(&commit).await

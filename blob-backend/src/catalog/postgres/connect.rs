@@ -1,127 +1,202 @@
-//! From a URL to pools of connections.
+//! Finding the host that takes writes, and pools of connections to it.
 
-use std::{net::IpAddr, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use blobferry_dsi::{Error, ErrorKind, Result};
-use deadpool_postgres::{Manager, Pool, Runtime};
-use rustls::{
-    ClientConfig, RootCertStore,
-    pki_types::{CertificateDer, pem::PemObject},
+use deadpool::managed::{Manager, Metrics, QueueMode, RecycleError, RecycleResult};
+use parking_lot::Mutex;
+use tokio::time::timeout;
+use tokio_postgres::{
+    Client, NoTls,
+    config::{Host, LoadBalanceHosts, SslNegotiation},
+    error::SqlState,
 };
-use tokio_postgres::config::{Host, SslMode, TargetSessionAttrs};
-use tokio_postgres_rustls::MakeRustlsConnect;
+use tokio_util::task::AbortOnDropHandle;
 
-use crate::remote::explain;
+use super::{
+    failure::Failure,
+    url::{Endpoint, Settings},
+};
 
-/// For one of the URL's addresses, which are tried in turn, and for the whole login.
-const ADDRESS_TIMEOUT: Duration = Duration::from_secs(3);
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(20);
-/// A host that acknowledges nothing for this long is gone.
-const SILENCE: Duration = Duration::from_secs(15);
+/// For the whole login at one address, unless the URL has `connect_timeout`. The last address holds up
+/// no other, and may be a database that has to wake up first.
+const LOGIN_TIMEOUT: Duration = Duration::from_secs(5);
+const LAST_LOGIN_TIMEOUT: Duration = Duration::from_secs(20);
 const POOL_WAIT: Duration = Duration::from_secs(60);
+/// While a statement waits, the hosts are asked this often whether another has taken over.
+const TAKEOVER_POLL: Duration = Duration::from_secs(5);
 
-/// A pool of each of these `sizes`.
-///
-/// TLS is used unless the host is this machine or the URL says `sslmode=disable`, and the server's
-/// name and certificate are then always verified.
-pub(super) fn pools<const N: usize>(url: &str, sizes: [usize; N]) -> Result<[Pool; N]> {
-    if !url.starts_with("postgres://") && !url.starts_with("postgresql://") {
-        return Err(invalid("it does not start with postgres://"));
-    }
-    let (address, query) = url.split_once('?').unwrap_or((url, ""));
-    let (mut mode, mut roots, mut rest) = (None, None, Vec::new());
-    for pair in query.split('&').filter(|pair| !pair.is_empty()) {
-        match pair.split_once('=') {
-            Some(("sslmode", value)) => mode = Some(value),
-            Some(("sslrootcert", value)) => {
-                roots = Some(percent_encoding::percent_decode_str(value).decode_utf8_lossy())
-            }
-            _ => rest.push(pair),
-        }
-    }
-    let mut config: tokio_postgres::Config =
-        format!("{address}?{}", rest.join("&")).parse().map_err(|error| invalid(&explain(&error)))?;
-    let uses_tls = match mode {
-        Some("disable") => false,
-        Some("require" | "verify-ca" | "verify-full") => true,
-        None | Some("prefer") => {
-            roots.is_some()
-                || !config.get_hosts().iter().all(is_local)
-                || !config.get_hostaddrs().iter().all(IpAddr::is_loopback)
-        }
-        Some(other) => {
-            return Err(invalid(&format!("sslmode={other} is not disable, require or verify-full")));
-        }
-    };
-    config.ssl_mode(if uses_tls { SslMode::Require } else { SslMode::Disable });
-    config
-        .application_name("blobferry")
-        // A standby would refuse commits and serve old snapshots.
-        .target_session_attrs(TargetSessionAttrs::ReadWrite)
-        .connect_timeout(ADDRESS_TIMEOUT)
-        .tcp_user_timeout(SILENCE)
-        .keepalives_idle(SILENCE / 3)
-        .keepalives_interval(SILENCE / 3);
-    if let (None, Ok(password)) = (config.get_password(), std::env::var("PGPASSWORD")) {
-        config.password(password);
-    }
-    let tls = tls(if uses_tls { trusted(roots.as_deref())? } else { RootCertStore::empty() })?;
-    let pools = sizes.iter().map(|&size| {
-        let builder =
-            Pool::builder(Manager::new(config.clone(), tls.clone())).max_size(size).runtime(Runtime::Tokio1);
-        builder
+pub(super) type Pool = deadpool::managed::Pool<Connector>;
+
+pub(super) struct Connection {
+    pub(super) client: Client,
+    /// When its PostgreSQL started, which tells that from any other.
+    started: String,
+    _driver: AbortOnDropHandle<()>,
+}
+
+/// Clones share what they know of the primary.
+#[derive(Clone)]
+pub(super) struct Connector {
+    settings: Arc<Settings>,
+    /// Where the last login succeeded, and [`Connection::started`] there.
+    primary: Arc<Mutex<Option<(Endpoint, String)>>>,
+}
+
+/// The pool for reading, and that of the one connection that writes. Blocks.
+pub(super) fn pools(url: &str) -> Result<(Pool, Pool)> {
+    let connector = Connector { settings: Settings::parse(url)?.into(), primary: Arc::default() };
+    let pool = |size| {
+        Pool::builder(connector.clone())
+            .max_size(size)
+            // Connections that are not needed then stay idle, and can be closed.
+            .queue_mode(QueueMode::Lifo)
+            .runtime(deadpool::Runtime::Tokio1)
             .wait_timeout(Some(POOL_WAIT))
-            .create_timeout(Some(CONNECT_TIMEOUT))
             .build()
-            .map_err(|error| invalid(&explain(&error)))
-    });
-    pools.collect::<Result<Vec<_>>>()?.try_into().map_err(|_| crate::closed())
-}
-
-fn is_local(host: &Host) -> bool {
-    match host {
-        Host::Tcp(name) => {
-            name == "localhost" || name.parse().is_ok_and(|address: IpAddr| address.is_loopback())
-        }
-        Host::Unix(_) => true,
-    }
-}
-
-fn trusted(file: Option<&str>) -> Result<RootCertStore> {
-    let certificates = match file.filter(|file| *file != "system") {
-        Some(file) => CertificateDer::pem_file_iter(file)
-            .and_then(Iterator::collect)
-            .map_err(|error| invalid(&format!("cannot read {file}: {error}")))?,
-        None => rustls_native_certs::load_native_certs().certs,
+            .map_err(|error| Error::new(ErrorKind::Invalid, error.to_string()))
     };
-    let mut roots = RootCertStore::empty();
-    match roots.add_parsable_certificates(certificates) {
-        (0, _) => Err(invalid("there is no CA certificate to verify the server with; give sslrootcert=FILE")),
-        _ => Ok(roots),
+    Ok((pool(connector.settings.max_connections - 1)?, pool(1)?))
+}
+
+impl Manager for Connector {
+    type Type = Connection;
+    type Error = Failure;
+
+    /// Tries each address in turn. The last primary comes first, so a silent host costs its time-out once.
+    async fn create(&self) -> Result<Connection, Failure> {
+        let last = self.primary.lock().as_ref().map(|(endpoint, _)| endpoint.clone());
+        let mut hosts = self.settings.endpoints.clone();
+        self.put_in_order(&mut hosts, |host| last.as_ref().is_some_and(|last| last.is_address_of(host)));
+        let mut failures = Vec::new();
+        for (index, host) in hosts.iter().enumerate() {
+            let is_last_host = index + 1 == hosts.len();
+            let resolved = self.within_limit(is_last_host, resolve(host)).await;
+            let mut addresses = resolved.unwrap_or_else(|failure| {
+                failures.push((host.to_string(), failure));
+                Vec::new()
+            });
+            self.put_in_order(&mut addresses, |address| Some(address) == last.as_ref());
+            for (index, address) in addresses.iter().enumerate() {
+                match self
+                    .within_limit(is_last_host && index + 1 == addresses.len(), self.log_in(address))
+                    .await
+                {
+                    Ok(connection) => {
+                        *self.primary.lock() = Some((address.clone(), connection.started.clone()));
+                        return Ok(connection);
+                    }
+                    Err(failure) => failures.push((address.to_string(), failure)),
+                }
+            }
+        }
+        Err(Failure::of_all_hosts(failures))
+    }
+
+    /// A connection to a former primary may still be open, and give old snapshots or no answer.
+    async fn recycle(&self, connection: &mut Connection, _: &Metrics) -> RecycleResult<Failure> {
+        let is_usable = !connection.client.is_closed() && self.leads_to_primary(connection);
+        is_usable.then_some(()).ok_or_else(|| RecycleError::message("closed or outdated"))
     }
 }
 
-fn tls(roots: RootCertStore) -> Result<MakeRustlsConnect> {
-    let builder =
-        ClientConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
-    let builder = builder.with_safe_default_protocol_versions().map_err(|error| invalid(&explain(&error)))?;
-    Ok(MakeRustlsConnect::new(builder.with_root_certificates(roots).with_no_client_auth()))
-}
-
-/// Never repeats the URL, which may hold a password.
-fn invalid(why: &str) -> Error {
-    Error::new(ErrorKind::Invalid, format!("the catalog's URL cannot be used: {why}"))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[tokio::test]
-    async fn a_database_that_takes_no_writes_is_passed_over() {
-        let url = crate::tests::services::new_catalog() + "%20-cdefault_transaction_read_only%3Don";
-        let [pool] = pools(&url, [1]).unwrap();
-        let refusal = explain(&pool.get().await.unwrap_err());
-        assert!(refusal.contains("does not allow writes"), "{refusal}");
+impl Connector {
+    /// Returns once writes go to another PostgreSQL than that of `connection`. TCP does not notice a
+    /// host that is frozen, or a proxy that has lost its way, as long as that acknowledges.
+    pub(super) async fn takeover_from(&self, connection: &Connection) {
+        loop {
+            tokio::time::sleep(TAKEOVER_POLL).await;
+            if !self.leads_to_primary(connection)
+                || self.create().await.is_ok() && !self.leads_to_primary(connection)
+            {
+                return;
+            }
+        }
     }
+
+    fn leads_to_primary(&self, connection: &Connection) -> bool {
+        self.primary.lock().as_ref().is_some_and(|(_, started)| *started == connection.started)
+    }
+
+    fn put_in_order(&self, endpoints: &mut [Endpoint], is_first: impl Fn(&Endpoint) -> bool) {
+        if self.settings.config.get_load_balance_hosts() == LoadBalanceHosts::Random {
+            endpoints.sort_by_cached_key(|_| crate::random::<8>());
+        }
+        endpoints.sort_by_key(|endpoint| !is_first(endpoint));
+    }
+
+    async fn within_limit<T>(
+        &self,
+        is_last: bool,
+        step: impl Future<Output = Result<T, Failure>>,
+    ) -> Result<T, Failure> {
+        let limit =
+            self.settings.connect_timeout.unwrap_or(if is_last { LAST_LOGIN_TIMEOUT } else { LOGIN_TIMEOUT });
+        let silence =
+            || Failure::transient(format!("no answer within {} s (connect_timeout)", limit.as_secs()));
+        timeout(limit, step).await.unwrap_or_else(|_| Err(silence()))
+    }
+
+    async fn log_in(&self, address: &Endpoint) -> Result<Connection, Failure> {
+        let config = self.settings.config_for(address);
+        let connected = match &self.settings.tls {
+            None => config.connect(NoTls).await.map(|(client, driver)| (client, spawn(driver))),
+            Some(tls) => {
+                // A renewal may have replaced only one of the files so far.
+                let connector = tls.connector().map_err(|error| Failure::transient(error.to_string()))?;
+                config.connect(connector).await.map(|(client, driver)| (client, spawn(driver)))
+            }
+        };
+        let (client, driver) = connected.map_err(|error| self.explain_login(&error))?;
+        let text = "SELECT current_setting('transaction_read_only') = 'on', \
+                    extract(epoch FROM pg_postmaster_start_time())::text";
+        let answer = client.query_typed_one(text, &[]).await;
+        let (is_read_only, started) = answer
+            .and_then(|row| Ok((row.try_get(0)?, row.try_get(1)?)))
+            .map_err(|error| self.explain_login(&error))?;
+        if is_read_only {
+            // It would refuse commits and serve old snapshots; but a standby may be about to take over.
+            return Err(Failure::transient("the database does not allow writes"));
+        }
+        Ok(Connection { client, started, _driver: driver })
+    }
+
+    fn explain_login(&self, error: &tokio_postgres::Error) -> Failure {
+        let failure = Failure::of(error);
+        let is_direct = self.settings.config.get_ssl_negotiation() == SslNegotiation::Direct;
+        let advice = match error.code() {
+            Some(&SqlState::TOO_MANY_CONNECTIONS) => Some("max_connections=N in the URL limits each server"),
+            None if is_direct && failure.is_transient => {
+                Some("sslnegotiation=direct needs PostgreSQL 17 or later")
+            }
+            _ => self.settings.tls.as_ref().and_then(|tls| tls.advice(error)),
+        };
+        match advice {
+            Some(advice) => Failure { cause: format!("{}. {advice}", failure.cause), ..failure },
+            None => failure,
+        }
+    }
+}
+
+impl Endpoint {
+    fn is_address_of(&self, host: &Self) -> bool {
+        (&self.host, self.port) == (&host.host, host.port)
+            && (host.address.is_none() || host.address == self.address)
+    }
+}
+
+/// One endpoint for each address of `host`.
+async fn resolve(host: &Endpoint) -> Result<Vec<Endpoint>, Failure> {
+    let (Host::Tcp(name), None) = (&host.host, host.address) else { return Ok(vec![host.clone()]) };
+    let found = tokio::net::lookup_host((name.as_str(), host.port)).await;
+    let found = found.map_err(|error| Failure::transient(error.to_string()))?;
+    Ok(found.map(|socket| Endpoint { address: Some(socket.ip()), ..host.clone() }).collect())
+}
+
+fn spawn(
+    driver: impl Future<Output = Result<(), tokio_postgres::Error>> + Send + 'static,
+) -> AbortOnDropHandle<()> {
+    AbortOnDropHandle::new(tokio::spawn(async move {
+        driver.await.unwrap_or_else(|error| tracing::debug!(%error, "a connection to the catalog has ended"));
+    }))
 }

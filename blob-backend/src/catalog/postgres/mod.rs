@@ -3,28 +3,38 @@
 
 mod commit;
 mod connect;
+mod failure;
 mod schema;
 mod session;
+mod site;
+mod tls;
+mod url;
 
 use std::{
     cell::RefCell,
     sync::atomic::{AtomicBool, AtomicI64},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use blobferry_dsi::Result;
-use deadpool_postgres::Pool;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
+use tokio_postgres::error::SqlState;
 
-use self::session::{Query, Session, in_order_of, patiently};
+use self::{
+    connect::Pool,
+    failure::{Failure, retry_for, with_retries},
+    session::{Query, Session, in_order_of},
+};
 use super::{Exclusive, Order, Row, Site, Space, Store, View};
 use crate::encoding::Timestamp;
 
 /// Changes when PostgreSQL restarts or is another, and when the tables are loaded anew. It is read
 /// from the table `blobferry`.
 const INSTANCE: &str = "tableoid || ' ' || extract(epoch FROM pg_postmaster_start_time())";
-const READING_CONNECTIONS: usize = 16;
+/// Other servers may need the place of a connection that is not used.
+const MAX_IDLE_TIME: Duration = Duration::from_secs(30);
+const WARNING_INTERVAL: Duration = Duration::from_secs(30);
 /// Every access is by key. Without statistics, the planner would scan a table that is growing fast.
 const BEGIN_SNAPSHOT: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL enable_seqscan = off; \
                               SET LOCAL jit = off; SET LOCAL idle_in_transaction_session_timeout = '15min'";
@@ -40,13 +50,14 @@ pub(crate) struct PostgresStore {
     lost_last_race: AtomicBool,
     /// The last reading of the database's clock, and when it was taken.
     clock: Mutex<(Timestamp, Instant)>,
-    last_instance: Mutex<Option<String>>,
+    last_site: Mutex<Option<Site>>,
 }
 
 impl PostgresStore {
-    /// Connects, and makes the tables that are missing. Blocks.
-    pub(crate) fn open(url: &str) -> Result<Self> {
-        let [readers, writer] = connect::pools(url, [READING_CONNECTIONS, 1])?;
+    /// Connects, and makes the tables that are missing. A database that cannot be reached is tried for
+    /// as long as `wait`. Blocks.
+    pub(crate) fn open(url: &str, wait: Duration) -> Result<Self> {
+        let (readers, writer) = connect::pools(url)?;
         let client_id = i64::from_le_bytes(crate::random());
         let store = Self {
             readers,
@@ -56,10 +67,33 @@ impl PostgresStore {
             serial: 0.into(),
             lost_last_race: false.into(),
             clock: Mutex::new((Timestamp::local_now(), Instant::now())),
-            last_instance: Mutex::default(),
+            last_site: Mutex::default(),
         };
+        let mut last_warning = None::<Instant>;
+        retry_for(wait, || {
+            store.take_writer().map(|mut session| session.in_transaction = false).inspect_err(|failure| {
+                let is_due = last_warning.is_none_or(|time| time.elapsed() >= WARNING_INTERVAL);
+                if failure.is_transient && !wait.is_zero() && is_due {
+                    tracing::warn!(
+                        error = failure.cause,
+                        seconds = wait.as_secs(),
+                        "waiting for the catalog"
+                    );
+                    last_warning = Some(Instant::now());
+                }
+            })
+        })?;
         store.prepare_schema(false)?;
         store.site().map(|_| store)
+    }
+
+    /// Under a limit on connections, idle readers make way for the next try.
+    fn take_writer(&self) -> Result<Session, Failure> {
+        Session::take(&self.writer, &self.runtime).inspect_err(|failure| {
+            if failure.code == Some(SqlState::TOO_MANY_CONNECTIONS) {
+                self.readers.retain(|_, _| false);
+            }
+        })
     }
 
     fn now(&self) -> Timestamp {
@@ -81,35 +115,10 @@ impl Store for PostgresStore {
         true
     }
 
-    /// Also reads the database's clock. It asks on the connection that writes. If that has come to
-    /// another instance, the readers' connections are dropped: they may lead to the old primary.
+    /// Also reads the database's clock, and closes idle connections.
     fn site(&self) -> Result<Site> {
-        let text = format!(
-            "SELECT 'postgres ' || system_identifier || ' ' || (SELECT oid FROM pg_database WHERE datname = current_database())
-                    || ' ' || tableoid,
-                    ('x' || left(pg_walfile_name(pg_current_wal_lsn()), 8))::bit(32)::int, {INSTANCE}, clock_timestamp()
-             FROM blobferry, pg_control_system()"
-        );
-        patiently(|| {
-            let mut session = Session::take(&self.writer, &self.runtime)?;
-            session.in_transaction = false;
-            session.run(async |client| {
-                let row = client.query_typed_one(&text, &[]).await?;
-                *self.clock.lock() = (row.try_get::<_, std::time::SystemTime>(3)?.into(), Instant::now());
-                let timeline = row.try_get::<_, i32>(1)?.cast_unsigned();
-                Ok(Site { database: row.try_get(0)?, timeline, instance: row.try_get(2)? })
-            })
-        })
-        .inspect(|site| {
-            if self
-                .last_instance
-                .lock()
-                .replace(site.instance.clone())
-                .is_some_and(|last| last != site.instance)
-            {
-                self.readers.retain(|_, _| false);
-            }
-        })
+        self.readers.retain(|_, metrics| metrics.last_used() < MAX_IDLE_TIME);
+        with_retries(|| self.ask_for_site())
     }
 
     fn upgrade(&self) -> Result<()> {
@@ -144,7 +153,7 @@ impl Queries for Snapshot<'_> {
         if let Some(session) = &mut *begun {
             return Ok(session.run(async |client| query.rows(client).await)?);
         }
-        patiently(|| {
+        with_retries(|| {
             let mut session = Session::take(&self.store.readers, &self.store.runtime)?;
             let ((), rows) = session.run(async |client| {
                 futures::try_join!(client.batch_execute(BEGIN_SNAPSHOT), query.rows(client))

@@ -1,117 +1,61 @@
 //! One pooled connection, and the catalog's reads as statements.
 
-use std::{
-    collections::HashMap,
-    time::{Duration, Instant},
+use std::{collections::HashMap, time::Duration};
+
+use blobferry_dsi::Result;
+use deadpool::managed::{Object, PoolError};
+use tokio::{runtime::Handle, time::timeout};
+use tokio_postgres::{Client, types::Type};
+
+use super::{
+    connect::{Connector, Pool},
+    failure::{Failure, RETRY_TIME},
 };
+use crate::catalog::{Order, Row, Space};
 
-use blobferry_dsi::{Error, ErrorKind, Result};
-use deadpool_postgres::{Object, Pool, PoolError};
-use tokio::runtime::Handle;
-use tokio_postgres::{Client, error::SqlState, types::Type};
-
-use crate::{
-    catalog::{Order, Row, Space},
-    remote::explain,
-};
-
-/// How long a catalog that is away is waited for.
-pub(super) const PATIENCE: Duration = Duration::from_secs(30);
 const STATEMENT_LIMIT: Duration = Duration::from_secs(120);
 
 pub(super) type Statement<T> = std::result::Result<T, tokio_postgres::Error>;
 
-/// Why a statement failed.
-pub(super) enum Failure {
-    /// Another try may work.
-    Passing(Error),
-    Lasting(Error),
-}
-
-impl From<Failure> for Error {
-    fn from((Failure::Passing(error) | Failure::Lasting(error)): Failure) -> Self {
-        error
-    }
-}
-
-impl From<tokio_postgres::Error> for Failure {
-    fn from(error: tokio_postgres::Error) -> Self {
-        let kind = if error.code() == Some(&SqlState::DISK_FULL) {
-            ErrorKind::NoSpace
-        } else {
-            ErrorKind::Unavailable
-        };
-        let explained = Error::new(kind, format!("cannot use the catalog: {}", explain(&error)));
-        // Connections, conflicts, shutdowns and lock waits; not rights, syntax or a bad certificate.
-        let is_passing = match error.code().map(SqlState::code) {
-            Some(code) => {
-                ["08", "25P03", "40", "53300", "55P03", "57"].iter().any(|class| code.starts_with(class))
-            }
-            None => {
-                error.is_closed()
-                    || std::error::Error::source(&error)
-                        .and_then(|cause| cause.downcast_ref::<std::io::Error>())
-                        .is_some_and(|cause| cause.kind() != std::io::ErrorKind::InvalidData)
-            }
-        };
-        if is_passing { Self::Passing(explained) } else { Self::Lasting(explained) }
-    }
-}
-
-/// Repeats `attempt` while it fails in passing, for [`PATIENCE`] at most.
-pub(super) fn patiently<T>(mut attempt: impl FnMut() -> Result<T, Failure>) -> Result<T> {
-    let (start, mut pause) = (Instant::now(), Duration::from_millis(1));
-    loop {
-        match attempt() {
-            Err(Failure::Passing(_)) if start.elapsed() < PATIENCE => std::thread::sleep(pause),
-            outcome => return Ok(outcome?),
-        }
-        pause = Duration::from_millis(500).min(pause * 2);
-    }
-}
-
 /// It rolls back what it has open when it is dropped.
 pub(super) struct Session {
-    connection: Option<Object>,
+    connection: Option<Object<Connector>>,
+    connector: Connector,
     runtime: Handle,
     pub(super) in_transaction: bool,
 }
 
 impl Session {
     pub(super) fn take(pool: &Pool, runtime: &Handle) -> Result<Self, Failure> {
-        match runtime.block_on(pool.get()) {
-            Ok(connection) => {
-                Ok(Self { connection: Some(connection), runtime: runtime.clone(), in_transaction: true })
-            }
-            Err(PoolError::Backend(error)) => Err(error.into()),
-            Err(PoolError::Closed) => Err(Failure::Lasting(crate::closed())),
-            Err(error) => Err(Failure::Passing(Error::new(
-                ErrorKind::Unavailable,
-                format!("cannot reach the catalog: {error}"),
-            ))),
-        }
+        let connection = runtime.block_on(pool.get()).map_err(|error| match error {
+            PoolError::Backend(failure) => failure,
+            PoolError::Closed => Failure::permanent(crate::closed().to_string()),
+            _ => Failure::transient("all of this server's connections stay in use"),
+        })?;
+        let (connector, runtime) = (pool.manager().clone(), runtime.clone());
+        Ok(Self { connection: Some(connection), connector, runtime, in_transaction: true })
     }
 
     /// Statements that `work` awaits together travel in one round trip. After a failure the
     /// connection is closed, since its state is unknown.
     pub(super) fn run<T>(&mut self, work: impl AsyncFnOnce(&Client) -> Statement<T>) -> Result<T, Failure> {
-        let passing = |why: &str| Failure::Passing(Error::new(ErrorKind::Unavailable, why));
         let connection =
-            self.connection.take().ok_or_else(|| passing("the connection to the catalog was lost"))?;
-        match self.runtime.block_on(async { tokio::time::timeout(STATEMENT_LIMIT, work(&connection)).await })
-        {
-            Ok(Ok(outcome)) => {
-                self.connection = Some(connection);
-                Ok(outcome)
+            self.connection.take().ok_or_else(|| Failure::transient("the connection was lost"))?;
+        let outcome = self.runtime.block_on(async {
+            tokio::select! {
+                biased;
+                answer = timeout(STATEMENT_LIMIT, work(&connection.client)) => match answer {
+                    Ok(answer) => answer.map_err(|error| Failure::of(&error)),
+                    Err(_) => Err(Failure::transient("it does not answer")),
+                },
+                () = self.connector.takeover_from(&connection) => Err(Failure::transient("another host has taken over")),
             }
-            failed => {
-                drop(Object::take(connection));
-                Err(failed
-                    .ok()
-                    .and_then(Result::err)
-                    .map_or_else(|| passing("the catalog does not answer"), Failure::from))
-            }
+        });
+        match outcome {
+            Ok(_) => self.connection = Some(connection),
+            Err(_) => drop(Object::take(connection)),
         }
+        outcome
     }
 }
 
@@ -120,7 +64,7 @@ impl Drop for Session {
         if let Some(connection) = self.connection.take().filter(|_| self.in_transaction) {
             self.runtime.spawn(async move {
                 if !matches!(
-                    tokio::time::timeout(PATIENCE, connection.batch_execute("ROLLBACK")).await,
+                    timeout(RETRY_TIME, connection.client.batch_execute("ROLLBACK")).await,
                     Ok(Ok(()))
                 ) {
                     drop(Object::take(connection));

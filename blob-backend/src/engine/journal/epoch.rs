@@ -125,7 +125,7 @@ impl Journal {
         {
             // Another server may have replayed what this one had in doubt.
             let has_failed_over =
-                self.epoch.lock().as_ref().is_some_and(|own| own.site.timeline != site.timeline);
+                self.epoch.lock().as_ref().is_some_and(|own| !own.site.is_same_timeline(site));
             return self
                 .enter(claim.clone(), *has_replayed || has_failed_over)
                 .map(|()| Some(Start::Continued));
@@ -136,19 +136,19 @@ impl Journal {
         let is_own = |position| state.claims().any(|claim| claim.position == position);
         let former_site = former.as_ref().map(|(_, claim)| claim.as_ref().map(|claim| &claim.site));
         let is_same_database =
-            former_site.is_none_or(|former| former.is_some_and(|former| former.database == site.database));
+            former_site.is_none_or(|former| former.is_some_and(|former| former.is_same_database(site)));
         if let (Some(running), Some((position, _))) = (&running, former)
             && (!is_own(*position) && *position != running.position || !is_same_database)
         {
             return Err(taken_over());
         }
-        let is_outdated = former_site.flatten().is_some_and(|former| former.timeline > site.timeline);
+        let is_outdated = former_site.flatten().is_some_and(|former| site.precedes(former));
         if (!is_same_database || is_outdated) && !adopts {
             return Err(self.another_database());
         }
         // To a server that was there before and after, a restart of its database is no takeover.
         let has_restarted =
-            running.is_some() && former_site.flatten().is_some_and(|former| former.timeline == site.timeline);
+            running.is_some() && former_site.flatten().is_some_and(|former| former.is_same_timeline(site));
         if !has_restarted && !self.wait_for_former(&survey, is_cancelled)? {
             return Ok(None);
         }
@@ -185,7 +185,7 @@ impl Journal {
         }
         let has_moved = former_site
             .flatten()
-            .is_some_and(|former| (&former.database, former.timeline) != (&site.database, site.timeline));
+            .is_some_and(|former| !former.is_same_database(site) || !former.is_same_timeline(site));
         self.enter(claim, *has_replayed)?;
         Ok(Some(if is_contested || *has_replayed || has_moved { Start::TookOver } else { Start::Continued }))
     }

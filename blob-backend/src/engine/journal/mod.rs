@@ -9,9 +9,11 @@ mod claim;
 mod copies;
 mod epoch;
 mod index;
+mod live_copy;
 mod object;
 mod repair;
 mod replay;
+mod scratch;
 mod ship;
 
 use std::{
@@ -27,6 +29,7 @@ use self::{claim::Claim, object::Position};
 pub(crate) use self::{
     copies::Copies,
     epoch::Start,
+    live_copy::LiveCopy,
     replay::{Reach, read_history, read_tail},
 };
 use crate::{

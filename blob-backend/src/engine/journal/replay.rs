@@ -151,7 +151,7 @@ fn follow(
     Ok((position, index.goes_beyond(position).then(|| missing(position))))
 }
 
-fn merge<'a>(batches: impl IntoIterator<Item = &'a Batch>) -> Result<Changes> {
+pub(super) fn merge<'a>(batches: impl IntoIterator<Item = &'a Batch>) -> Result<Changes> {
     let mut all = Changes::new();
     for batch in batches {
         batch.changes()?.into_iter().for_each(|(space, rows)| all.entry(space).or_default().extend(rows));

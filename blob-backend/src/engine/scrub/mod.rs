@@ -33,7 +33,7 @@ impl Core {
         let (mut report, mut damage) = (ScrubReport::default(), Damage::default());
         let doubtful = self.scrub_packs(&mut report)?;
         self.scrub_chunks_of(&doubtful, &mut report, &mut damage)?;
-        self.catalog.read_blocking(|view| {
+        self.journal.read_whole_catalog(|view| {
             recount::check(view, &mut report, &mut damage)?;
             name_damaged_versions(view, damage, &mut report, name)
         })?;

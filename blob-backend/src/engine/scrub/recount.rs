@@ -1,4 +1,4 @@
-//! Recounting references, in one snapshot of the catalog.
+//! Recounting references, in one state of the catalog.
 //!
 //! A first pass adds up a hash of every reference, and takes away that of every recorded count, in
 //! a fixed number of buckets. Only the buckets that do not come to zero are counted exactly.

@@ -66,7 +66,7 @@ async fn a_failover_at_any_step_of_a_collection_damages_no_version() {
         run.step(&Op::Upload(Target::new("a", WriteMode::Replace), Image::of(&noise(1, 50_000)))).await;
         run.step(&Op::Upload(Target::new("a", WriteMode::Patch(10_000)), Image::zeros(40_000))).await;
         let (mut standby, unpruned) = (world.copy_database(), run.known());
-        (standby.site.timeline, standby.site.instance) = (1, new_name());
+        (standby.site.timeline, standby.site.instance) = (Some(1), new_name());
         run.step(&Op::Prune("a".to_owned(), 2)).await;
         let address = world.server.lock().address.clone();
         *address.failover.lock() = Some((call, standby));
@@ -97,7 +97,7 @@ async fn a_failover_right_after_another_is_followed_too() {
     run.step(&Op::Upload(Target::new("a", WriteMode::Replace), Image::of(&noise(1, 5000)))).await;
     for timeline in 1..5 {
         let mut standby = world.copy_database();
-        (standby.site.timeline, standby.site.instance) = (timeline, new_name());
+        (standby.site.timeline, standby.site.instance) = (Some(timeline), new_name());
         world.server.lock().address.replace(standby);
         run.subject.backend.core.catalog.write(Durability::Synced, |_| Ok(())).await.unwrap();
     }
@@ -158,7 +158,7 @@ impl Run<'_, World> {
             LostCatalog => self.lose_catalog().await,
             FailoverBesideOldPrimary => {
                 (copy.site.timeline, copy.site.instance) =
-                    (copy.site.timeline + u32::from(world.is_shared), new_name());
+                    (copy.site.timeline.map(|last| last + u32::from(world.is_shared)), new_name());
                 let (old, standby) = (world.server.lock().clone(), Server::on(copy));
                 self.assert_refused(&standby).await;
                 old.to_providers.stop();
@@ -185,7 +185,8 @@ impl Run<'_, World> {
                 deposed.shutdown().await;
             }
             FailoverUnderServer => {
-                (copy.site.timeline, copy.site.instance) = (copy.site.timeline + 1, new_name());
+                (copy.site.timeline, copy.site.instance) =
+                    (copy.site.timeline.map(|last| last + 1), new_name());
                 let expected = newer_of(&self.journalled);
                 self.readers.clear();
                 world.server.lock().address.replace(copy);

@@ -134,7 +134,7 @@ impl Site for World {
 /// That of a database which is no copy of another.
 pub(super) fn new_site(is_shared: bool) -> catalog::Site {
     let database = if is_shared { new_name() } else { "embedded".to_owned() };
-    catalog::Site { database, timeline: 0, instance: new_name() }
+    catalog::Site { database, system: None, timeline: Some(0), instance: new_name() }
 }
 
 pub(super) fn new_name() -> String {

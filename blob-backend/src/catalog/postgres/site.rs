@@ -1,0 +1,67 @@
+//! Telling a database from its copies, with as much as the host lets the role see.
+
+use std::time::{Instant, SystemTime};
+
+use tokio_postgres::types::FromSqlOwned;
+
+use super::{INSTANCE, PostgresStore, failure::Failure, session::Session};
+use crate::catalog::Site;
+
+/// A dump makes the tables in another order than Blobferry does, so their numbers lie otherwise even in
+/// an installation that was set up alike.
+const DATABASE: &str = "'postgres ' || (SELECT oid FROM pg_database WHERE datname = current_database())
+                        || ' ' || tableoid || ' ' || 'blobferry_settings'::regclass::oid";
+const SYSTEM: &str = "(SELECT system_identifier FROM pg_control_system())";
+const TIMELINE: &str = "('x' || left(pg_walfile_name(pg_current_wal_lsn()), 8))::bit(32)::int";
+/// The SQLSTATE codes for no right, no such function, no support, and not in this set-up.
+const REFUSALS: [&str; 4] = ["42501", "42883", "0A000", "55000"];
+
+impl PostgresStore {
+    /// Asks on the connection that writes. What a host may refuse is asked once for each instance, since
+    /// each refusal is a line in its log.
+    pub(super) fn ask_for_site(&self) -> Result<Site, Failure> {
+        let mut session = self.take_writer()?;
+        session.in_transaction = false;
+        let text = format!("SELECT {DATABASE}, {INSTANCE}, clock_timestamp() FROM blobferry");
+        let mut site = session.run(async |client| {
+            let row = client.query_typed_one(&text, &[]).await?;
+            *self.clock.lock() = (row.try_get::<_, SystemTime>(2)?.into(), Instant::now());
+            Ok(Site { database: row.try_get(0)?, system: None, timeline: None, instance: row.try_get(1)? })
+        })?;
+        if let Some(known) = self.last_site.lock().clone().filter(|known| *known == site) {
+            return Ok(known);
+        }
+        site.system = unless_refused(&mut session, SYSTEM, &site)?;
+        site.timeline = unless_refused(&mut session, TIMELINE, &site)?.map(i32::cast_unsigned);
+        *self.last_site.lock() = Some(site.clone());
+        Ok(site)
+    }
+}
+
+/// The value of `expression` on the instance of `site`.
+fn unless_refused<T: FromSqlOwned>(
+    session: &mut Session,
+    expression: &str,
+    site: &Site,
+) -> Result<Option<T>, Failure> {
+    let text = format!("SELECT {expression}, {INSTANCE} FROM blobferry");
+    let answer = session.run(async |client| match client.query_typed_one(&text, &[]).await {
+        Ok(row) => Ok(Some((row.try_get(0)?, row.try_get::<_, String>(1)?))),
+        Err(error) if error.code().is_some_and(|code| REFUSALS.contains(&code.code())) => {
+            let error = crate::remote::explain(&error);
+            tracing::warn!(
+                error,
+                "PostgreSQL withholds one of the facts that tell the catalog from its copies"
+            );
+            Ok(None)
+        }
+        Err(error) => Err(error),
+    })?;
+    match answer {
+        // A pooler can lead one connection to several.
+        Some((_, instance)) if instance != site.instance => {
+            Err(Failure::transient("its database keeps changing"))
+        }
+        answer => Ok(answer.map(|(value, _)| value)),
+    }
+}

@@ -1,0 +1,67 @@
+//! A view for long questions whose answer need not be of one moment.
+
+use std::{
+    cell::{Ref, RefCell},
+    time::{Duration, Instant},
+};
+
+use blobferry_dsi::Result;
+
+use super::{Catalog, Order, Row, Space, View};
+use crate::encoding::Timestamp;
+
+const MAX_SNAPSHOT_AGE: Duration = Duration::from_secs(1);
+
+impl Catalog {
+    /// Like [`Self::read`], but a `query` that takes over a second goes on in a new snapshot, so that the
+    /// database can drop old rows. A row that one call has named may be gone at the next.
+    #[allow(dead_code)]
+    pub(crate) async fn read_rolling<T: Send + 'static>(
+        &self,
+        query: impl FnOnce(&dyn View) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let catalog = self.clone();
+        tokio::task::spawn_blocking(move || {
+            query(&Rolling {
+                catalog: &catalog,
+                current: RefCell::new((catalog.snapshot()?, Instant::now())),
+            })
+        })
+        .await?
+    }
+}
+
+struct Rolling<'a> {
+    catalog: &'a Catalog,
+    current: RefCell<(Box<dyn View + 'a>, Instant)>,
+}
+
+impl<'a> Rolling<'a> {
+    fn snapshot(&self) -> Result<Ref<'_, dyn View + 'a>> {
+        if self.current.borrow().1.elapsed() >= MAX_SNAPSHOT_AGE {
+            self.current.replace((self.catalog.snapshot()?, Instant::now()));
+        }
+        Ok(Ref::map(self.current.borrow(), |(view, _)| &**view))
+    }
+}
+
+impl View for Rolling<'_> {
+    fn now(&self) -> Timestamp {
+        self.current.borrow().0.now()
+    }
+
+    fn get_many(&self, space: Space, keys: &[Vec<u8>]) -> Result<Vec<Option<Vec<u8>>>> {
+        self.snapshot()?.get_many(space, keys)
+    }
+
+    fn scan(
+        &self,
+        space: Space,
+        start: &[u8],
+        end: Option<&[u8]>,
+        order: Order,
+        limit: usize,
+    ) -> Result<Vec<Row>> {
+        self.snapshot()?.scan(space, start, end, order, limit)
+    }
+}
