@@ -41,16 +41,20 @@ impl Reply {
     }
 
     /// The 632 reply that carries this one; `wrap` turns each part of its text into a token.
-    /// A part is whole lines, unless one line is too long for it.
+    /// A part is whole lines, unless one before the last is too long for it.
     pub fn protect<E>(&self, mut wrap: impl FnMut(&[u8]) -> Result<Vec<u8>, E>) -> Result<Self, E> {
         let (text, mut lines) = (self.to_string(), Vec::new());
-        let mut rest = text.as_bytes();
+        // Globus clients read the code from the start of the last token, and abort if there is none.
+        let last_line = text.trim_end().rfind('\n').map_or(0, |end| end + 1);
+        let (mut rest, last) =
+            text.as_bytes().split_at(if text.len() > MAX_TOKEN_TEXT { last_line } else { 0 });
         while !rest.is_empty() {
             let most = &rest[..rest.len().min(MAX_TOKEN_TEXT)];
             let length = most.iter().rposition(|byte| *byte == b'\n').map_or(most.len(), |end| end + 1);
             lines.push(BASE64_STANDARD.encode(wrap(&rest[..length])?));
             rest = &rest[length..];
         }
+        lines.push(BASE64_STANDARD.encode(wrap(last)?));
         Ok(Self { code: 632, lines })
     }
 
@@ -227,7 +231,7 @@ mod tests {
             lengths.push(part.len());
             Ok::<_, ProtocolError>(part.to_vec())
         });
-        assert_eq!(lengths, [15, 16_000, 16_000, 8003, 9003, 9013]);
+        assert_eq!(lengths, [15, 16_000, 16_000, 8003, 9003, 9003, 10]);
         let read = parse(&outer.unwrap().to_string()).remove(0);
         assert_eq!(read.unprotect(|token| Ok::<_, ProtocolError>(token.to_vec())).unwrap(), inner);
     }

@@ -94,6 +94,7 @@ impl<'a> Session<'a> {
                 Ok(command) => self.execute(command).await,
                 Err(failure) => Err(failure),
             };
+            self.control.ticker = None;
             match outcome {
                 Ok(reply) | Err(Failure::Refused(reply)) => self.control.send(&reply).await?,
                 Err(Failure::GarbledTransfer(reply)) => {

@@ -96,7 +96,7 @@ impl Session<'_> {
         let limit = self.shared.config.limits.storage_timeout;
         let mut lines = within(limit, self.facts_lines(path)).await?;
         loop {
-            let (part, is_last) = self.control.during(within(limit, take_for_reply(&mut lines))).await?;
+            let (part, is_last) = within(limit, take_for_reply(&mut lines)).await?;
             if is_last {
                 return Ok(Reply::with_items(250, "Contents:", part));
             }

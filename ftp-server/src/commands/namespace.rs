@@ -141,6 +141,6 @@ fn status_marker(bytes: u64) -> Reply {
 }
 
 /// RFC 959 doubles the quotes inside a path.
-fn quoted(path: &StorePath) -> String {
+pub(super) fn quoted(path: &StorePath) -> String {
     format!("\"{}\"", path.as_str().replace('"', "\"\""))
 }

@@ -69,6 +69,20 @@ fn trev_sets_each_kind_of_upload_marker() {
     }
 }
 
+/// The scripted client checks that each fits one TLS record.
+#[test]
+fn many_ranges_come_in_several_markers() {
+    const RANGES: usize = 1500;
+    let server = Setup::new(Dsi::Posix).flags(&["--marker-interval", "1h"]).start();
+    let mut control = Control::login(server.port, "alice");
+    control.ask("MODE E").is(200);
+    let [mut data] = control.begin("STOR file");
+    (0..RANGES).for_each(|number| data.block(10_000_000 + 2 * number, b"x"));
+    drop(data);
+    let markers = std::iter::repeat_with(|| control.reply()).take_while(|reply| reply.code == 111);
+    assert_eq!(markers.map(|marker| marker.text.split(',').count()).sum::<usize>(), RANGES);
+}
+
 #[test]
 fn ftplib_gets_one_reply_to_a_site_command_unless_it_asks_for_more() {
     let server = Setup::new(Dsi::Blob).flags(&["--marker-interval", "10ms"]).start();

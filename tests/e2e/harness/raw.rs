@@ -124,6 +124,7 @@ impl Control {
             }
             text.push_str(&line);
             if text.lines().last().is_some_and(|last| last.starts_with(&format!("{} ", &text[..3]))) {
+                assert!(line.starts_with(&text[..3]), "Globus clients read the code from the last token");
                 return Reply { code: text[..3].parse().unwrap(), text };
             }
         }

@@ -15,6 +15,9 @@ use tokio::{task::JoinHandle, time::sleep};
 use super::sink::UploadSink;
 use crate::{control::Control, failure::Outcome};
 
+/// The ranges in one 111 reply, which then fits one TLS record. Clients add up successive markers.
+const RANGES_PER_MARKER: usize = 400;
+
 pub(super) struct Markers<'a> {
     sink: &'a Arc<UploadSink>,
     progress: &'a Progress,
@@ -73,10 +76,13 @@ impl<'a> Markers<'a> {
     }
 
     pub(super) async fn ranges(&self, control: &mut Control, durable: ByteRanges) -> Outcome<()> {
-        if durable.is_empty() || control.markers.upload_ranges.is_off() {
+        if control.markers.upload_ranges.is_off() {
             return Ok(());
         }
-        self.send(control, RangeMarker(durable.into_iter().collect()).to_reply()).await
+        for ranges in durable.into_iter().collect::<Vec<_>>().chunks(RANGES_PER_MARKER) {
+            self.send(control, RangeMarker(ranges.to_vec()).to_reply()).await?;
+        }
+        Ok(())
     }
 
     async fn settle(&mut self) -> Outcome<()> {
