@@ -6,6 +6,7 @@ mod cluster;
 mod data_link;
 mod download;
 mod extension;
+mod homes;
 mod info;
 mod listing;
 mod namespace;
@@ -64,6 +65,9 @@ impl Session<'_> {
             self.rename_from = None;
         }
         self.data.settle();
+        if let Some(reply) = self.prepare_home(&command).await {
+            return Ok(reply);
+        }
         let mut transfer = self.describe(&command);
         let progress = transfer.progress.clone();
         self.control.ticker = self.download_markers(&command, &progress);

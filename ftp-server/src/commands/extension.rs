@@ -87,6 +87,7 @@ fn is_change(verb: Verb) -> bool {
             | Rollback
             | Prune
             | Purge
+            | Remove
             | RemoveVersion
             | Revert
             | SetPolicy
