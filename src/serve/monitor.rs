@@ -1,14 +1,15 @@
 //! The HTTP port for Prometheus and for probes.
 
-use std::{convert::Infallible, sync::Arc, time::Duration};
+use std::{collections::VecDeque, convert::Infallible, sync::Arc, time::Duration};
 
 use blobferry_dsi::Backend;
 use blobferry_ftp_server::Metrics;
 use hyper::{Response, StatusCode, header::CONTENT_TYPE, server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
-use tokio::{net::TcpListener, sync::Semaphore, time::timeout};
+use tokio::{net::TcpListener, task::JoinHandle, time::timeout};
 use tokio_util::sync::CancellationToken;
 
+/// One more takes the place of the oldest, so that silent ones cannot keep a probe out.
 const MAX_CONNECTIONS: usize = 32;
 /// For a connection, which carries one request.
 const CONNECTION_TIME: Duration = Duration::from_secs(10);
@@ -24,20 +25,23 @@ pub(super) struct Monitor {
 
 impl Monitor {
     pub(super) async fn serve(self, listener: TcpListener) {
-        let (monitor, places) = (Arc::new(self), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
-        while let Ok(place) = places.clone().acquire_owned().await {
+        let (monitor, mut open) = (Arc::new(self), VecDeque::<JoinHandle<()>>::new());
+        loop {
             let Ok((socket, _)) = listener.accept().await else {
                 tokio::time::sleep(CHECK_TIME).await;
                 continue;
             };
+            open.retain(|task| !task.is_finished());
+            if open.len() >= MAX_CONNECTIONS {
+                open.pop_front().inspect(JoinHandle::abort);
+            }
             let monitor = monitor.clone();
-            tokio::spawn(async move {
+            open.push_back(tokio::spawn(async move {
                 let service = service_fn(|request| monitor.answer(request.uri().path().to_owned()));
                 let connection =
                     http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(socket), service);
                 let _ = timeout(CONNECTION_TIME, connection).await;
-                drop(place);
-            });
+            }));
         }
     }
 
