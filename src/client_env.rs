@@ -5,8 +5,24 @@ use std::path::Path;
 /// The Python that has gfal's bindings. The gfal tools fail if they find another one first.
 const SYSTEM_PYTHON: &str = "/usr/bin/python3";
 
+pub(crate) const FILE_NAME: &str = "client.env";
+
+/// Sets `blobferry_folder` to the folder of the file that is being sourced, or to `.`. POSIX has no
+/// word for that file: bash and zsh have their own, and the others hold it open.
+const FIND_FOLDER: &str = r#"blobferry_folder=${BASH_SOURCE:-${ZSH_VERSION:+$0}}
+if [ -z "$blobferry_folder" ] && [ -r /proc/self/stat ]; then
+  read -r blobferry_shell blobferry_file </proc/self/stat
+  for blobferry_file in "/proc/$blobferry_shell"/fd/*; do
+    case $(readlink "$blobferry_file" || :) in */client.env) blobferry_folder=$blobferry_file ;; esac
+  done
+fi
+blobferry_folder=$(dirname -- "$(readlink -f -- "$blobferry_folder" 2>/dev/null || :)")
+"#;
+
+/// The paths start at `folder`, which is absolute, and in which the script will lie.
 pub(crate) struct ClientEnv<'a> {
     pub(crate) url: &'a str,
+    pub(crate) folder: &'a Path,
     pub(crate) ca_dir: &'a Path,
     pub(crate) cert: &'a Path,
     pub(crate) key: &'a Path,
@@ -15,20 +31,32 @@ pub(crate) struct ClientEnv<'a> {
 }
 
 impl ClientEnv<'_> {
+    /// The script follows its folder when that moves. A copy of the script alone names the first place.
     pub(crate) fn script(&self) -> String {
-        let variables = [
-            ("BLOBFERRY_URL", Path::new(self.url)),
+        let files = [
             ("X509_CERT_DIR", self.ca_dir),
             ("X509_USER_CERT", self.cert),
             ("X509_USER_KEY", self.key),
             ("X509_USER_PROXY", self.proxy),
         ];
-        let mut exports: String =
-            variables.iter().map(|(name, path)| format!("export {name}={}\n", quoted(path))).collect();
+        let mut script = format!("export BLOBFERRY_URL={}\n", quoted(Path::new(self.url)));
+        script
+            .extend(files.map(|(name, path)| format!("export {name}={}\n", quoted(&self.folder.join(path)))));
         if Path::new(SYSTEM_PYTHON).exists() {
-            exports += &format!("export GFAL_PYTHONBIN=\"${{GFAL_PYTHONBIN:-{SYSTEM_PYTHON}}}\"\n");
+            script += &format!("export GFAL_PYTHONBIN=\"${{GFAL_PYTHONBIN:-{SYSTEM_PYTHON}}}\"\n");
         }
-        exports
+        let beside = |path| format!("\"$blobferry_folder\"/{}", quoted(path));
+        let moved = files.map(|(name, path)| format!("  {name}={}\n", beside(path))).concat();
+        format!(
+            "{script}\n\
+             # If the folder of this file has moved, use the files that are beside it now.\n\
+             {FIND_FOLDER}\
+             if [ \"$blobferry_folder\" != . ] && [ -f {} ]; then\n{moved}fi\n\
+             unset blobferry_folder blobferry_shell blobferry_file\n\
+             [ -f \"$X509_USER_PROXY\" ] ||\n  \
+             echo \"cannot read $X509_USER_PROXY: keep {FILE_NAME} in its folder, and source it with bash\" >&2\n",
+            beside(self.proxy)
+        )
     }
 }
 

@@ -4,14 +4,16 @@
 //! `certificates/` (the hashed trust folder), `host/{cert,key}.pem` and `users/NAME/{cert,key}.pem`,
 //! beside the records of [`revocation`].
 
+mod cluster;
 mod requests;
 mod revocation;
+mod trust_dir;
 
 use std::fs::{DirBuilder, File};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use std::{fmt, io};
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
@@ -20,6 +22,7 @@ use rcgen::{
     KeyPair, KeyUsagePurpose,
 };
 
+pub use self::cluster::ClusterCas;
 pub use self::requests::{IssuedCertificate, PendingCertificate};
 use crate::certificate::{Certificate, asn1_time};
 use crate::proxy::CLOCK_SKEW;
@@ -27,6 +30,9 @@ use crate::{CaError, Credential, Dn, LoadError, files, names};
 
 const YEAR: Duration = Duration::from_hours(365 * 24);
 const CA_YEARS: u32 = 30;
+/// The CA and its revocation list start in the year 2000, so a clock that is ahead cannot postpone them.
+const CA_START: Duration = Duration::from_secs(946_684_800);
+const CA_FILE: &str = "ca.pem";
 /// A certificate is replaced when it is asked for in its last year.
 const CERTIFICATE_YEARS: u32 = 5;
 const ORGANIZATION: &str = "Blobferry";
@@ -53,30 +59,49 @@ pub struct CredentialFiles {
     pub key: PathBuf,
     /// The certificate's subject, for the grid-mapfile.
     pub subject: Dn,
+    /// Its serial number, in hexadecimal.
+    pub serial: String,
 }
 
 impl LocalCa {
     /// Opens the CA in `dir`, or makes one, and completes whatever a crash left unwritten.
+    ///
+    /// A CA that is not valid now, or ends within five years, certifies its own key again for a longer
+    /// time. All that it has issued stays valid.
     pub fn open_or_create(dir: &Path) -> Result<Self, CaError> {
+        Self::open_or(dir, new_ca)
+    }
+
+    /// `first_content` gives the key and the certificate, if the folder has none.
+    fn open_or(dir: &Path, first_content: impl FnOnce() -> Result<String, CaError>) -> Result<Self, CaError> {
         make_dir(dir, 0o755)?;
         let _lock = lock(dir)?;
-        let path = dir.join("ca.pem");
-        if !path.try_exists().map_err(|cause| LoadError::Read { path: path.clone(), cause })? {
-            write(&path, &new_ca()?, 0o600)?;
+        let path = dir.join(CA_FILE);
+        if !exists(&path)? {
+            write(&path, &first_content()?, 0o600)?;
         }
-        let certificate = Arc::clone(&Credential::load(&path, &path)?.chain[0]);
-        let pem = String::from_utf8_lossy(&files::read(&path)?).into_owned();
-        let invalid = |why: &dyn fmt::Display| LoadError::invalid(path.display(), why);
-        let issuer = KeyPair::from_pem(&pem)
-            .and_then(|key| Issuer::from_ca_cert_der(&certificate.der, key))
-            .map_err(|error| invalid(&error))?;
-        let unit = certificate.subject.dn.as_str().split('/').find_map(|part| part.strip_prefix("OU="));
-        let (unit, start) = (unit.map(str::to_owned).zip(pem.find("-----BEGIN CERTIFICATE")))
-            .ok_or_else(|| invalid(&"this CA was not made by Blobferry"))?;
-        let ca = Self { dir: dir.into(), certificate, issuer, unit };
-        ca.write_trust_dir(&pem[start..])?;
+        let (mut ca, now) = (Self::read(dir)?, SystemTime::now());
+        let (start, end) = (ca.certificate.not_before, ca.certificate.not_after);
+        if start > now || end < now + YEAR * CERTIFICATE_YEARS {
+            let [new_start, new_end] = ca_validity();
+            let validity = [start.min(new_start), end.max(new_end)];
+            write(&path, &self_signed(ca.issuer.key(), &ca.unit, validity)?, 0o600)?;
+            ca = Self::read(dir)?;
+        }
+        trust_dir::add(&ca.trust_dir(), &ca.certificate, None)?;
         ca.write_crl()?;
         Ok(ca)
+    }
+
+    fn read(dir: &Path) -> Result<Self, CaError> {
+        let path = dir.join(CA_FILE);
+        let certificate = Arc::clone(&Credential::load(&path, &path)?.chain[0]);
+        let invalid = |why: &dyn fmt::Display| LoadError::invalid(path.display(), why);
+        let issuer = KeyPair::from_pem(&String::from_utf8_lossy(&files::read(&path)?))
+            .and_then(|key| Issuer::from_ca_cert_der(&certificate.der, key))
+            .map_err(|error| invalid(&error))?;
+        let unit = unit_of(&certificate).ok_or_else(|| invalid(&"this CA was not made by Blobferry"))?.into();
+        Ok(Self { dir: dir.into(), certificate, issuer, unit })
     }
 
     /// The hashed folder that trusts this CA, as `X509_CERT_DIR` expects it.
@@ -86,7 +111,8 @@ impl LocalCa {
 
     /// The host credential for the loopback names and `extra_names` (host names or addresses).
     ///
-    /// The files are kept until a name is missing or they near their expiry.
+    /// The files are kept until a name is missing, they near their expiry, or the clock is set back to
+    /// before their start.
     pub fn host(&self, extra_names: &[String]) -> Result<CredentialFiles, CaError> {
         let mut hosts = LOOPBACK_NAMES.map(String::from).to_vec();
         for name in extra_names {
@@ -107,16 +133,24 @@ impl LocalCa {
 
     /// The credential of the user with this common name, kept until it nears its expiry or is revoked.
     pub fn user(&self, common_name: &str) -> Result<CredentialFiles, CaError> {
+        self.user_if(common_name, |old| !self.is_revoked(old))
+    }
+
+    /// Like [`user`](Self::user), but always with a new key and certificate.
+    #[doc(hidden)]
+    pub fn renew_user(&self, common_name: &str) -> Result<CredentialFiles, CaError> {
+        self.user_if(common_name, |_| false)
+    }
+
+    fn user_if(
+        &self,
+        common_name: &str,
+        still_fits: impl Fn(&Certificate) -> bool,
+    ) -> Result<CredentialFiles, CaError> {
         let (params, dir) =
             (self.user_params(common_name)?, self.dir.join("users").join(file_name(common_name)));
         // RSA, because the Globus server takes no delegation from an EC key.
-        self.issue(
-            &dir,
-            params,
-            &rcgen::PKCS_RSA_SHA256,
-            |old| !self.is_revoked(old),
-            |new| self.record(common_name, new),
-        )
+        self.issue(&dir, params, &rcgen::PKCS_RSA_SHA256, still_fits, |new| self.record(common_name, new))
     }
 
     fn user_params(&self, common_name: &str) -> Result<CertificateParams, CaError> {
@@ -149,7 +183,9 @@ impl LocalCa {
         let (cert, key) = (dir.join("cert.pem"), dir.join("key.pem"));
         // A crash between the two writes leaves a pair that does not load, and is replaced here.
         let usable = Credential::load(&cert, &key).ok().filter(|old| {
-            old.expires() > SystemTime::now() + YEAR
+            [Duration::ZERO, YEAR]
+                .iter()
+                .all(|ahead| old.chain[0].check_validity(SystemTime::now() + *ahead).is_ok())
                 && old.chain[0].check_signed_by(&self.certificate).is_ok()
                 && still_fits(&old.chain[0])
         });
@@ -165,24 +201,8 @@ impl LocalCa {
                 Credential::load(&cert, &key)?
             }
         };
-        Ok(CredentialFiles { cert, key, subject: credential.identity().clone() })
-    }
-
-    /// Globus tools refuse a CA that has no signing policy.
-    fn write_trust_dir(&self, certificate_pem: &str) -> Result<(), CaError> {
-        let subject = &self.certificate.subject;
-        let policy = format!(
-            "access_id_CA X509 '{}'\npos_rights globus CA:sign\ncond_subjects globus '\"/O={ORGANIZATION}/OU={}/*\"'\n",
-            subject.dn, self.unit
-        );
-        make_dir(&self.trust_dir(), 0o755)?;
-        for (suffix, text) in [("signing_policy", policy.as_str()), ("0", certificate_pem)] {
-            let path = self.trust_dir().join(format!("{}.{suffix}", subject.openssl_hash()));
-            if !path.exists() {
-                write(&path, text, 0o644)?;
-            }
-        }
-        Ok(())
+        let serial = hex::encode(&credential.chain[0].serial);
+        Ok(CredentialFiles { cert, key, subject: credential.identity().clone(), serial })
     }
 }
 
@@ -192,14 +212,32 @@ impl fmt::Debug for LocalCa {
     }
 }
 
+/// The OU of a first-run CA, or of a certificate that one has issued.
+pub(crate) fn unit_of(certificate: &Certificate) -> Option<&str> {
+    let rest = certificate.subject.dn.as_str().strip_prefix("/O=")?.strip_prefix(ORGANIZATION)?;
+    Some(rest.strip_prefix("/OU=")?.split_once('/')?.0)
+}
+
+/// The content of a new [`CA_FILE`].
 fn new_ca() -> Result<String, CaError> {
     let mut random = [0; 8];
     aws_lc_rs::rand::fill(&mut random).map_err(CaError::issue)?;
-    let mut params = params(&format!("{:016x}", u64::from_be_bytes(random)), CA_NAME, CA_YEARS, &[])?;
+    let key = KeyPair::generate_for(&rcgen::PKCS_RSA_SHA256).map_err(CaError::issue)?;
+    self_signed(&key, &hex::encode(random), ca_validity())
+}
+
+/// The key and its CA certificate, in PEM.
+fn self_signed(key: &KeyPair, unit: &str, validity: [SystemTime; 2]) -> Result<String, CaError> {
+    let mut params = params(unit, CA_NAME, CA_YEARS, &[])?;
+    [params.not_before, params.not_after] = validity.map(|time| asn1_time(time).to_datetime());
     params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
-    let key = KeyPair::generate_for(&rcgen::PKCS_RSA_SHA256).map_err(CaError::issue)?;
-    Ok(key.serialize_pem() + &params.self_signed(&key).map_err(CaError::issue)?.pem())
+    Ok(key.serialize_pem() + &params.self_signed(key).map_err(CaError::issue)?.pem())
+}
+
+fn ca_validity() -> [SystemTime; 2] {
+    let now = SystemTime::now();
+    [(UNIX_EPOCH + CA_START).min(now - CLOCK_SKEW), now + YEAR * CA_YEARS]
 }
 
 fn params(unit: &str, common_name: &str, years: u32, hosts: &[String]) -> Result<CertificateParams, CaError> {
@@ -242,4 +280,17 @@ fn make_dir(dir: &Path, mode: u32) -> Result<(), CaError> {
 
 fn write(path: &Path, text: &str, mode: u32) -> Result<(), CaError> {
     files::write_atomically(path, text.as_bytes(), mode).map_err(cannot_write(path))
+}
+
+/// Leaves a file that is right alone, so that a server starts on a full disk too.
+fn write_if_changed(path: &Path, text: &str) -> Result<(), CaError> {
+    if std::fs::read(path).is_ok_and(|old| old == text.as_bytes()) {
+        Ok(())
+    } else {
+        write(path, text, 0o644)
+    }
+}
+
+fn exists(path: &Path) -> Result<bool, LoadError> {
+    path.try_exists().map_err(|cause| LoadError::Read { path: path.into(), cause })
 }

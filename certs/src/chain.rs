@@ -27,6 +27,12 @@ impl Peer {
         &self.end_entity.subject.dn
     }
 
+    /// The serial number in hexadecimal, if the certificate has a subject that a first-run CA gives.
+    #[doc(hidden)]
+    pub fn first_run_serial(&self) -> Option<String> {
+        crate::ca::unit_of(&self.end_entity).map(|_| hex::encode(&self.end_entity.serial))
+    }
+
     /// Whether the chain ends in a limited proxy. Those may move data, but not start jobs.
     pub fn is_limited(&self) -> bool {
         self.limited

@@ -83,19 +83,14 @@ impl Credential {
 
     /// The certificate, the unencrypted key and the chain, as in a proxy file.
     pub fn to_pem(&self) -> Vec<u8> {
-        let block = |label: &str, der: &[u8]| {
-            let text = base64::Engine::encode(&base64::engine::general_purpose::STANDARD, der);
-            let lines: Vec<_> = text.as_bytes().chunks(64).map(String::from_utf8_lossy).collect();
-            format!("-----BEGIN {label}-----\n{}\n-----END {label}-----\n", lines.join("\n"))
-        };
         let label = match &*self.key {
             PrivateKeyDer::Pkcs1(_) => "RSA PRIVATE KEY",
             PrivateKeyDer::Sec1(_) => "EC PRIVATE KEY",
             _ => "PRIVATE KEY",
         };
         let mut blocks: Vec<_> =
-            self.chain.iter().map(|certificate| block("CERTIFICATE", &certificate.der)).collect();
-        blocks.insert(1, block(label, self.key.secret_der()));
+            self.chain.iter().map(|certificate| pem::encode("CERTIFICATE", &certificate.der)).collect();
+        blocks.insert(1, pem::encode(label, self.key.secret_der()));
         blocks.concat().into_bytes()
     }
 

@@ -64,7 +64,7 @@ impl Crl {
         }
     }
 
-    fn parse(der: &[u8]) -> Result<Self, String> {
+    pub(crate) fn parse(der: &[u8]) -> Result<Self, String> {
         const DAMAGED: &str = "not a revocation list, or a damaged one";
         let (_, list) = CertificateRevocationList::from_der(der).map_err(|_| DAMAGED)?;
         Ok(Self {
@@ -80,8 +80,13 @@ impl Crl {
         })
     }
 
-    pub(crate) fn len(&self) -> usize {
-        self.serials.len()
+    pub(crate) fn serials(&self) -> &HashSet<Vec<u8>> {
+        &self.serials
+    }
+
+    /// Whether it is in force at all times from `from` to `to`.
+    pub(crate) fn spans(&self, from: SystemTime, to: SystemTime) -> bool {
+        self.this_update <= from && self.next_update.is_none_or(|end| end >= to)
     }
 
     pub(crate) fn names(&self, ca: &Certificate) -> bool {

@@ -19,9 +19,9 @@ pub enum ChainError {
     TooLong { limit: usize },
     #[error("malformed certificate: {reason}")]
     Malformed { reason: String },
-    #[error("certificate {subject} expired on {}", date(*.at))]
+    #[error("certificate {subject} expired on {}, {}", date(*.at), by_the_clock())]
     Expired { subject: Dn, at: SystemTime },
-    #[error("certificate {subject} is not yet valid: it starts on {}", date(*.from))]
+    #[error("certificate {subject} is not yet valid: it starts on {}, {}; a clock is wrong", date(*.from), by_the_clock())]
     NotYetValid { subject: Dn, from: SystemTime },
     #[error("unknown CA: certificate {subject} was issued by {issuer}, which is not trusted")]
     UnknownCa { subject: Dn, issuer: Dn },
@@ -55,9 +55,9 @@ pub enum ChainError {
     LegacyProxy { subject: Dn },
     #[error("certificate {subject} was revoked by {issuer}")]
     Revoked { subject: Dn, issuer: Dn },
-    #[error("the revocation list (CRL) of {issuer} expired on {}", date(*.at))]
+    #[error("the revocation list (CRL) of {issuer} expired on {}, {}", date(*.at), by_the_clock())]
     CrlExpired { issuer: Dn, at: SystemTime },
-    #[error("the revocation list (CRL) of {issuer} is not yet valid: it starts on {}", date(*.from))]
+    #[error("the revocation list (CRL) of {issuer} is not yet valid: it starts on {}, {}; a clock is wrong", date(*.from), by_the_clock())]
     CrlNotYetValid { issuer: Dn, from: SystemTime },
     #[error("the revocation list (CRL) of {issuer} does not have that CA's signature")]
     CrlSignature { issuer: Dn },
@@ -148,7 +148,12 @@ impl CaError {
     }
 }
 
-fn date(time: SystemTime) -> String {
+/// For a fault of time. The message may be read on the other machine, so it does not say "here".
+fn by_the_clock() -> String {
+    format!("and the clock of the machine that checked it says {}", date(SystemTime::now()))
+}
+
+pub(crate) fn date(time: SystemTime) -> String {
     let seconds = time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs());
     match ASN1Time::from_timestamp(seconds.cast_signed()) {
         Ok(time) => time.to_string(),

@@ -35,6 +35,8 @@ mod site;
 mod tests;
 mod trust;
 
+#[doc(hidden)]
+pub use ca::ClusterCas;
 pub use ca::{CredentialFiles, IssuedCertificate, LocalCa, PendingCertificate};
 pub use chain::Peer;
 pub use credential::Credential;

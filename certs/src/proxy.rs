@@ -12,6 +12,7 @@ use yasna::models::{GeneralizedTime, ObjectIdentifier, UTCTime};
 use yasna::{DERWriter, Tag};
 
 use crate::certificate::{Certificate, asn1_time};
+use crate::error::date;
 use crate::{Credential, GsiError, Peer, TrustStore, chain};
 
 pub(crate) const EXTENSION: &str = "1.3.6.1.5.5.7.1.14";
@@ -96,6 +97,7 @@ impl PendingDelegation {
     ) -> Result<Credential, GsiError> {
         let (rest, _) = Any::from_der(answer).map_err(|_| GsiError::delegation("the answer is not DER"))?;
         let proxy = Certificate::parse(&answer[..answer.len() - rest.len()]).map_err(GsiError::delegation)?;
+        check_clocks(&proxy, SystemTime::now())?;
         let chain = [&[Arc::new(proxy)], &peer.presented[..]].concat();
         let delegated = chain::validate(chain, trust, SystemTime::now()).map_err(GsiError::delegation)?;
         if delegated.end_entity.der != peer.end_entity.der {
@@ -104,6 +106,24 @@ impl PendingDelegation {
         let key = PrivatePkcs8KeyDer::from(self.0.serialize_der());
         Credential::new(delegated.presented, key.into()).map_err(GsiError::Delegation)
     }
+}
+
+/// A delegated proxy was made a moment ago, so its start tells the time of the client's clock.
+fn check_clocks(proxy: &Certificate, now: SystemTime) -> Result<(), GsiError> {
+    if proxy.check_validity(now).is_ok() {
+        return Ok(());
+    }
+    let (gap, side) = match (proxy.not_before + CLOCK_SKEW).duration_since(now) {
+        Ok(gap) => (gap, "ahead of"),
+        Err(earlier) => (earlier.duration(), "behind"),
+    };
+    let gap = match (gap.as_secs() + 30) / 60 {
+        minutes @ ..120 => format!("{minutes} minutes"),
+        minutes @ ..2880 => format!("{} hours", (minutes + 30) / 60),
+        minutes => format!("{} days", (minutes + 720) / 1440),
+    };
+    let clocks = format!("the client's is about {gap} {side} the server's, which says {}", date(now));
+    Err(GsiError::Delegation(format!("a clock is wrong: {clocks}")))
 }
 
 /// The giving half of a delegation: a limited proxy for the key of a PKCS#10 request.

@@ -61,6 +61,14 @@ impl TrustStore {
         &self.folder.warnings
     }
 
+    /// Whether one of the CAs has signed the first certificate in `pem`, whatever the time.
+    #[doc(hidden)]
+    pub fn has_issuer_of(&self, pem: &str) -> bool {
+        let first =
+            crate::pem::certificates(pem.as_bytes()).ok().and_then(|all| Certificate::parse(&all[0]).ok());
+        first.is_some_and(|first| self.cas.iter().any(|ca| first.check_signed_by(ca).is_ok()))
+    }
+
     /// Loads `X509_CERT_DIR`, else `~/.globus/certificates`, else `/etc/grid-security/certificates`.
     pub fn discover() -> Result<Self, LoadError> {
         let dir = files::path_from_env("X509_CERT_DIR").or_else(|| {

@@ -1,10 +1,12 @@
 //! The accounts that the server manages itself, as records in the backend.
 
+mod certificates;
 mod password;
 
 use std::sync::Arc;
 
 use blobferry_dsi::{Error, ErrorKind, Result};
+pub(crate) use certificates::on_ca;
 pub(crate) use password::{Hasher, PasswordHash};
 use serde::{Deserialize, Serialize};
 
@@ -23,11 +25,22 @@ pub(crate) struct Record {
     pub(crate) certificates: Vec<String>,
     /// Rises whenever the account's sessions must end, which is how other servers learn of that.
     pub(crate) epoch: u64,
+    /// Set by the first revocation in a cluster, where no one server knows all that was issued. From
+    /// then on, the user's first-run certificates with other serial numbers than these are revoked.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    serials: Option<Vec<String>>,
 }
 
 impl Default for Record {
     fn default() -> Self {
-        Self { format: FORMAT, removed: false, password: None, certificates: Vec::new(), epoch: 0 }
+        Self {
+            format: FORMAT,
+            removed: false,
+            password: None,
+            certificates: Vec::new(),
+            epoch: 0,
+            serials: None,
+        }
     }
 }
 
@@ -89,7 +102,13 @@ impl Accounts {
             let stored = store.get(name).await?;
             let old = stored.as_deref().map(Record::decode).transpose()?;
             let epoch = old.as_ref().map_or(0, |record| record.epoch);
-            let new = change(old.filter(|record| !record.removed))?;
+            let serials = old.as_ref().and_then(|record| record.serials.clone());
+            let mut new = change(old.filter(|record| !record.removed))?;
+            // A revocation also holds for a later user of this name.
+            new.serials = new.serials.or(serials);
+            if new.epoch > epoch && (store.is_shared() || new.serials.is_some()) {
+                new.serials = Some(Vec::new());
+            }
             let new = serde_json::to_vec(&Record { epoch: epoch.max(new.epoch), ..new })
                 .map_err(|error| Error::new(ErrorKind::Invalid, error.to_string()))?;
             if store.swap(name, stored.as_deref(), Some(&new)).await? {

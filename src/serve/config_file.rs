@@ -1,47 +1,50 @@
 //! The TOML file of `serve`.
 
-use std::{fs, path::Path};
-
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow};
 use clap::Args;
 
 use super::options::Options;
 
 /// Jaro similarity from which a key is taken for a slip of another.
 const SIMILAR: f64 = 0.7;
+/// The same for a variable, which may well be meant for something else.
+const VERY_SIMILAR: f64 = 0.9;
 /// These hold for one start.
 const FLAGS_ONLY: [&str; 3] = ["config", "check", "adopt"];
-
-/// Relative paths in the file start at its folder.
-pub(super) fn read(path: &Path) -> Result<Options> {
-    let mut file = parse(&fs::read(path)?)?;
-    let paths = [
-        &mut file.data,
-        &mut file.root,
-        &mut file.host_cert,
-        &mut file.host_key,
-        &mut file.ca_dir,
-        &mut file.gridmap,
-        &mut file.key_file,
-        &mut file.previous_key_file,
-    ];
-    for value in paths.into_iter().flatten() {
-        ensure!(!value.as_os_str().is_empty(), "a path is empty; remove its key to get the default");
-        *value = path.parent().unwrap_or(path).join(&value);
-    }
-    for folder in
-        file.provider.iter_mut().filter(|location| !location.trim().is_empty() && !location.contains("://"))
-    {
-        *folder = path.parent().unwrap_or(path).join(folder.trim()).to_string_lossy().into();
-    }
-    Ok(file)
-}
 
 pub(super) fn parse(bytes: &[u8]) -> Result<Options> {
     let text = str::from_utf8(bytes).ok().filter(|text| !text.contains('\0'));
     let text = text.context("the file is not UTF-8; save it in that encoding")?;
-    let text = text.trim_start_matches('\u{feff}');
-    toml::from_str(text).map_err(|error| anyhow!(describe(&error, text)))
+    let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
+    toml::from_str(&text).map_err(|error| anyhow!(describe(&error, &text)))
+}
+
+/// Warnings for the variables that look like settings, and are none. They cannot be refused: the client
+/// has variables with this prefix, and Kubernetes makes some for a service of this name.
+pub(super) fn stray_variables() -> Vec<String> {
+    let keys = keys();
+    let warning = |name: &str| {
+        let key = name.strip_prefix("BLOBFERRY_")?.to_lowercase().replace('_', "-");
+        match nearest(&key, VERY_SIMILAR) {
+            _ if keys.contains(&key) || key == "config" => None,
+            _ if FLAGS_ONLY.contains(&&*key) => {
+                Some(format!("{name} is ignored; give --{key} on the command line"))
+            }
+            known => Some(format!(
+                "{name} is ignored; did you mean BLOBFERRY_{}?",
+                known?.to_uppercase().replace('-', "_")
+            )),
+        }
+    };
+    std::env::vars_os().filter_map(|(name, _)| warning(name.to_str()?)).collect()
+}
+
+fn nearest(key: &str, least: f64) -> Option<String> {
+    let likeness = |known: &String| strsim::jaro(known, &key.to_lowercase().replace('_', "-"));
+    keys()
+        .into_iter()
+        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+        .filter(|known| likeness(known) >= least)
 }
 
 /// Never quotes the line, which may hold a password.
@@ -52,9 +55,7 @@ fn describe(error: &toml::de::Error, text: &str) -> String {
     if FLAGS_ONLY.contains(&key) {
         return format!("line {line}: `{key}` is no key; give --{key} on the command line");
     }
-    let likeness = |known: &String| strsim::jaro(known, &key.to_lowercase().replace('_', "-"));
-    let nearest = keys().into_iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
-    match nearest.filter(|nearest| likeness(nearest) >= SIMILAR) {
+    match nearest(key, SIMILAR) {
         Some(nearest) => format!("line {line}: unknown key `{key}`; did you mean `{nearest}`?"),
         None => {
             format!("line {line}: unknown key `{key}`; the keys are the flags of `blobferry serve --help`")

@@ -1,8 +1,10 @@
 //! `blobferry serve`: from options to a running server.
 
+mod checks;
 mod config_file;
 mod data_folder;
 mod first_run;
+mod lists;
 mod logging;
 mod monitor;
 mod options;
@@ -11,13 +13,14 @@ mod settings;
 mod site;
 mod stopped;
 mod store;
+pub(crate) mod typed_path;
 pub(crate) mod units;
 
 use std::{io::Write, process::ExitCode, sync::Arc};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use blobferry_blob_backend::BlobBackend;
-use blobferry_certs::Site;
+use blobferry_certs::{GridMap, Site};
 use blobferry_dsi::{Backend, PosixBackend, Registry};
 use blobferry_ftp_server::{Config, Server};
 use data_folder::DataFolder;
@@ -28,7 +31,7 @@ use settings::Settings;
 pub(crate) use stopped::StoppedStore;
 use tokio::{
     net::TcpListener,
-    signal::unix::{SignalKind, signal},
+    signal::unix::{Signal, SignalKind, signal},
 };
 use tokio_util::sync::CancellationToken;
 pub(crate) use units::Age;
@@ -54,28 +57,46 @@ async fn serve(options: Options) -> Result<()> {
     let is_check = options.check;
     let settings = options.resolve()?;
     logging::start(settings.log, settings.log_format);
+    settings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     if is_check {
         return check(&settings);
     }
     let _lock = settings.uses_data_folder().then(|| DataFolder::lock(&settings.data)).transpose()?;
     let listener = bind(&settings.listen).await?;
-    let address = listener.local_addr()?;
+    let site = settings.credentials.as_ref().map(|files| site::load(files, &settings)).transpose()?;
+    // Unless it is handled, a SIGHUP ends the server while the store opens.
+    let hangups = signal(SignalKind::hangup())?;
+    let backend = open_backend(&settings).await?;
+    let outcome = serve_backend(&settings, listener, site, hangups, backend.clone()).await;
+    backend.shutdown().await;
+    outcome
+}
 
+/// Without a `site`, the first-run CA makes one. That needs the backend, since a cluster shares its CA.
+async fn serve_backend(
+    settings: &Settings,
+    listener: TcpListener,
+    site: Option<Site>,
+    hangups: Signal,
+    backend: Arc<dyn Backend>,
+) -> Result<()> {
+    let address = listener.local_addr()?;
     let mut greeting = format!("Listening on gsiftp://{address}\n");
-    let config = match &settings.credentials {
-        Some(credentials) => server_config(site::load(credentials, &settings)?, &settings)?,
+    let config = match site {
+        Some(site) => server_config(site, settings),
         None => {
-            let first_run = FirstRun::prepare(&settings, address)?;
-            greeting += &first_run.advice;
-            let mut config = server_config(site::load(&first_run.credentials, &settings)?, &settings)?;
-            config.ca = Some(first_run.ca.into());
+            let mut first_run = FirstRun::new(settings, address, backend.clone())?;
+            let (credentials, ca) = first_run.prepare().await?;
+            greeting += &first_run.advice();
+            let mut config = server_config(site::load(&credentials, settings)?, settings);
+            config.ca = Some(ca);
             config.admins.push(first_run::ADMIN.to_owned());
+            tokio::spawn(first_run.keep_current(config.marker_interval));
             config
         }
     };
-    site::watch(config.site.clone())?;
+    site::watch(config.site.clone(), hangups);
 
-    let backend = open_backend(&settings).await?;
     let (server, (draining, hurried)) = (Server::new(config, backend.clone()), stop_signals()?);
     if let Some(address) = &settings.monitor {
         let listener = bind(address).await?;
@@ -87,14 +108,19 @@ async fn serve(options: Options) -> Result<()> {
     // Nobody need be reading.
     let _ = std::io::stdout().write_all(greeting.as_bytes());
     hurried.run_until_cancelled(server.run(listener, draining.cancelled())).await;
-    backend.shutdown().await;
     Ok(())
 }
 
-/// Reads what a start would read, and touches neither the store nor the network.
+/// Reads what a start would read, and touches neither the store nor the network. Unlike a start, it
+/// fails for a bad line in the grid-mapfile.
 fn check(settings: &Settings) -> Result<()> {
-    if let Some(credentials) = &settings.credentials {
-        server_config(site::load(credentials, settings)?, settings)?;
+    let gridmap = match &settings.credentials {
+        Some(credentials) => site::load(credentials, settings).map(|_| credentials.gridmap.clone())?,
+        None => settings.data.join(first_run::GRIDMAP),
+    };
+    if gridmap.exists() {
+        let map = GridMap::load_good_lines(&gridmap)?;
+        ensure!(map.warnings().is_empty(), "bad grid-mapfile: {}", map.warnings().join("\n  "));
     }
     store::config(settings)?;
     Ok(writeln!(std::io::stdout(), "The configuration is valid.")?)
@@ -104,16 +130,11 @@ async fn bind(address: &str) -> Result<TcpListener> {
     TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))
 }
 
-fn server_config(site: Site, settings: &Settings) -> Result<Config> {
+fn server_config(site: Site, settings: &Settings) -> Config {
     let mut config = Config::new(site);
     config.admins.extend(settings.admins.iter().cloned());
     config.data_nodes = settings.data_nodes.clone();
-    config.front_ends = settings
-        .front_ends
-        .iter()
-        .map(|subject| subject.parse())
-        .collect::<Result<_, _>>()
-        .context("cannot use --front-end")?;
+    config.front_ends = settings.front_ends.clone();
     config.anonymous = settings.anonymous;
     config.limits.connections = settings.max_connections.unwrap_or(config.limits.connections);
     config.limits.user_connections = settings.max_user_connections.unwrap_or(config.limits.user_connections);
@@ -123,7 +144,7 @@ fn server_config(site: Site, settings: &Settings) -> Result<Config> {
     config.limits.stall_timeout = settings.stall_timeout.unwrap_or(config.limits.stall_timeout);
     config.limits.idle_timeout = settings.idle_timeout.unwrap_or(config.limits.idle_timeout);
     config.limits.drain_timeout = settings.drain_timeout.unwrap_or(config.limits.drain_timeout);
-    Ok(config)
+    config
 }
 
 async fn open_backend(settings: &Settings) -> Result<Arc<dyn Backend>> {

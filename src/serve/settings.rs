@@ -1,16 +1,23 @@
 //! The options merged and checked: a flag wins over its variable, and that over the file's key.
 
-use std::{num::NonZeroU8, path::PathBuf, time::Duration};
+use std::{
+    fs,
+    num::NonZeroU8,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail};
 use blobferry_blob_backend::PlacementStrategy;
+use blobferry_certs::Dn;
 use blobferry_chunker::ChunkSize;
 use blobferry_ftp_server::DataPolicy;
 use tracing::Level;
 
 use super::{
-    config_file,
+    checks, config_file, lists,
     options::{LogFormat, Options},
+    typed_path,
     units::Time,
 };
 
@@ -26,7 +33,7 @@ pub(super) struct Settings {
     pub(super) catalog: Option<String>,
     pub(super) providers: Vec<String>,
     pub(super) replicas: Option<NonZeroU8>,
-    pub(super) placement: PlacementStrategy,
+    pub(super) placement: Option<PlacementStrategy>,
     pub(super) cache_size: Option<u64>,
     pub(super) s3_instance_credentials: bool,
     pub(super) server_timeout: Option<Duration>,
@@ -34,7 +41,7 @@ pub(super) struct Settings {
     pub(super) journal_interval: Option<Duration>,
     pub(super) adopt: bool,
     pub(super) data_nodes: Vec<String>,
-    pub(super) front_ends: Vec<String>,
+    pub(super) front_ends: Vec<Dn>,
     pub(super) upload_queue: Option<u64>,
     pub(super) upload_expiry: Option<Duration>,
     pub(super) chunk_size: Option<ChunkSize>,
@@ -59,6 +66,8 @@ pub(super) struct Settings {
     pub(super) log_format: LogFormat,
     pub(super) monitor: Option<String>,
     pub(super) drain_timeout: Option<Duration>,
+    /// For the log, which cannot start before its settings are known.
+    pub(super) warnings: Vec<String>,
 }
 
 #[derive(Debug)]
@@ -76,17 +85,43 @@ impl Settings {
 }
 
 impl Options {
-    pub(super) fn resolve(self) -> Result<Settings> {
+    /// Reads the paths as people type them. Relative ones start at `base`.
+    fn locate(&mut self, base: &Path, warnings: &mut Vec<String>) -> Result<()> {
+        let paths = [
+            ("config", &mut self.config),
+            ("data", &mut self.data),
+            ("root", &mut self.root),
+            ("host-cert", &mut self.host_cert),
+            ("host-key", &mut self.host_key),
+            ("ca-dir", &mut self.ca_dir),
+            ("gridmap", &mut self.gridmap),
+            ("key-file", &mut self.key_file),
+            ("previous-key-file", &mut self.previous_key_file),
+        ];
+        for (name, path) in paths {
+            let Some(path) = path else { continue };
+            *path = typed_path::resolve(path, base, warnings).map_err(|why| anyhow!("--{name}: {why}"))?;
+        }
+        self.provider = lists::providers(&self.provider, base, warnings)?;
+        Ok(())
+    }
+
+    fn from_file(path: &Path, warnings: &mut Vec<String>) -> Result<Self> {
+        let mut file = config_file::parse(&fs::read(path)?)?;
+        file.locate(path.parent().unwrap_or(path), warnings)?;
+        Ok(file)
+    }
+
+    pub(super) fn resolve(mut self) -> Result<Settings> {
+        let mut warnings = config_file::stray_variables();
+        let has_providers = !self.provider.is_empty();
+        self.locate(Path::new(""), &mut warnings)?;
         let file = match &self.config {
-            Some(path) => {
-                config_file::read(path).with_context(|| format!("cannot use {}", path.display()))?
-            }
+            Some(path) => Self::from_file(path, &mut warnings)
+                .with_context(|| format!("cannot use {}", path.display()))?,
             None => Self::default(),
         };
-        let list = |first: Vec<String>, second| {
-            let chosen = if first.is_empty() { second } else { first };
-            chosen.iter().map(|item| item.trim().to_owned()).filter(|item| !item.is_empty()).collect()
-        };
+        let list = |first: Vec<String>, second| if first.is_empty() { second } else { first };
         let time = |first: Option<Time>, second| first.or(second).map(|time| time.0);
         let (host_cert, host_key) = (self.host_cert.or(file.host_cert), self.host_key.or(file.host_key));
         let log = self.log.or(file.log).unwrap_or_else(|| "info".to_owned());
@@ -103,11 +138,12 @@ impl Options {
             dsi: self.dsi.or(file.dsi).unwrap_or_else(|| BLOB.to_owned()),
             root: self.root.or(file.root),
             catalog: self.catalog.or(file.catalog),
-            providers: list(self.provider, file.provider),
+            providers: if has_providers { self.provider } else { file.provider },
             replicas: self.replicas.or(file.replicas),
             placement: match self.placement.or(file.placement).as_deref() {
-                None | Some("even") => PlacementStrategy::Even,
-                Some("load-aware") => PlacementStrategy::LoadAware,
+                None => None,
+                Some("even") => Some(PlacementStrategy::Even),
+                Some("load-aware") => Some(PlacementStrategy::LoadAware),
                 Some(other) => bail!("{other:?} is not a placement; use even or load-aware"),
             },
             cache_size: self.pack_cache.or(file.pack_cache).map(|size| size.0),
@@ -119,8 +155,8 @@ impl Options {
             provider_timeout: time(self.provider_timeout, file.provider_timeout),
             journal_interval: time(self.journal_interval, file.journal_interval),
             adopt: self.adopt,
-            data_nodes: list(self.data_node, file.data_node),
-            front_ends: list(self.front_end, file.front_end),
+            data_nodes: lists::split(&list(self.data_node, file.data_node)),
+            front_ends: lists::front_ends(&list(self.front_end, file.front_end))?,
             upload_queue: self.upload_queue.or(file.upload_queue).map(|size| size.0),
             upload_expiry: time(self.upload_expiry, file.upload_expiry),
             chunk_size: self.chunk_size.or(file.chunk_size).map(|size| ChunkSize::new(size.0)).transpose()?,
@@ -143,8 +179,8 @@ impl Options {
                     "give all of --host-cert, --host-key, --ca-dir and --gridmap, or none for a private CA"
                 ),
             },
-            host_names: list(self.host_name, file.host_name),
-            admins: list(self.admin, file.admin),
+            host_names: lists::host_names(&list(self.host_name, file.host_name))?,
+            admins: lists::admins(&list(self.admin, file.admin))?,
             anonymous: self.anonymous.or(file.anonymous).unwrap_or(false),
             max_connections: self.max_connections.or(file.max_connections).map(usize::from),
             max_user_connections: self.max_user_connections.or(file.max_user_connections).map(usize::from),
@@ -160,60 +196,15 @@ impl Options {
                 .parse()
                 .ok()
                 .with_context(|| format!("{log:?} is not a log level; use error, warn, info or debug"))?,
+            warnings,
         };
-        ensure!((settings.dsi == POSIX) == settings.root.is_some(), "--dsi posix and --root DIR go together");
-        ensure!(
-            settings.upload_queue.is_none_or(|bytes| (8 << 20..=64 << 30).contains(&bytes)),
-            "--upload-queue must be from 8MiB to 64GiB"
-        );
-        ensure!(
-            settings.key_file.is_some() || settings.previous_key_file.is_none(),
-            "--previous-key-file needs --key-file"
-        );
-        ensure!(
-            settings.server_timeout.is_none_or(|time| time.as_secs() >= 2),
-            "--server-timeout must be at least 2s"
-        );
-        ensure!(
-            settings
-                .journal_interval
-                .is_none_or(|time| (Duration::from_millis(100)..=Duration::from_hours(1)).contains(&time)),
-            "--journal-interval must be from 100ms to 1h"
-        );
-        let has_port =
-            |node: &String| node.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
-        ensure!(
-            has_port(&settings.listen) && settings.monitor.iter().all(has_port),
-            "--listen and --monitor are HOST:PORT"
-        );
-        ensure!(
-            [BLOB, POSIX].contains(&&*settings.dsi),
-            "unknown storage backend {:?}; use one of: blob, posix",
-            settings.dsi
-        );
-        ensure!(
-            settings.data_nodes.iter().all(has_port) && settings.data_nodes.len() <= 32,
-            "--data-node is HOST:PORT, and there are 32 at most"
-        );
-        // To ignore one of these would break a promise.
-        let needs_store = settings.key_file.is_some()
-            || settings.default_quota.is_some()
-            || settings.keep_deleted.is_some()
-            || settings.catalog.is_some()
-            || settings.replicas.is_some()
-            || !settings.providers.is_empty();
-        ensure!(
-            settings.dsi == BLOB || !needs_store,
-            "--catalog, --provider, --replicas, --key-file, --default-quota and --keep-deleted need the blob backend"
-        );
+        checks::check(&settings)?;
         Ok(settings)
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::fs;
-
     use super::*;
 
     #[test]
@@ -231,6 +222,27 @@ mod tests {
         );
         assert_eq!(settings.admins, ["jane"]);
         assert_eq!(settings.marker_interval, Some(Duration::from_millis(60_200)));
+    }
+
+    #[test]
+    fn commas_separate_the_items_of_a_file_unless_they_are_part_of_a_location() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("blobferry.toml");
+        fs::create_dir(folder.path().join("old,packs")).unwrap();
+        let text = "admin = ['jane, bob']\nhost-name = ['a,::1']\ndata-node = ['a:1,[::1]:2']\n\
+            front-end = ['/O=Acme, Inc./CN=a']\nprovider = ['old,packs', '/a,/b', 's3://b/x,y', 's3://b/c, s3://b/d']";
+        fs::write(&path, text).unwrap();
+        let settings = Options { config: Some(path), ..Options::default() }.resolve().unwrap();
+        assert_eq!(
+            [settings.admins, settings.host_names, settings.data_nodes],
+            [["jane", "bob"], ["a", "::1"], ["a:1", "[::1]:2"]]
+        );
+        assert_eq!(settings.front_ends, ["/O=Acme, Inc./CN=a".parse().unwrap()]);
+        let old = folder.path().join("old,packs");
+        assert_eq!(
+            settings.providers,
+            [old.to_str().unwrap(), "/a", "/b", "s3://b/x,y", "s3://b/c", "s3://b/d"]
+        );
     }
 
     #[test]
@@ -253,6 +265,30 @@ mod tests {
             (b"dsi = 'posix'\nroot = 'x'\nkey-file = 'k'", "need the blob backend"),
             (b"root = 'x'", "go together"),
             (b"host-cert = 'x'", "give all of"),
+            (b"log = 'warn'\r\rlissen = 'x'\r", "line 3: unknown key"),
+            (
+                b"dsi = 'posix'\nroot = 'x'\ngc-interval = '1s'\nplacement = 'even'",
+                "--gc-interval, --placement",
+            ),
+            (b"data = '~jane/store'", "only ~ and ~/"),
+            (b"data = '$HOME/store'", "variables are not expanded"),
+            (b"data = 's3://bucket'", "looks like a URL"),
+            (b"data = '\"/srv\"'", "quotes"),
+            (b"data = '/srv/store '", "space"),
+            (b"key-file = '-'", "standard input"),
+            (b"gridmap = ''", "--gridmap: the path is empty"),
+            (b"provider = ['s3:/bucket']", "s3://BUCKET/PREFIX"),
+            (b"provider = ['gs://bucket']", "s3://BUCKET/PREFIX"),
+            (b"admin = ['jane bob']", "with commas"),
+            (b"admin = ['/O=Grid/CN=jane']", "not an account name"),
+            (b"host-name = ['images.example.org:2811']", "leave out any scheme and port"),
+            (b"front-end = ['/CN=a, /CN=b']", "several subjects"),
+            (b"front-end = ['a']", "not a distinguished name"),
+            (b"data-node = ['a:1 b:2']", "HOST:PORT"),
+            (b"listen = ':2811'", "HOST:PORT"),
+            (b"monitor = 'http://localhost:9811'", "HOST:PORT"),
+            (b"data-address = '0.0.0.0'", "cannot connect"),
+            (b"data-address = '::1'", "both be IPv4"),
         ] {
             let error = config_file::parse(text).and_then(Options::resolve).unwrap_err().to_string();
             assert!(error.contains(cause) && !error.contains("secret"), "{error}");

@@ -2,14 +2,13 @@
 //! their files.
 
 use std::{
-    io,
     net::IpAddr,
     time::{Duration, SystemTime},
 };
 
 use anyhow::Result;
 use blobferry_certs::{Reload, Site, SiteFiles};
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::Signal;
 
 use super::settings::{Credentials, Settings};
 
@@ -24,6 +23,7 @@ pub(super) fn load(files: &Credentials, settings: &Settings) -> Result<Site> {
     let site = Site::load(SiteFiles::new(cert, key, files.ca_dir.clone(), files.gridmap.clone()))?;
     let now = site.current();
     warn(now.trust.warnings());
+    warn(now.gridmap.warnings());
     let left = now.credential.expires().duration_since(SystemTime::now()).unwrap_or_default();
     if left < EXPIRY_WARNING {
         tracing::warn!("the host certificate expires in {} hours; renew it", left.as_secs() / 3600);
@@ -45,9 +45,8 @@ fn advertised_names(settings: &Settings) -> Vec<String> {
     }
 }
 
-/// Takes over SIGHUP now, and watches the files for as long as the runtime lives.
-pub(super) fn watch(site: Site) -> io::Result<()> {
-    let mut hangups = signal(SignalKind::hangup())?;
+/// Watches the files for as long as the runtime lives.
+pub(super) fn watch(site: Site, mut hangups: Signal) {
     tokio::spawn(async move {
         loop {
             let is_hangup = tokio::time::timeout(LOOK_INTERVAL, hangups.recv()).await.is_ok();
@@ -57,7 +56,6 @@ pub(super) fn watch(site: Site) -> io::Result<()> {
             look.await.unwrap_or_default().into_iter().for_each(log);
         }
     });
-    Ok(())
 }
 
 fn log(Reload { part, outcome, .. }: Reload) {

@@ -10,16 +10,16 @@ use anyhow::{Context, Result, ensure};
 use blobferry_blob_backend::{BlobBackend, Config, RecoverOptions, Recovered};
 use blobferry_dsi::ScrubReport;
 
-use super::{data_folder::DataFolder, logging, options::LogFormat, store};
+use super::{data_folder::DataFolder, lists, logging, options::LogFormat, store, typed_path};
 
 /// These flags mean what they do for `serve`.
 #[derive(clap::Args)]
 pub(crate) struct StoppedStore {
     /// The server's data folder
-    #[arg(long, env = "BLOBFERRY_DATA", value_name = "DIR")]
+    #[arg(long, env = "BLOBFERRY_DATA", value_name = "DIR", value_parser = typed_path::parser())]
     pub(crate) data: PathBuf,
     /// The key of an encrypted store; for a backup, the one that it had then
-    #[arg(long, env = "BLOBFERRY_KEY_FILE", value_name = "FILE")]
+    #[arg(long, env = "BLOBFERRY_KEY_FILE", value_name = "FILE", value_parser = typed_path::parser())]
     key_file: Option<PathBuf>,
     /// An empty PostgreSQL database to fill
     #[arg(long, env = "BLOBFERRY_CATALOG", value_name = "URL", hide_env_values = true)]
@@ -69,7 +69,8 @@ impl StoppedStore {
     fn config(&self) -> Result<Config> {
         logging::start(tracing::Level::WARN, LogFormat::Text);
         let mut config = store::in_folder(&self.data, self.key_file.as_deref())?;
-        (config.catalog, config.providers) = (self.catalog.clone(), self.provider.clone());
+        (config.catalog, config.providers) =
+            (self.catalog.clone(), lists::providers(&self.provider, Path::new(""), &mut Vec::new())?);
         (config.replicas, config.s3_instance_credentials) = (self.replicas, self.s3_instance_credentials);
         Ok(config)
     }

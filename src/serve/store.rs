@@ -1,6 +1,6 @@
 //! The blob store in a data folder: its settings.
 
-use std::path::Path;
+use std::{path::Path, time::Duration};
 
 use anyhow::Result;
 use blobferry_blob_backend::{Config, MasterKey};
@@ -22,12 +22,13 @@ pub(super) fn config(settings: &Settings) -> Result<Config> {
     config.keep_deleted = settings.keep_deleted.unwrap_or(config.keep_deleted);
     config.default_quota = settings.default_quota;
     (config.catalog, config.providers) = (settings.catalog.clone(), settings.providers.clone());
-    (config.replicas, config.placement) = (settings.replicas, settings.placement);
+    (config.replicas, config.placement) = (settings.replicas, settings.placement.unwrap_or_default());
     config.cache_bytes = settings.cache_size.unwrap_or(config.cache_bytes);
     config.s3_instance_credentials = settings.s3_instance_credentials;
     config.server_timeout = settings.server_timeout.unwrap_or(config.server_timeout);
     config.provider_timeout = settings.provider_timeout.unwrap_or(config.provider_timeout);
     config.journal_interval = settings.journal_interval.unwrap_or(config.journal_interval);
+    config.catalog_wait = Duration::from_mins(15);
     config.adopt = settings.adopt;
     if let Some(interval) = settings.gc_interval {
         config.collect_interval = Some(interval).filter(|interval| !interval.is_zero());

@@ -11,6 +11,9 @@ use crate::{
 };
 
 const ACCOUNTS: Table<String, Vec<u8>> = Table::new(Space::Accounts);
+/// In no journal, checkpoint or backup.
+const SECRETS: Table<String, Vec<u8>> = Table::new(Space::Secrets);
+const SECRET: &str = "servers";
 
 pub(super) struct CatalogAccounts(pub(super) Arc<Core>);
 
@@ -38,5 +41,27 @@ impl Accounts for CatalogAccounts {
             Ok(true)
         };
         self.0.journalled(async { self.0.catalog.write(Durability::Synced, swap).await }).await
+    }
+
+    fn is_shared(&self) -> bool {
+        self.0.catalog.is_shared()
+    }
+
+    async fn secret(&self) -> Result<Option<Vec<u8>>> {
+        let stored = self.0.catalog.read(|view| SECRETS.get(view, &SECRET.to_owned())).await?;
+        stored.map(|stored| self.0.open_secret(stored)).transpose()
+    }
+
+    async fn swap_secret(&self, expected: Option<&[u8]>, new: &[u8]) -> Result<bool> {
+        let (core, expected, new) = (self.0.clone(), expected.map(Vec::from), self.0.seal_secret(new));
+        let swap = move |txn: &mut Txn| {
+            let stored = SECRETS.get(txn, &SECRET.to_owned())?;
+            let is_expected = stored.map(|stored| core.open_secret(stored)).transpose()? == expected;
+            if is_expected {
+                SECRETS.put(txn, &SECRET.to_owned(), &new);
+            }
+            Ok(is_expected)
+        };
+        self.0.catalog.write(Durability::Synced, swap).await
     }
 }

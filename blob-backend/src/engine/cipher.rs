@@ -67,6 +67,23 @@ pub(super) enum Subject {
     Index(crate::provider::PackId),
     /// By the hash of its name.
     Journal([u8; 16]),
+    /// What the servers share in the catalog.
+    Secret,
+}
+
+impl super::Core {
+    /// In an encrypted store, the database alone must not give the means to log in and read it all.
+    pub(crate) fn seal_secret(&self, clear: &[u8]) -> Vec<u8> {
+        let cipher = self.identity.cipher.as_ref();
+        cipher.map_or_else(|| clear.to_vec(), |cipher| cipher.seal(Subject::Secret, clear).into())
+    }
+
+    pub(crate) fn open_secret(&self, stored: Vec<u8>) -> Result<Vec<u8>> {
+        let Some(cipher) = &self.identity.cipher else { return Ok(stored) };
+        let damaged =
+            || Error::new(ErrorKind::Damaged, "the secret that the servers share cannot be decrypted");
+        cipher.open(Subject::Secret, &stored).map(Vec::from).ok_or_else(damaged)
+    }
 }
 
 #[derive(Clone)]

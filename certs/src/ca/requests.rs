@@ -23,6 +23,8 @@ pub struct IssuedCertificate {
     pub pem: String,
     /// Its subject, for the grid-mapfile.
     pub subject: Dn,
+    /// Its serial number, in hexadecimal.
+    pub serial: String,
 }
 
 impl PendingCertificate {
@@ -66,6 +68,10 @@ impl LocalCa {
         certificate.check_key_strength().map_err(CaError::issue)?;
         let _lock = lock(&self.dir)?;
         self.record(common_name, &certificate)?;
-        Ok(IssuedCertificate { pem: signed.pem(), subject: certificate.subject.dn })
+        Ok(IssuedCertificate {
+            pem: signed.pem(),
+            serial: hex::encode(&certificate.serial),
+            subject: certificate.subject.dn,
+        })
     }
 }

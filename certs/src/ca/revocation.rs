@@ -8,11 +8,10 @@ use std::{fs, io};
 
 use rcgen::{CertificateRevocationListParams, KeyIdMethod, RevokedCertParams, SerialNumber};
 
-use super::{LocalCa, cannot_write, file_name, lock, make_dir, write};
+use super::{LocalCa, ca_validity, cannot_write, file_name, lock, make_dir, trust_dir, write};
 use crate::certificate::{Certificate, asn1_time};
 use crate::crl::Crl;
-use crate::proxy::CLOCK_SKEW;
-use crate::{CaError, LoadError, files};
+use crate::{CaError, LoadError, files, pem};
 
 impl LocalCa {
     /// Revokes every certificate issued to that user so far, and tells how many those were.
@@ -21,18 +20,23 @@ impl LocalCa {
     pub fn revoke(&self, common_name: &str) -> Result<usize, CaError> {
         self.user_params(common_name)?;
         let _lock = lock(&self.dir)?;
-        let (issued, revoked) =
-            (self.dir.join("issued").join(file_name(common_name)), self.dir.join("revoked"));
+        let issued = self.dir.join("issued").join(file_name(common_name));
         let serials = names_in(&issued)?;
-        for serial in &serials {
-            make_dir(&revoked, 0o755)?;
-            write(&revoked.join(serial), "", 0o644)?;
-        }
-        self.write_crl()?;
+        self.revoke_serials(&serials)?;
         for path in serials.iter().map(|serial| issued.join(serial)) {
             fs::remove_file(&path).map_err(cannot_write(&path))?;
         }
         Ok(serials.len())
+    }
+
+    /// The caller holds the lock.
+    pub(super) fn revoke_serials(&self, serials: &[String]) -> Result<(), CaError> {
+        let revoked = self.dir.join("revoked");
+        for path in serials.iter().map(|serial| revoked.join(serial)).filter(|path| !path.exists()) {
+            make_dir(&revoked, 0o755)?;
+            write(&path, "", 0o644)?;
+        }
+        self.write_crl()
     }
 
     /// Notes a certificate before anyone gets it, so that it can be revoked. The caller holds the lock.
@@ -52,7 +56,14 @@ impl LocalCa {
         self.dir.join("revoked").join(hex::encode(&certificate.serial)).exists()
     }
 
-    /// Brings the list up to date with the records. The caller holds the lock.
+    /// The list as DER and parsed, unless it is missing or damaged.
+    pub(super) fn read_crl(&self) -> Option<(Vec<u8>, Crl)> {
+        let text = files::read(&trust_dir::file(&self.trust_dir(), &self.certificate, "r0")).ok()?;
+        let der = pem::blocks(&text, |label| label == trust_dir::CRL).ok()?.pop()?.der;
+        Crl::parse(&der).ok().map(|list| (der, list))
+    }
+
+    /// Brings the list up to date with the records, the clock and the CA's end. The caller holds the lock.
     pub(super) fn write_crl(&self) -> Result<(), CaError> {
         let dir = self.dir.join("revoked");
         let entry = |serial: &String| RevokedCertParams {
@@ -65,21 +76,24 @@ impl LocalCa {
             invalidity_date: None,
         };
         let revoked_certs: Vec<_> = names_in(&dir)?.iter().map(entry).collect();
-        let path = self.trust_dir().join(format!("{}.r0", self.certificate.subject.openssl_hash()));
-        let lists = files::read(&path).ok().and_then(|text| Crl::parse_file(&text).ok());
-        if lists.iter().flatten().map(Crl::len).sum::<usize>() >= revoked_certs.len() {
+        let is_right = self.read_crl().map_or(revoked_certs.is_empty(), |(_, list)| {
+            list.serials().len() >= revoked_certs.len()
+                && list.spans(SystemTime::now(), self.certificate.not_after)
+        });
+        if is_right {
             return Ok(());
         }
+        let [start, end] = ca_validity();
         let params = CertificateRevocationListParams {
-            this_update: asn1_time(SystemTime::now() - CLOCK_SKEW).to_datetime(),
-            next_update: asn1_time(self.certificate.not_after).to_datetime(),
+            this_update: asn1_time(start).to_datetime(),
+            next_update: asn1_time(end.max(self.certificate.not_after)).to_datetime(),
             crl_number: (revoked_certs.len() as u64).into(),
             issuing_distribution_point: None,
             revoked_certs,
             key_identifier_method: KeyIdMethod::Sha256,
         };
         write(
-            &path,
+            &trust_dir::file(&self.trust_dir(), &self.certificate, "r0"),
             &params.signed_by(&self.issuer).and_then(|list| list.pem()).map_err(CaError::issue)?,
             0o644,
         )

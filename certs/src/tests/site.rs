@@ -93,3 +93,48 @@ fn gridmap_names_ignore_case_but_prefer_the_exact_one() {
 fn the_parsers_keep_their_contracts_on_changed_samples() {
     super::mutation::check_changes_of(&properties::samples(), 5_000, properties::check);
 }
+
+/// Release 0.1.0 began its CA and its list at the time of the clock.
+#[test]
+fn a_ca_and_a_list_that_start_in_the_future_are_signed_again_with_the_same_key() {
+    let dir = tempdir().unwrap();
+    let ca = LocalCa::open_or_create(dir.path()).unwrap();
+    let [jane, bob] = ["jane", "bob"].map(|name| fs::read_to_string(ca.user(name).unwrap().cert).unwrap());
+    ca.revoke("bob").unwrap();
+    let root = TrustStore::load(&ca.trust_dir()).unwrap().cas[0].clone();
+    let key = rcgen::KeyPair::from_pem(&fs::read_to_string(dir.path().join("ca.pem")).unwrap()).unwrap();
+    let [start, end] = [2200, 2230].map(|year| rcgen::date_time_ymd(year, 1, 1));
+    let mut params = rcgen::CertificateParams::default();
+    params.distinguished_name = rcgen::DistinguishedName::new();
+    params.distinguished_name.push(rcgen::DnType::OrganizationName, "Blobferry");
+    params.distinguished_name.push(rcgen::DnType::OrganizationalUnitName, ca::unit_of(&root).unwrap());
+    params.distinguished_name.push(rcgen::DnType::CommonName, "Blobferry CA");
+    (params.not_before, params.not_after) = (start, end);
+    params.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Constrained(0));
+    let certificate = params.self_signed(&key).unwrap().pem();
+    let entry = rcgen::RevokedCertParams {
+        serial_number: 1.into(),
+        revocation_time: start,
+        reason_code: None,
+        invalidity_date: None,
+    };
+    let list = rcgen::CertificateRevocationListParams {
+        this_update: start,
+        next_update: end,
+        crl_number: 1.into(),
+        issuing_distribution_point: None,
+        revoked_certs: vec![entry],
+        key_identifier_method: rcgen::KeyIdMethod::Sha256,
+    };
+    let list = list.signed_by(&rcgen::Issuer::from_params(&params, &key)).unwrap().pem().unwrap();
+    let file = |suffix| ca.trust_dir().join(format!("{}.{suffix}", root.subject.openssl_hash()));
+    let verdicts = || [&jane, &bob].map(|user| verdict(&TrustStore::load(&ca.trust_dir()).unwrap(), user));
+    let ca_file = (dir.path().join("ca.pem"), key.serialize_pem() + &certificate);
+    for damage in [vec![(file("r0"), list)], vec![ca_file, (file("0"), certificate)]] {
+        damage.iter().for_each(|(path, text)| fs::write(path, text).unwrap());
+        assert!(verdicts()[0].contains("a clock is wrong"));
+        LocalCa::open_or_create(dir.path()).unwrap();
+        let [jane, bob] = verdicts();
+        assert!(jane == "valid" && bob.contains("was revoked"), "{jane}; {bob}");
+    }
+}

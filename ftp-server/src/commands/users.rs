@@ -5,7 +5,7 @@ use blobferry_dsi::{Error, ErrorKind, Result};
 use blobferry_ftp_proto::{Password, Reply, UserCommand};
 
 use crate::{
-    accounts::{PasswordHash, Record},
+    accounts::{PasswordHash, Record, on_ca},
     failure::Outcome,
     session::Session,
 };
@@ -76,6 +76,7 @@ impl Session<'_> {
         let note = |old| {
             let mut record = existing(old)?;
             record.certificates.push(issued.subject.to_string());
+            record.add_serial(&issued.serial);
             Ok(record)
         };
         self.shared.accounts.update(&name, note).await?;
@@ -115,11 +116,7 @@ impl Session<'_> {
             || Error::new(ErrorKind::Unsupported, "this server's certificates come from the site's CA");
         let ca = self.shared.config.ca.clone().ok_or_else(no_ca)?;
         existing(self.shared.accounts.get(name).await?.filter(|record| !record.removed))?;
-        let name = name.to_owned();
-        tokio::task::spawn_blocking(move || work(&ca, &name)).await?.map_err(|error| {
-            let is_ours = matches!(error, CaError::Write { .. } | CaError::Load(_));
-            Error::new(if is_ours { ErrorKind::Unavailable } else { ErrorKind::Invalid }, error.to_string())
-        })
+        on_ca(&ca, name, work).await
     }
 
     async fn hash(&mut self, password: Option<Password>) -> Result<Option<PasswordHash>> {

@@ -15,7 +15,8 @@ pub(super) async fn read() -> Result<String> {
 
 async fn ask() -> io::Result<String> {
     if !io::stdin().is_terminal() {
-        return line().await;
+        // A file from a Windows editor starts with a byte-order mark, which nobody would type at a login.
+        return Ok(line().await?.trim_start_matches('\u{feff}').to_owned());
     }
     let _hidden = HiddenInput::start()?;
     eprint!("New password: ");
