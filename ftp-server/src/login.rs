@@ -6,7 +6,7 @@ mod seats;
 use std::{io, sync::Arc};
 
 use admission::Admission;
-use blobferry_certs::{Credential, Dn, FtpsSession, Handshake, Step};
+use blobferry_certs::{Credential, FtpsSession, Handshake, Peer, Step};
 use blobferry_dsi::{Storage, User};
 use blobferry_ftp_proto::{Command, Protection, Reply};
 pub(crate) use seats::{Seat, Seats};
@@ -73,7 +73,7 @@ struct Attempt {
     protection: Protection,
     exchange: Option<Handshake>,
     /// The owner of a valid certificate.
-    subject: Option<Dn>,
+    peer: Option<Peer>,
     delegated: Option<Credential>,
     /// From a USER that waits for its PASS.
     name: Option<String>,
@@ -98,7 +98,7 @@ pub(crate) async fn log_in(control: &mut Control, shared: &Shared) -> Result<Log
     let ((seat, storage), user) = (admission.enter(shared).await?, admission.user);
     control.end_at(seat.eviction.clone());
     tracing::Span::current().record("user", user.name());
-    tracing::info!(subject = attempt.subject.as_ref().map(Dn::as_str), "logged in");
+    tracing::info!(subject = attempt.peer.as_ref().map(|peer| peer.identity().as_str()), "logged in");
     control.send(&Reply::new(230, format!("User {} logged in.", user.name()))).await?;
     Ok(Login {
         user,
@@ -150,10 +150,7 @@ impl Attempt {
         }
         control.send(&Reply::new(234, "Start the TLS handshake.")).await?;
         let session = control.start_tls(&shared.config.site.current().credential).await?;
-        self.subject = session
-            .peer(&shared.config.site.current().trust)
-            .map_err(incorrect)?
-            .map(|peer| peer.identity().clone());
+        self.peer = session.peer(&shared.config.site.current().trust).map_err(incorrect)?;
         self.channel = Channel::Ftps(session);
         Ok(())
     }
@@ -169,7 +166,7 @@ impl Attempt {
             }
             Step::Done { context, .. } => {
                 control.send(&Reply::new(235, "GSSAPI authentication succeeded.")).await?;
-                self.subject = Some(context.peer().identity().clone());
+                self.peer = Some(context.peer().clone());
                 (self.channel, self.name, self.delegated) =
                     (Channel::Gsi, None, context.delegated().cloned());
                 control.protect(context);
@@ -182,15 +179,14 @@ impl Attempt {
     async fn user(&mut self, name: String, shared: &Shared) -> Outcome<Option<Admission>> {
         self.name = None;
         let is_gsi = matches!(self.channel, Channel::Gsi);
-        if let (Some(subject), Some((client, user)), true) =
-            (&self.subject, crate::node::acting_for(&name), is_gsi)
+        if let (Some(peer), Some((client, user)), true) = (&self.peer, crate::node::acting_for(&name), is_gsi)
         {
             self.far_client = Some(client);
-            return Ok(Some(Admission::by_front_end(shared, subject, user).await?));
-        } else if let Some(subject) = &self.subject {
+            return Ok(Some(Admission::by_front_end(shared, peer.identity(), user).await?));
+        } else if let Some(peer) = &self.peer {
             // An FTP client that was given no name says that it is anonymous.
             let is_default = name == DEFAULT_ACCOUNT || (!is_gsi && is_anonymous(&name));
-            match Admission::by_certificate(shared, subject, (!is_default).then_some(&name)).await? {
+            match Admission::by_certificate(shared, peer, (!is_default).then_some(&name)).await? {
                 Ok(admission) => return Ok(Some(admission)),
                 Err(cause) if is_gsi || is_default => return Err(incorrect(cause).into()),
                 Err(_) => {}

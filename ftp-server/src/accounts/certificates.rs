@@ -22,7 +22,6 @@ impl Record {
 impl Accounts {
     /// The account for which a valid certificate was issued, if any. The inner error says that a server
     /// has revoked it, which the CA's list need not know yet.
-    #[allow(dead_code)]
     pub(crate) async fn of_certificate(&self, peer: &Peer) -> Result<Result<Option<String>, String>> {
         let subject = peer.identity().as_str();
         let Some((_, name)) = subject.rsplit_once("/CN=") else { return Ok(Ok(None)) };

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use blobferry_certs::Dn;
+use blobferry_certs::{Dn, Peer};
 use blobferry_dsi::{Storage, User};
 
 use super::{incorrect, seats::Seat};
@@ -28,22 +28,17 @@ impl Admission {
     /// why there is none.
     pub(super) async fn by_certificate(
         shared: &Shared,
-        subject: &Dn,
+        peer: &Peer,
         wanted: Option<&str>,
     ) -> Result<Result<Self, String>, Hangup> {
-        let mut accounts = shared.config.site.current().gridmap.accounts(subject).to_vec();
-        if let Some((_, name)) = subject.as_str().rsplit_once("/CN=")
-            && let Some(record) = record(shared, name).await?
-            && record.certificates.iter().any(|issued| issued == subject.as_str())
-        {
-            accounts.push(name.to_owned());
-        }
-        let Some(name) = accounts.iter().find(|account| wanted.is_none_or(|wanted| wanted == *account))
-        else {
-            return Ok(Err(match accounts.is_empty() {
-                true => format!("{subject} is not in the grid-mapfile"),
-                false => format!("the grid-mapfile does not give {subject} that account"),
-            }));
+        let issued_for = match shared.accounts.of_certificate(peer).await.map_err(unavailable)? {
+            Ok(account) => account,
+            Err(revoked) => return Ok(Err(revoked)),
+        };
+        let gridmap = shared.config.site.current().gridmap.clone();
+        let mut accounts = gridmap.accounts(peer.identity()).iter().chain(&issued_for);
+        let Some(name) = accounts.find(|account| wanted.is_none_or(|wanted| wanted == *account)) else {
+            return Ok(Err(gridmap.refusal(peer.identity())));
         };
         Ok(match record(shared, name).await? {
             Some(record) if record.removed => Err(format!("the account {name} was removed")),

@@ -1,6 +1,7 @@
 //! Typed settings, grid-mapfiles, issued certificates and wrong clocks.
 
 mod clocks;
+mod cluster;
 mod folders;
 mod gridmap;
 mod settings;
