@@ -1,10 +1,16 @@
-//! Memory as the catalog grows.
+//! Memory as the catalog grows, and what reading all of it costs the commits.
 
-use std::{fs, io::Write, ops::Range, path::PathBuf};
+use std::{
+    fs,
+    io::Write,
+    ops::Range,
+    path::PathBuf,
+    time::{Duration, Instant},
+};
 
-use blobferry_blob_backend::{BlobBackend, Config};
+use blobferry_blob_backend::{BlobBackend, ChunkSize, Config, Engine, WriteOptions};
 use blobferry_dsi::{Backend, User};
-use futures::{StreamExt, stream};
+use futures::{StreamExt, TryStreamExt, stream};
 
 use super::four_streams;
 use crate::{
@@ -15,6 +21,7 @@ use crate::{
         pki::command_as,
         process::{Launch, command},
         server::{BLOBFERRY, Dsi, Setup},
+        services::Services,
     },
     report::{mib, row, table},
     usage::{measure, to_its_end},
@@ -90,6 +97,56 @@ pub(super) fn by_chunks(options: &Options) {
             &mib(down.peak_bytes),
         ]);
     }
+}
+
+/// The last row is the peer: a snapshot that stays open, as that of `pg_dump` does.
+#[allow(dead_code)]
+pub(super) async fn commits_beside_a_backup() {
+    const TIME: Duration = Duration::from_secs(20);
+    let (services, scratch) = (Services::start(0), Scratch::new());
+    let (url, mut config) = (services.new_database(), Config::new(scratch.path("store")));
+    (config.catalog, config.providers) =
+        (Some(url.clone()), vec![scratch.path("packs").display().to_string()]);
+    config.chunk_size = ChunkSize::new(4096).unwrap();
+    let engine = Engine::open(config).await.unwrap();
+    let (blob, data) = (engine.create().await.unwrap(), fs::read(write_blocks(&scratch, 0..50_000)).unwrap());
+    engine.write(blob, WriteOptions::default(), data.into()).await.unwrap();
+    let rate = async || {
+        let (start, mut commits) = (Instant::now(), 0.0);
+        while start.elapsed() < TIME {
+            engine.create().await.unwrap();
+            commits += 1.0;
+        }
+        commits / start.elapsed().as_secs_f64()
+    };
+    table(
+        "Commits to PostgreSQL, one after another for 20 s",
+        1,
+        &["Beside", "A second", "Ratio to nothing"],
+    );
+    let alone = rate().await;
+    let report = |beside: &str, rate: f64| row(&[&beside, &rate.round(), &format!("{:.2}", rate / alone)]);
+    report("nothing", alone);
+
+    let mut stalled = engine.backup();
+    stalled.by_ref().take(3).try_collect::<Vec<_>>().await.unwrap();
+    report("a backup whose reader stalls", rate().await);
+    drop(stalled);
+
+    let backups = async {
+        loop {
+            engine.backup().try_for_each(async |_| Ok(())).await.unwrap();
+        }
+    };
+    tokio::select! {
+        rate = rate() => report("one backup after another", rate),
+        () = backups => {}
+    }
+
+    let snapshot = "BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT pg_sleep(600) FROM blobferry";
+    let _holder = command("psql").args(["-Xc", snapshot, &url]).launch();
+    report("a snapshot held by psql", rate().await);
+    engine.close().await;
 }
 
 pub(super) async fn by_listing() {

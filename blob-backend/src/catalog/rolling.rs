@@ -65,3 +65,29 @@ impl View for Rolling<'_> {
         self.snapshot()?.scan(space, start, end, order, limit)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::catalog::{Durability, EmbeddedStore};
+
+    #[tokio::test]
+    async fn a_long_query_goes_on_in_a_new_snapshot() {
+        let folder = tempfile::tempdir().unwrap();
+        let store = EmbeddedStore::open(folder.path().join("catalog")).unwrap();
+        let catalog = Catalog::new(Arc::new(store)).unwrap().direct();
+        let writer = catalog.clone();
+        let found = catalog.read_rolling(move |view| {
+            let put = writer.write(Durability::Deferred, |txn| {
+                txn.set(Space::Notes, vec![1], Some(vec![2]));
+                Ok(())
+            });
+            put.wait()?;
+            std::thread::sleep(MAX_SNAPSHOT_AGE);
+            view.get_many(Space::Notes, &[vec![1]])
+        });
+        assert_eq!(found.await.unwrap(), [Some(vec![2])]);
+    }
+}

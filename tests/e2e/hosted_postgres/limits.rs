@@ -56,8 +56,12 @@ fn a_server_makes_do_with_the_connections_that_its_role_may_have() {
     database.sql("ALTER ROLE NAME CONNECTION LIMIT 3");
     let server = database.server(&database.role_url()).start();
     assert_serve_a_crowd(&[&server]);
-    database.sql("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = 'NAME'");
-    wait_for("a new connection", || alice(&server).run("mkdir @after").status.success().then_some(()));
+    // The oldest connection is the one that writes. Readers then have all that are allowed.
+    database.sql("ALTER ROLE NAME CONNECTION LIMIT 2");
+    database.sql(
+        "SELECT pg_terminate_backend(pid, 60000) FROM (SELECT pid FROM pg_stat_activity \
+         WHERE usename = 'NAME' ORDER BY backend_start LIMIT 1) AS oldest",
+    );
     assert_serves(&server);
 }
 
