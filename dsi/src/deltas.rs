@@ -3,6 +3,8 @@
 //! Everything is addressed by a path that the user may read and an offset in it. A hash is never
 //! a key, so knowing one gives no access to content and no hint of it.
 
+mod stream;
+
 use std::{ops::Range, sync::Arc, time::Duration};
 
 use async_trait::async_trait;

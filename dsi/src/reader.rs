@@ -12,7 +12,7 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::{Error, ErrorKind, Metadata, Result};
 
 /// The most bytes in an item of [`stream_range`], and the unit of its steps.
-const ITEM: u64 = 1 << 20;
+pub(crate) const ITEM: u64 = 1 << 20;
 const MAX_STEP: u64 = 8 * ITEM;
 const READ_AHEAD: usize = 4;
 /// The MiB of full steps that all streams of the process hold together. A stream that gets none goes
@@ -87,7 +87,7 @@ impl ReadAhead {
     async fn next(&mut self) -> Result<Option<Step>> {
         while self.reading.len() < READ_AHEAD && !self.rest.is_empty() {
             let full = self.reader.read_size().clamp(ITEM, MAX_STEP).next_multiple_of(ITEM);
-            let share = STEP_BUDGET.try_acquire_many((full / ITEM) as u32).ok();
+            let share = Share::take(full);
             if share.is_none() && !self.reading.is_empty() {
                 break;
             }
@@ -105,10 +105,26 @@ impl ReadAhead {
     }
 }
 
-/// A piece that returns its step's share of the budget when it is dropped.
+/// One step's part of the budget.
+pub(crate) struct Share {
+    _permit: SemaphorePermit<'static>,
+}
+
+impl Share {
+    /// Never waits.
+    pub(crate) fn take(bytes: u64) -> Option<Self> {
+        STEP_BUDGET.try_acquire_many(bytes.div_ceil(ITEM) as u32).ok().map(|_permit| Self { _permit })
+    }
+
+    /// Returns the share to the budget when `piece`, the last of its step, is dropped.
+    pub(crate) fn tie_to(self, piece: Bytes) -> Bytes {
+        Bytes::from_owner(Charged { piece, _share: self })
+    }
+}
+
 struct Charged {
     piece: Bytes,
-    _share: Option<SemaphorePermit<'static>>,
+    _share: Share,
 }
 
 impl AsRef<[u8]> for Charged {
@@ -117,18 +133,15 @@ impl AsRef<[u8]> for Charged {
     }
 }
 
-async fn read_whole(
-    reader: Arc<dyn Reader>,
-    step: Range<u64>,
-    share: Option<SemaphorePermit<'static>>,
-) -> Result<Step> {
+async fn read_whole(reader: Arc<dyn Reader>, step: Range<u64>, share: Option<Share>) -> Result<Step> {
     let mut pieces = reader.read(step.clone()).await?;
     let length: u64 = pieces.iter().map(|piece| piece.len() as u64).sum();
     if length != step.end - step.start {
         let message = format!("the storage returned {length} bytes for the range {step:?}");
         return Err(Error::new(ErrorKind::Damaged, message));
     }
-    let last = pieces.pop().map(|piece| Bytes::from_owner(Charged { piece, _share: share }));
-    pieces.extend(last);
+    if let Some((last, share)) = pieces.last_mut().zip(share) {
+        *last = share.tie_to(std::mem::take(last));
+    }
     Ok((step.start, pieces))
 }

@@ -1,4 +1,4 @@
-use std::{fmt::Display, path::Path};
+use std::{fmt::Display, path::Path, thread, time::Duration};
 
 use bytesize::ByteSize;
 
@@ -6,10 +6,15 @@ use super::four_streams;
 use crate::{
     Options,
     contender::{Contender, FILE, Kind, random_file},
-    harness::server::Dsi,
+    harness::{
+        crowd::Download,
+        data::{MIB, noise},
+        raw::Control,
+        server::{Dsi, Server},
+    },
     report::{Spread, mib, row, table},
     slow_disk::SlowDisk,
-    usage::Usage,
+    usage::{Usage, measure},
 };
 
 const COLUMNS: &[&str] =
@@ -28,6 +33,27 @@ pub(super) fn by_file_size(options: &Options) {
     print_row(size, &"empty", &in_empty);
     print_row(size * 10u64, &"empty", &[large]);
     print_row(size, &"holds ten times that, and more", &in_full);
+    with_stalled_downloads();
+}
+
+/// The server is started afresh for each, so that no memory of the upload is there to be used again.
+fn with_stalled_downloads() {
+    const LIMIT: u64 = 150 << 20;
+    let columns = ["Download", "Idle MiB", "Added MiB", "Limit MiB", "Within it"];
+    table("Server memory with 40 downloads that stop reading, one round", 1, &columns);
+    let mut server = Server::start(Dsi::Blob);
+    Control::login(server.port, "alice").store(FILE, &noise(1, 64 * MIB)).is(226);
+    for download in [Download::Plain, Download::Delta] {
+        server.restart();
+        let idle = measure(server.process.id(), || drop(Control::login(server.port, "alice"))).peak_bytes;
+        let stalled = measure(server.process.id(), || {
+            let _held = download.stall(&server, FILE, 40);
+            thread::sleep(Duration::from_secs(3));
+        });
+        let added = stalled.peak_bytes.saturating_sub(idle);
+        let verdict = if added <= LIMIT { "yes" } else { "NO" };
+        row(&[&format!("{download:?}"), &mib(idle), &mib(added), &mib(LIMIT), &verdict]);
+    }
 }
 
 pub(super) fn on_a_slow_disk(options: &Options) {

@@ -21,20 +21,19 @@ const MAX_FETCHED: u64 = 8 << 20;
 impl Snapshot {
     /// See [`blobferry_dsi::ChunkReader::map`].
     pub(crate) async fn map(&self, range: Range<u64>, limit: usize) -> Result<Vec<MappedChunk>> {
-        let snapshot = self.clone();
-        self.core.fetchers.run(move || snapshot.map_blocking(range, limit.min(MAX_MAPPED))).await
+        self.fetch(move |snapshot| snapshot.map_blocking(range, limit.min(MAX_MAPPED))).await
     }
 
     /// See [`blobferry_dsi::ChunkReader::chunks`].
     pub(crate) async fn chunks(&self, range: Range<u64>) -> Result<Vec<(u64, EncodedChunk)>> {
-        let (snapshot, range) = (self.clone(), self.clip(range));
+        let range = self.clip(range);
         if range.end - range.start > MAX_FETCHED {
             return Err(Error::new(
                 ErrorKind::Invalid,
                 format!("one read of chunks is limited to {MAX_FETCHED} bytes"),
             ));
         }
-        self.core.fetchers.run(move || snapshot.encoded(&snapshot.whole_extents(range, usize::MAX)?)).await
+        self.fetch(move |snapshot| snapshot.encoded(&snapshot.whole_extents(range, usize::MAX)?)).await
     }
 
     /// Whether no chunk of the version is known to be damaged, or has lost its pack. Blocks.

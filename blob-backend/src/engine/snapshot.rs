@@ -3,10 +3,13 @@
 use std::{
     ops::Range,
     sync::{Arc, LazyLock},
+    time::Duration,
 };
 
 use blobferry_dsi::{Error, ErrorKind, Result};
 use bytes::Bytes;
+use futures::FutureExt;
+use tokio::sync::Semaphore;
 
 use super::{
     Core,
@@ -23,13 +26,17 @@ const MAX_READ: u64 = 64 << 20;
 /// Extents fetched at a time for a map of the data.
 const EXTENT_PAGE: usize = 4096;
 const OPEN_ATTEMPTS: usize = 8;
+/// A read that takes longer is waiting, and not computing.
+const SLOW_READ: Duration = Duration::from_millis(250);
+/// The slow reads that hold no worker. Each still has one of the runtime's 512 blocking threads.
+static SLOW_READS: Semaphore = Semaphore::const_new(256);
 
 static ZEROS: LazyLock<Bytes> = LazyLock::new(|| vec![0; 1 << 20].into());
 
 /// A version that stays readable while this is held, even if it is deleted.
 #[derive(Clone)]
 pub(crate) struct Snapshot {
-    pub(super) core: Arc<Core>,
+    pub(crate) core: Arc<Core>,
     pub(crate) version: Version,
     nodes: NodeCache,
     pub(super) checked_packs: Arc<CheckedPacks>,
@@ -70,8 +77,28 @@ impl Snapshot {
         if range.end - range.start > MAX_READ {
             return Err(Error::new(ErrorKind::Invalid, format!("one read is limited to {MAX_READ} bytes")));
         }
+        self.fetch(move |snapshot| snapshot.read_blocking(range)).await
+    }
+
+    /// Runs `read`, which may wait for a provider, on one of the workers that all readers share. If it
+    /// takes long, it goes on beside them, so that a slow provider holds up only its own readers.
+    pub(super) async fn fetch<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Self) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let worker = self.core.fetchers.0.clone().acquire_owned().await.map_err(|_| crate::closed())?;
         let snapshot = self.clone();
-        self.core.fetchers.run(move || snapshot.read_blocking(range)).await
+        // A task, so that the read stays counted if its caller stops waiting.
+        let task = tokio::spawn(async move {
+            let mut reading = tokio::task::spawn_blocking(move || read(&snapshot));
+            let _place = tokio::select! {
+                outcome = &mut reading => return outcome?,
+                place = tokio::time::sleep(SLOW_READ).then(|()| SLOW_READS.acquire()) => place,
+            };
+            drop(worker);
+            reading.await?
+        });
+        task.await?
     }
 
     /// Whole spans where each read costs round trips; else what the CPU's cache holds.

@@ -2,14 +2,15 @@
 
 use std::{ops::Range, sync::Arc, time::Duration};
 
-use blobferry_dsi::{ChunkReader, Deltas, Error, ErrorKind, StorePath};
+use blobferry_dsi::{ChunkReader, Deltas, EncodedChunk, Error, ErrorKind, StorePath};
 use blobferry_ftp_proto::{
     Mode, Reply,
     data::{ChannelError, Direction},
-    delta::{Answer, Chunk, Link, MAX_ITEMS, MappedChunk, Question, SPAN},
+    delta::{Answer, Chunk, Link, MAX_ITEMS, MappedChunk, Question},
     extension::Verb,
 };
-use futures::{StreamExt, TryStreamExt, stream};
+use bytes::Bytes;
+use futures::TryStreamExt;
 
 use super::extension::unsupported;
 use crate::{
@@ -18,9 +19,6 @@ use crate::{
     session::{Session, resolve},
     transfers::Transfer,
 };
-
-/// The spans that are read while one is sent.
-const READ_AHEAD: usize = 2;
 
 impl Session<'_> {
     pub(super) async fn eret_chunks(&mut self, transfer: &mut Transfer) -> Outcome {
@@ -118,25 +116,10 @@ impl Dialogue<'_> {
     }
 
     async fn fetch(&mut self, ranges: Vec<Range<u64>>) -> Outcome<()> {
-        let (source, limit) = (self.source()?, self.limit);
-        let mapped = source.clone();
-        let mut spans = stream::iter(ranges)
-            .flat_map(move |range| {
-                let source = mapped.clone();
-                stream::try_unfold(range, move |range| within(limit, next_step(source.clone(), range)))
-            })
-            .map_ok(move |step| {
-                let source = source.clone();
-                async move { within(limit, source.chunks(step)).await }
-            })
-            .try_buffered(READ_AHEAD)
-            .boxed();
-        while let Some(chunks) = spans.try_next().await? {
-            for some in chunks.chunks(MAX_ITEMS) {
-                let some = some
-                    .iter()
-                    .map(|(at, chunk)| (*at, Chunk::new(chunk.hash, chunk.length, chunk.bytes.clone())));
-                let frame = Answer::Chunks(some.collect()).encode();
+        let mut items = self.source()?.stream(ranges);
+        while let Some(chunks) = within(self.limit, items.try_next()).await? {
+            // The chunks are dropped first, so that a client that stops reading holds them only once.
+            for frame in frames(chunks) {
                 self.link.send(&frame).await?;
             }
         }
@@ -148,17 +131,12 @@ impl Dialogue<'_> {
     }
 }
 
-/// The first part of `range` that lies in one span and may hold data, and what follows it.
-async fn next_step(
-    source: Arc<dyn ChunkReader>,
-    Range { mut start, end }: Range<u64>,
-) -> Result<Option<(Range<u64>, Range<u64>)>, Error> {
-    let end = end.min(source.metadata().size);
-    if end.saturating_sub(start) > SPAN {
-        start = source.map(start..end, 1).await?.first().map_or(end, |first| first.offset.max(start));
-    }
-    Ok((start < end).then(|| {
-        let border = end.min((start / SPAN + 1) * SPAN);
-        (start..border, border..end)
-    }))
+fn frames(chunks: Vec<(u64, EncodedChunk)>) -> Vec<Bytes> {
+    let for_wire = |(offset, chunk): &(u64, EncodedChunk)| {
+        (*offset, Chunk::new(chunk.hash, chunk.length, chunk.bytes.clone()))
+    };
+    chunks
+        .chunks(MAX_ITEMS)
+        .map(|some| Answer::Chunks(some.iter().map(for_wire).collect()).encode())
+        .collect()
 }

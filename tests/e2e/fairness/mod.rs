@@ -1,1 +1,3 @@
 //! One user does not hurt the others.
+
+mod stalled;

@@ -1,6 +1,12 @@
 //! Many sessions at one time.
 
-use std::thread;
+use std::{
+    io::{Read, Write},
+    net::TcpStream,
+    thread,
+};
+
+use blobferry_ftp_proto::delta::Question;
 
 use super::{
     data::{assert_same, noise},
@@ -33,5 +39,38 @@ impl Crowd {
         for control in &mut all {
             control.ask("NOOP").is(200);
         }
+    }
+}
+
+/// A way to download a whole file.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Download {
+    Plain,
+    Delta,
+}
+
+impl Download {
+    /// Has alice begin `count` downloads of `name` together. Gives their control and data connections.
+    pub(crate) fn begin(self, server: &Server, name: &str, count: usize) -> Vec<(Control, TcpStream)> {
+        let mut controls: Vec<_> = (0..count).map(|_| Control::login(server.port, "alice")).collect();
+        let command = match self {
+            Self::Plain => format!("RETR {name}"),
+            Self::Delta => "ERET CHUNKS".to_owned(),
+        };
+        let mut data: Vec<_> = controls.iter_mut().flat_map(|control| control.begin::<1>(&command)).collect();
+        if let Self::Delta = self {
+            let questions =
+                [Question::Open(name.to_owned()), Question::Fetch(Vec::from_iter(Some(0..u64::MAX)))];
+            let frames = questions.map(|question| question.encode()).concat();
+            data.iter_mut().for_each(|data| data.write_all(&frames).unwrap());
+        }
+        controls.into_iter().zip(data).collect()
+    }
+
+    /// Like `begin`, for downloads that stop reading after their first bytes.
+    pub(crate) fn stall(self, server: &Server, name: &str, count: usize) -> Vec<(Control, TcpStream)> {
+        let mut all = self.begin(server, name, count);
+        all.iter_mut().for_each(|(_, data)| data.read_exact(&mut [0; 1000]).unwrap());
+        all
     }
 }
