@@ -9,6 +9,7 @@ mod config;
 mod control;
 mod failure;
 mod ftps;
+mod lobby;
 mod login;
 mod metrics;
 mod node;

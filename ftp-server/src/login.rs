@@ -16,6 +16,7 @@ use crate::{
     commands,
     control::Control,
     failure::{Failure, Hangup, Outcome, dismiss, refuse},
+    lobby::Place,
     server::Shared,
 };
 
@@ -82,13 +83,13 @@ struct Attempt {
 }
 
 /// Logs the client in. A refused certificate or account ends the connection.
-pub(crate) async fn log_in(control: &mut Control, shared: &Shared) -> Result<Login, Hangup> {
+pub(crate) async fn log_in(control: &mut Control, shared: &Shared, place: &Place) -> Result<Login, Hangup> {
     control
         .send(&Reply::new(220, concat!("Blobferry ", env!("CARGO_PKG_VERSION"), " GridFTP server ready.")))
         .await?;
     let mut attempt = Attempt::default();
     let admission = loop {
-        match attempt.step(control, shared).await {
+        match attempt.step(control, shared, place).await {
             Ok(Some(admission)) => break admission,
             Ok(None) => {}
             Err(Failure::Refused(reply) | Failure::GarbledTransfer(reply)) => control.send(&reply).await?,
@@ -96,6 +97,7 @@ pub(crate) async fn log_in(control: &mut Control, shared: &Shared) -> Result<Log
         }
     };
     let ((seat, storage), user) = (admission.enter(shared).await?, admission.user);
+    place.leave();
     control.end_at(seat.eviction.clone());
     tracing::Span::current().record("user", user.name());
     tracing::info!(subject = attempt.peer.as_ref().map(|peer| peer.identity().as_str()), "logged in");
@@ -113,8 +115,15 @@ pub(crate) async fn log_in(control: &mut Control, shared: &Shared) -> Result<Log
 
 impl Attempt {
     /// Answers one command, unless it completes the login.
-    async fn step(&mut self, control: &mut Control, shared: &Shared) -> Outcome<Option<Admission>> {
-        let reply = match (control.next().await?, &self.channel) {
+    async fn step(
+        &mut self,
+        control: &mut Control,
+        shared: &Shared,
+        place: &Place,
+    ) -> Outcome<Option<Admission>> {
+        let command = control.next().await?;
+        place.note_command();
+        let reply = match (command, &self.channel) {
             (Command::Auth(_) | Command::Adat(_), Channel::Gsi | Channel::Ftps(_)) => {
                 Reply::new(503, "Already authenticated.")
             }

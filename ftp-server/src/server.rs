@@ -18,6 +18,7 @@ use crate::{
     accounts::{Accounts, Hasher},
     control::{Control, Stopping},
     failure::{Hangup, dismiss},
+    lobby::{Lobby, Place},
     login::{Seats, log_in},
     session::{Ends, Session},
     urgent::Inline,
@@ -81,7 +82,7 @@ impl Server {
         let shared = Arc::new(Shared { quic, ..self.0 });
         let limits = &shared.config.limits;
         let (mut shutdown, stopping) = (pin!(shutdown), Stopping::default());
-        let mut sessions = JoinSet::new();
+        let (mut sessions, lobby) = (JoinSet::new(), Lobby::default());
         let mut evictions = pin!(shared.seats.follow(&shared.accounts, shared.config.marker_interval));
         loop {
             shared.metrics.connections.set(sessions.len() as i64);
@@ -93,12 +94,15 @@ impl Server {
                 accepted = listener.accept() => accepted,
             };
             match accepted {
-                Ok((socket, peer)) if sessions.len() >= limits.connections => {
+                Ok((socket, peer))
+                    if sessions.len() >= limits.connections && !lobby.make_room_for(peer.ip()) =>
+                {
                     turn_away(&socket, peer, limits.connections)
                 }
                 Ok((socket, peer)) => {
                     let span = tracing::info_span!("session", %peer, user = tracing::field::Empty);
-                    sessions.spawn(serve(shared.clone(), socket, stopping.clone()).instrument(span));
+                    let place = lobby.enter(peer.ip());
+                    sessions.spawn(serve(shared.clone(), socket, place, stopping.clone()).instrument(span));
                 }
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept a connection");
@@ -127,23 +131,32 @@ impl Server {
 
 fn turn_away(socket: &TcpStream, peer: SocketAddr, limit: usize) {
     tracing::warn!(%peer, limit, "too many connections");
-    let reply = Reply::new(421, format!("The server is limited to {limit} connections; try again later."));
     // A new socket has room for one line.
-    let _ = SockRef::from(socket).send(reply.to_string().as_bytes());
+    let _ = SockRef::from(socket).send(full(limit).to_string().as_bytes());
 }
 
-async fn serve(shared: Arc<Shared>, socket: TcpStream, stopping: Stopping) {
+fn full(limit: usize) -> Reply {
+    Reply::new(421, format!("The server is limited to {limit} connections; try again later."))
+}
+
+async fn serve(shared: Arc<Shared>, socket: TcpStream, place: Place, stopping: Stopping) {
     let ends = match prepare(&socket) {
         Ok(ends) => ends,
         Err(error) => return tracing::debug!(%error, "lost a new connection"),
     };
     let mut control = Control::new(Box::new(Inline::new(socket)), shared.config.limits.clone(), stopping);
-    let Err(hangup) = converse(&shared, &mut control, ends).await;
+    let ended = place.displaced.run_until_cancelled(converse(&shared, &mut control, &place, ends)).await;
+    let Err(hangup) = ended.unwrap_or_else(|| Err(Hangup::Dismissed(full(shared.config.limits.connections))));
     match &hangup {
         Hangup::Dismissed(reply) if reply.code() >= 400 => tracing::info!(reason = %hangup, "disconnected"),
         _ => tracing::debug!(reason = %hangup, "disconnected"),
     }
-    control.close(&hangup).await;
+    // A displaced connection gets its reply, but no time to take it: another has its place already.
+    tokio::select! {
+        biased;
+        () = control.close(&hangup) => {}
+        () = place.displaced.cancelled() => {}
+    }
 }
 
 fn prepare(socket: &TcpStream) -> io::Result<Ends> {
@@ -155,10 +168,15 @@ fn prepare(socket: &TcpStream) -> io::Result<Ends> {
     })
 }
 
-async fn converse(shared: &Shared, control: &mut Control, ends: Ends) -> Result<Infallible, Hangup> {
+async fn converse(
+    shared: &Shared,
+    control: &mut Control,
+    place: &Place,
+    ends: Ends,
+) -> Result<Infallible, Hangup> {
     let limit = shared.config.limits.login_timeout;
     let late = |_| dismiss(421, format!("Login is limited to {limit:?}."));
-    let login = tokio::time::timeout(limit, log_in(control, shared)).await.map_err(late).flatten();
+    let login = tokio::time::timeout(limit, log_in(control, shared, place)).await.map_err(late).flatten();
     match &login {
         Ok(_) => shared.metrics.count_login(true),
         Err(Hangup::Dismissed(reply)) if reply.code() >= 400 => shared.metrics.count_login(false),

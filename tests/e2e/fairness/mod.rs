@@ -1,3 +1,4 @@
 //! One user does not hurt the others.
 
+mod silent;
 mod stalled;
