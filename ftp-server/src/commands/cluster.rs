@@ -132,18 +132,18 @@ impl Session<'_> {
         Ok(super::upload::stored(&published))
     }
 
-    /// Sends what is not `held` of `part` of `source`, a path that names one version for good.
+    /// Sends what is not `held` of `part` of `source`, which the nodes must find to have `identity`.
     pub(super) async fn send_striped(
         &mut self,
         mut crew: Crew,
-        source: &StorePath,
+        (source, identity): (&StorePath, &str),
         part: Range<u64>,
         held: &ByteRanges,
         progress: &Progress,
     ) -> Outcome {
         let (call, nodes) =
             (Call::new(Verb::SendStripe).with("path", source).with("start", part.start), crew.nodes.len());
-        let call = call.with("length", part.end - part.start).with("nodes", nodes);
+        let call = call.with("length", part.end - part.start).with("nodes", nodes).with("identity", identity);
         let commands = (0..nodes).map(|node| call.clone().with("node", node)).collect();
         // A sender has no markers. The receiver notices a frozen one, and hangs up.
         self.drive(&mut crew, held, commands, Duration::MAX, progress).await?;

@@ -1,8 +1,8 @@
 //! RETR and ERET, and the sending of listings.
 
-use std::{ops::Range, sync::Arc};
+use std::{ops::Range, sync::Arc, time::UNIX_EPOCH};
 
-use blobferry_dsi::{Error, ErrorKind, Reader, StorePath, stream_range};
+use blobferry_dsi::{Error, ErrorKind, Metadata, Reader, Storage, StorePath, stream_range};
 use blobferry_ftp_proto::{
     Reply, RetrieveModule, StripeLayout,
     data::{Direction, Progress, Source},
@@ -15,9 +15,17 @@ use crate::{
     session::Session,
 };
 
-const ALONE: (u64, u64) = (0, 1);
+const ALONE: Sender = Sender { turn: (0, 1), identity: None };
 /// Nodes take turns by the span, so that no chunk is read by two.
 const NODE_LAYOUT: StripeLayout = StripeLayout::Blocked(4 << 20);
+
+/// This server's part in a download.
+pub(super) struct Sender<'a> {
+    /// Its place among the nodes that send, and their number.
+    pub(super) turn: (u64, u64),
+    /// The [`identity`] of what the front end has opened.
+    pub(super) identity: Option<&'a str>,
+}
 
 impl Session<'_> {
     pub(super) async fn eret(&mut self, module: &RetrieveModule, path: &str, progress: &Progress) -> Outcome {
@@ -34,12 +42,11 @@ impl Session<'_> {
     }
 
     /// Sends what the receiver lacks of `part`. Its offsets count from the start of the part.
-    /// `turn` is this server's place among the nodes that send, and their number.
     pub(super) async fn retrieve(
         &mut self,
         path: &str,
         part: Range<u64>,
-        turn: (u64, u64),
+        Sender { turn, identity: expected }: Sender<'_>,
         progress: &Progress,
     ) -> Outcome {
         let prelude = std::mem::take(&mut self.prelude);
@@ -47,7 +54,11 @@ impl Session<'_> {
         let is_text = self.data.converts_text(&prelude)?;
         prelude.stream_start(self.data.channels.mode())?;
         let path = self.path(path)?;
-        let reader = within(self.shared.config.limits.storage_timeout, self.storage.open(&path)).await?;
+        let limit = self.shared.config.limits.storage_timeout;
+        let reader = within(limit, self.storage.open(&path)).await?;
+        if expected.is_some_and(|expected| expected != identity(reader.metadata())) {
+            return Err(replaced().into());
+        }
         let length = part.end.min(reader.metadata().size).saturating_sub(part.start);
         if let Some(held) = prelude.held.last().filter(|held| held.end > length) {
             return Err(refuse(
@@ -57,9 +68,16 @@ impl Session<'_> {
         }
 
         if let Some(crew) = self.take_crew(true) {
-            let source = lasting_path(&path, reader.metadata().version)?;
+            let (source, identity) =
+                within(limit, name_for_nodes(&*self.storage, &path, reader.metadata())).await?;
             return self
-                .send_striped(crew, &source, part.start..part.start + length, &prelude.held, progress)
+                .send_striped(
+                    crew,
+                    (&source, &identity),
+                    part.start..part.start + length,
+                    &prelude.held,
+                    progress,
+                )
                 .await;
         }
         let lacking: Vec<_> = prelude.held.gaps(&(0..length)).collect();
@@ -88,6 +106,33 @@ impl Session<'_> {
         self.control.during(self.data.channels.send_stripes(sources, progress)).await?;
         Ok(Reply::new(226, "Transfer complete."))
     }
+}
+
+/// The path at which nodes find the file that was `opened` at `path`, and its [`identity`] there.
+async fn name_for_nodes(
+    storage: &dyn Storage,
+    path: &StorePath,
+    opened: &Metadata,
+) -> Result<(StorePath, String), Error> {
+    let source = lasting_path(path, opened.version)?;
+    if source == *path {
+        return Ok((source, identity(opened)));
+    }
+    let version = storage.stat(&source).await?;
+    if storage.stat(path).await?.unique != opened.unique {
+        return Err(replaced());
+    }
+    Ok((source, identity(&version)))
+}
+
+/// Tells a version from one with the same number, of another file that has taken the name.
+fn identity(file: &Metadata) -> String {
+    let time = file.modified.duration_since(UNIX_EPOCH).unwrap_or_default();
+    format!("{}-{}-{}", file.unique, file.size, time.as_nanos())
+}
+
+fn replaced() -> Error {
+    Error::new(ErrorKind::Unavailable, "another file took the name as the download began; try again")
 }
 
 /// The path of the `version` that `path` stands for now.

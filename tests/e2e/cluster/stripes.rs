@@ -1,14 +1,16 @@
 //! Transfers spread over data nodes.
 
-use std::fs;
+use std::{fs, io::Read, net::TcpListener};
+
+use rustix::process::Signal;
 
 use super::alice;
 use crate::{
     harness::{
         data::{MIB, Scratch, assert_same, noise},
         process::{Launch, PATIENCE, wait_for},
-        raw::{Blocks, Control, connect},
-        server::Server,
+        raw::{Blocks, Control, Reply, connect},
+        server::{Dsi, Server, Setup},
         services::Services,
         stock::StockServer,
         url_copy::UrlCopy,
@@ -144,7 +146,7 @@ fn a_node_that_dies_fails_the_transfer_and_the_others_resume_it() {
     let mut data = connect(survivor);
     data.block(2 * MIB, &content[2 * MIB..]);
     data.end_of_file(1);
-    control.verdict().is(226);
+    assert_eq!(control.verdict().is(226), "Transfer complete; stored as version 1.");
     alice(&site.front).expect("f", &content);
 }
 
@@ -175,6 +177,66 @@ fn a_gap_between_stripes_publishes_nothing() {
     }
     control.verdict().refuses("bytes 4-8");
     control.ask("SIZE f").refuses("No such file");
+}
+
+/// Has the second node open `f` only after `change`, and the first before it. Gives what was received.
+fn download_across(site: &Site, change: impl FnOnce(&mut Control)) -> (Reply, Vec<u8>) {
+    let (mut control, mut other) =
+        (Control::login(site.front.port, "alice"), Control::login(site.front.port, "alice"));
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = listener.local_addr().unwrap().port();
+    control.ask("MODE E").is(200);
+    control.ask(&format!("PORT 127,0,0,1,{},{}", port / 256, port % 256)).is(200);
+    site.nodes[1].process.signal(Signal::STOP);
+    control.send("RETR f");
+    let mut first = listener.accept().unwrap().0;
+    change(&mut other);
+    site.nodes[1].process.signal(Signal::CONT);
+    let (opening, mut received) = (control.reply(), Vec::new());
+    if opening.code != 150 {
+        return (opening, received);
+    }
+    for data in [&mut first, &mut listener.accept().unwrap().0] {
+        // The nodes take turns by 4 MiB, so each has one range, which it sends in order.
+        let mut header = [0; 17];
+        while header[0] & 0x08 == 0 {
+            data.read_exact(&mut header).unwrap();
+            let length = u64::from_be_bytes(header[1..9].try_into().unwrap());
+            data.take(length).read_to_end(&mut received).unwrap();
+        }
+    }
+    (control.verdict(), received)
+}
+
+#[test]
+fn a_striped_download_never_mixes_two_versions_or_files() {
+    let site = Site::start(&THREE[1..], &[]);
+    let [first, second] = [6, 7].map(|seed| noise(seed, 4 * MIB + 100));
+    let mut control = Control::login(site.front.port, "alice");
+    for (name, content) in [("f", &first), ("other", &second), ("other", &first)] {
+        control.store(name, content).is(226);
+    }
+    let (reply, received) = download_across(&site, |other| drop(other.store("f", &second).is(226)));
+    reply.is(226);
+    assert_same(&received, &first, "the version that was opened");
+
+    // Both files have a version 2, of one size.
+    let (reply, _) = download_across(&site, |other| {
+        for (line, code) in [("RNFR f", 350), ("RNTO old", 250), ("RNFR other", 350), ("RNTO f", 250)] {
+            other.ask(line).is(code);
+        }
+    });
+    reply.refuses("another file took the name");
+}
+
+#[test]
+fn a_node_serves_a_front_end_that_names_no_identity() {
+    let server = Setup::new(Dsi::Blob).flags(&["--front-end", "/O=Grid/OU=Test/CN=stranger"]).start();
+    Control::login(server.port, "alice").store("f", b"abcdef").is(226);
+    let mut front = Control::authenticate(server.port, "stranger");
+    front.ask("USER :node:127.0.0.1,alice").is(230);
+    front.ask("DCAU N").is(200);
+    assert_eq!(front.fetch("ERET STRIPE path=.versions/f/1 start=1 length=3 node=0 nodes=1"), b"bcd");
 }
 
 #[test]

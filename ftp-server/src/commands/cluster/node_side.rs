@@ -11,7 +11,7 @@ use blobferry_ftp_proto::{
 use bytes::Bytes;
 
 use crate::{
-    commands::extension::unsupported,
+    commands::{download::Sender, extension::unsupported},
     failure::{Outcome, within},
     session::Session,
 };
@@ -40,7 +40,7 @@ impl Session<'_> {
         self.retrieve(
             &call.required::<String>("path")?,
             start..start.saturating_add(length),
-            (node, nodes),
+            Sender { turn: (node, nodes), identity: call.text("identity") },
             progress,
         )
         .await
