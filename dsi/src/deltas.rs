@@ -61,6 +61,12 @@ pub trait ChunkReader: Reader {
 
     /// The verified chunks that `map` gives for `range`, which is 8 MiB long at most.
     async fn chunks(&self, range: Range<u64>) -> Result<Vec<(u64, EncodedChunk)>>;
+
+    /// What the version's file is called now, if the backend knows. It is for the server's log,
+    /// where the path of a pin says little, and not for the user.
+    async fn file(&self) -> Result<Option<String>> {
+        Ok(None)
+    }
 }
 
 /// A chunk at its place in a file. It holds no byte that the file does not, and crosses no

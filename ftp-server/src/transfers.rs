@@ -6,6 +6,7 @@ use blobferry_ftp_proto::{Command, data::Progress};
 
 use crate::{
     Metrics,
+    commands::upload::stored_version,
     failure::{Failure, Outcome},
     session::Session,
 };
@@ -18,6 +19,10 @@ pub(crate) struct Transfer {
     metrics: Metrics,
     command: &'static str,
     path: String,
+    /// The file that `path` is a pin of.
+    pub(crate) file: Option<String>,
+    /// The version that it has read as chunks, or made.
+    pub(crate) version: Option<u64>,
     is_quic: bool,
     start: Instant,
     pub(crate) progress: Progress,
@@ -46,6 +51,8 @@ impl Session<'_> {
             metrics: self.shared.metrics.clone(),
             command,
             path,
+            file: None,
+            version: None,
             is_quic: self.data.is_quic(),
             start: Instant::now(),
             progress: Progress::default(),
@@ -60,19 +67,32 @@ impl Transfer {
         if ![path, NO_PATH].contains(&&*self.path) {
             self.record(None);
             (self.start, self.recorded) = (Instant::now(), self.progress.bytes());
+            (self.file, self.version) = (None, None);
         }
         path.clone_into(&mut self.path);
     }
 
-    pub(crate) fn end(self, outcome: &Outcome) {
+    pub(crate) fn end(mut self, outcome: &Outcome) {
+        self.version = outcome.as_ref().ok().and_then(stored_version).or(self.version);
         self.record(outcome.as_ref().err());
     }
 
     fn record(&self, failure: Option<&Failure>) {
-        let Self { metrics, command, path, is_quic: quic, start, progress, recorded } = self;
+        let Self { metrics, command, path, file, version, is_quic: quic, start, progress, recorded } = self;
         let result = failure.map_or_else(|| "complete".to_owned(), ToString::to_string);
         let (bytes, seconds) = (progress.bytes() - recorded, start.elapsed().as_micros() as f64 / 1e6);
         metrics.count_transfer(command, failure.is_none(), bytes, seconds);
-        tracing::info!(command, path, bytes, streams = progress.streams(), quic, seconds, result, "transfer");
+        tracing::info!(
+            command,
+            path,
+            bytes,
+            streams = progress.streams(),
+            quic,
+            seconds,
+            result,
+            file,
+            version,
+            "transfer"
+        );
     }
 }

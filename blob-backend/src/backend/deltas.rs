@@ -13,7 +13,7 @@ use super::{
     files::{FileReader, FileUpload},
     storage::UserStorage,
 };
-use crate::namespace::Namespace;
+use crate::namespace::{Namespace, name_of};
 
 const MAX_BASES: usize = 4;
 
@@ -89,6 +89,11 @@ impl ChunkReader for FileReader {
 
     async fn chunks(&self, range: Range<u64>) -> Result<Vec<(u64, EncodedChunk)>> {
         self.snapshot.chunks(range).await
+    }
+
+    async fn file(&self) -> Result<Option<String>> {
+        let blob = self.snapshot.version.blob;
+        self.snapshot.core.catalog.read(move |view| name_of(view, blob).map(Some)).await
     }
 }
 

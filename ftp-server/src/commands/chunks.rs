@@ -99,6 +99,11 @@ impl Dialogue<'_> {
                 let path = path(&source)?;
                 self.transfer.turn_to(path.as_str());
                 let source = self.store.open_chunks(&path).await?;
+                self.transfer.version = source.metadata().version;
+                // A mirror opens its pin for each read, so the file is looked up only once.
+                if self.transfer.file.is_none() && path.names().next() == Some(".pins") {
+                    self.transfer.file = source.file().await?;
+                }
                 Answer::Size(self.source.insert(source).metadata().size)
             }
             Question::Map(range) => {

@@ -27,6 +27,8 @@ use crate::{
     session::Session,
 };
 
+/// What the reply to an upload says before the number of its version.
+const STORED_AS: &str = "Transfer complete; stored as version ";
 /// gfal2 loses the cause of a refusal that comes before it has begun to write.
 const REFUSAL_PAUSE: Duration = Duration::from_millis(100);
 
@@ -174,9 +176,14 @@ impl Session<'_> {
 
 pub(super) fn stored(file: &Metadata) -> Reply {
     match file.version {
-        Some(version) => Reply::new(226, format!("Transfer complete; stored as version {version}.")),
+        Some(version) => Reply::new(226, format!("{STORED_AS}{version}.")),
         None => Reply::new(226, "Transfer complete."),
     }
+}
+
+/// The version that a reply of [`stored`] names.
+pub(crate) fn stored_version(reply: &Reply) -> Option<u64> {
+    reply.text().strip_prefix(STORED_AS)?.strip_suffix('.')?.parse().ok()
 }
 
 /// How long after the end of its data a client must still be connected. The wait grows with the

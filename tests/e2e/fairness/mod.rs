@@ -1,4 +1,5 @@
 //! One user does not hurt the others.
 
+mod log;
 mod silent;
 mod stalled;
