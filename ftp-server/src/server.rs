@@ -16,6 +16,7 @@ use tracing::Instrument;
 use crate::{
     Config, Metrics,
     accounts::{Accounts, Hasher},
+    commands::upload::Streams,
     control::{Control, Stopping},
     failure::{Hangup, dismiss},
     lobby::{Lobby, Place},
@@ -46,6 +47,7 @@ pub(crate) struct Shared {
     pub(crate) accounts: Accounts,
     pub(crate) hasher: Hasher,
     pub(crate) seats: Seats,
+    pub(crate) streams: Streams,
 }
 
 impl Server {
@@ -60,6 +62,7 @@ impl Server {
             accounts: Accounts(backend.accounts()),
             hasher: Hasher::default(),
             seats: Seats::default(),
+            streams: Streams::default(),
             quic: None,
             metrics: Metrics::new(config.site.clone()),
             backlog_bytes: Arc::new(Semaphore::new(BACKLOG_BYTES)),

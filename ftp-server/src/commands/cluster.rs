@@ -105,6 +105,8 @@ impl Session<'_> {
         let held: u64 = prelude.held.iter().map(|range| range.end - range.start).sum();
         if mode == WriteMode::Append && held == 0 {
             self.check_append(&path).await?;
+        } else if matches!(mode, WriteMode::Patch(_)) && held == 0 {
+            self.prepare_patch(&path, &prelude).await?;
         }
         let mut options = UploadOptions::default();
         (options.mode, options.size_hint, options.terms) = (mode, prelude.length, prelude.terms);

@@ -61,7 +61,7 @@ impl Session<'_> {
 
     /// The user's unfinished upload of a whole new content for `path`. While there is one, the file
     /// under that name is not the beginning of what the client is sending.
-    async fn unfinished_overwrite(&mut self, path: &StorePath) -> Outcome<Option<Unfinished>> {
+    pub(super) async fn unfinished_overwrite(&mut self, path: &StorePath) -> Outcome<Option<Unfinished>> {
         Ok(self.storage.unfinished(path).await?.filter(|upload| upload.mode == WriteMode::Replace))
     }
 

@@ -3,9 +3,11 @@
 mod checksum;
 mod delta;
 mod markers;
+mod seek;
 mod sink;
 
 use std::{
+    pin::pin,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -18,6 +20,7 @@ use blobferry_ftp_proto::{
 pub(super) use checksum::Checksum;
 use checksum::Verifier;
 use markers::Markers;
+pub(crate) use seek::Streams;
 use sink::UploadSink;
 use tokio::sync::Mutex;
 
@@ -73,7 +76,11 @@ impl Session<'_> {
     /// Receives an upload that has begun, and publishes it.
     async fn take_in(&mut self, sink: UploadSink, due: Option<u64>, progress: &Progress) -> Outcome {
         let sink = Arc::new(sink);
-        self.data.open(self.control, Direction::Receive).await?;
+        match self.data.open(self.control, Direction::Receive).await {
+            // Its data may be waiting at the port.
+            Err(failure) if sink.seeking(&failure).is_some() => {}
+            opened => opened?,
+        }
 
         let (start, mut markers) = (Instant::now(), Markers::new(&sink, progress, self.data.channels.mode()));
         if let Err(failure) = self.receive(&sink, &mut markers, due, progress).await {
@@ -94,12 +101,7 @@ impl Session<'_> {
     /// Like `take_in`, for blocks of any length that go into `upload` as they are.
     pub(super) async fn take_in_plain(&mut self, upload: Arc<dyn Upload>, progress: &Progress) -> Outcome {
         let limit = self.shared.config.limits.storage_timeout;
-        self.take_in(
-            UploadSink { upload, limit, start: 0, text: None, verifier: None, batches: None },
-            None,
-            progress,
-        )
-        .await
+        self.take_in(UploadSink::new(upload, limit), None, progress).await
     }
 
     pub(super) fn file_path(&self, path: &str) -> Outcome<StorePath> {
@@ -123,6 +125,10 @@ impl Session<'_> {
         }
         let text = self.data.converts_text(&prelude)?.then(Mutex::default);
         let mut start = prelude.stream_start(self.data.channels.mode())?;
+        if matches!(mode, WriteMode::Patch(_)) && prelude.held.is_empty() {
+            self.prepare_patch(&path, &prelude).await?;
+        }
+        let stream = if is_whole { self.note_stream(&path, &prelude) } else { None };
         let mut options = UploadOptions::default();
         (options.mode, options.size_hint, options.terms) = (mode, prelude.length, prelude.terms);
         options.tag = prelude.tag;
@@ -140,6 +146,7 @@ impl Session<'_> {
             start,
             text,
             batches: None,
+            stream,
             verifier: prelude.checksum.map(|expected| Arc::new(Mutex::new(Verifier::new(expected)))),
         })
     }
@@ -153,21 +160,30 @@ impl Session<'_> {
         progress: &Progress,
     ) -> Outcome<()> {
         let start = Instant::now();
+        let is_stream = self.data.channels.mode() == Mode::Stream;
+        let mut receiving = pin!(self.data.channels.receive(sink.clone(), progress));
         tokio::select! {
-            received = self.data.channels.receive(sink.clone(), progress) => received?,
-            Err(failure) = markers.report(self.control, self.shared.config.marker_interval) => return Err(failure),
+            received = &mut receiving => received?,
+            Err(failure) = markers.report(self.control, self.shared.config.marker_interval) => {
+                if let Some(stream) = sink.seeking(&failure) {
+                    stream.drain(receiving, progress).await;
+                }
+                return Err(failure);
+            }
         }
         if let Some(due) = due.filter(|due| progress.bytes() < *due) {
             let text = format!("Transfer failed: the data ended after {} of {due} bytes.", progress.bytes());
             return Err(refuse(426, text));
         }
-        let is_surely_whole = self.data.channels.mode() != Mode::Stream
-            || (due == Some(progress.bytes()) && sink.text.is_none());
+        let is_surely_whole = !is_stream || (due == Some(progress.bytes()) && sink.text.is_none());
         // A client that is killed or aborts ends its stream like any other; the control connection tells.
         if !is_surely_whole
             && let Ok(failure) =
                 tokio::time::timeout(grace(start.elapsed()), self.control.interrupted()).await
         {
+            if let Some(stream) = sink.seeking(&failure) {
+                stream.drain(async { Outcome::Ok(()) }, progress).await;
+            }
             return Err(failure);
         }
         markers.finish(self.control).await

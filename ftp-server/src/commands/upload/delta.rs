@@ -38,12 +38,7 @@ impl Session<'_> {
         let upload = within(limit, store.upload_delta(&path, options, &bases)).await?;
         let state = Mutex::new(State { open: HashMap::new(), covered });
         let batches = Some(Batches { upload: upload.clone(), size, state });
-        self.take_in(
-            UploadSink { upload, limit, start: 0, text: None, verifier: None, batches },
-            None,
-            progress,
-        )
-        .await
+        self.take_in(UploadSink { batches, ..UploadSink::new(upload, limit) }, None, progress).await
     }
 }
 

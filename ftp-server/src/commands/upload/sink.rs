@@ -8,8 +8,11 @@ use blobferry_ftp_proto::data::Sink;
 use bytes::Bytes;
 use tokio::sync::Mutex;
 
-use super::{checksum::Verifier, delta::Batches};
-use crate::{commands::ascii::FromWire, failure::within};
+use super::{checksum::Verifier, delta::Batches, seek::Stream};
+use crate::{
+    commands::ascii::FromWire,
+    failure::{Failure, within},
+};
 
 pub(super) struct UploadSink {
     pub(super) upload: Arc<dyn Upload>,
@@ -21,9 +24,21 @@ pub(super) struct UploadSink {
     pub(super) verifier: Option<Arc<Mutex<Verifier>>>,
     /// For a delta, whose blocks are not the file's bytes.
     pub(super) batches: Option<Batches>,
+    /// Last, since a patch that waits for it must find the upload closed.
+    pub(super) stream: Option<Stream>,
 }
 
 impl UploadSink {
+    /// For blocks that go into `upload` as they are.
+    pub(super) fn new(upload: Arc<dyn Upload>, limit: Duration) -> Self {
+        Self { upload, limit, start: 0, text: None, verifier: None, batches: None, stream: None }
+    }
+
+    /// The stream, if `failure` may be its client's way to seek.
+    pub(super) fn seeking(&self, failure: &Failure) -> Option<&Stream> {
+        self.stream.as_ref().filter(|stream| stream.may_seek(failure))
+    }
+
     pub(super) async fn checkpoint(&self) -> Result<ByteRanges> {
         within(self.limit, self.upload.checkpoint()).await
     }
