@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use blobferry_ftp_proto::{Command, data::Progress};
+use blobferry_ftp_proto::{Command, data::Progress, listing::split_options};
 
 use crate::{
     Metrics,
@@ -38,9 +38,10 @@ impl Session<'_> {
             Command::Esto { path, .. } => ("ESTO", &path[..]),
             Command::Extension(call) => (call.verb().name(), call.text("path").unwrap_or(NO_PATH)),
             Command::Get(request) => ("GET", &request.path[..]),
-            Command::List(path) => ("LIST", &path[..]),
+            Command::List(path) => ("LIST", split_options(path).1),
             Command::Mlsd(path) => ("MLSD", &path[..]),
-            Command::Nlst(path) => ("NLST", &path[..]),
+            Command::Mlsr(path) => ("MLSR", &path[..]),
+            Command::Nlst(path) => ("NLST", split_options(path).1),
             Command::Put(request) => ("PUT", &request.path[..]),
             Command::Retr(path) => ("RETR", &path[..]),
             Command::Stor(path) => ("STOR", &path[..]),
