@@ -9,6 +9,7 @@ use super::{
     settings::{BLOB, POSIX, Settings},
 };
 
+const CATALOG_SCHEMES: [&str; 2] = ["postgres://", "postgresql://"];
 const MAX_DATA_NODES: usize = 32;
 
 pub(super) fn check(settings: &Settings) -> Result<()> {
@@ -38,6 +39,9 @@ fn check_backend(settings: &Settings) -> Result<()> {
     let dsi = &*settings.dsi;
     ensure!([BLOB, POSIX].contains(&dsi), "unknown storage backend {dsi:?}; use one of: blob, posix");
     ensure!((dsi == POSIX) == settings.root.is_some(), "--dsi posix and --root DIR go together");
+    // The message leaves the value out, since that may hold a password.
+    let is_postgres = |url: &String| CATALOG_SCHEMES.iter().any(|scheme| url.starts_with(scheme));
+    ensure!(settings.catalog.iter().all(is_postgres), "--catalog is a URL that starts with postgres://");
     let only_for_blob = [
         ("--adopt", settings.adopt),
         ("--catalog", settings.catalog.is_some()),

@@ -22,6 +22,7 @@ use anyhow::{Context, Result, ensure};
 use blobferry_blob_backend::BlobBackend;
 use blobferry_certs::{GridMap, Site};
 use blobferry_dsi::{Backend, PosixBackend, Registry};
+use blobferry_ftp_proto::escape_invisible;
 use blobferry_ftp_server::{Config, Server};
 use data_folder::DataFolder;
 use first_run::FirstRun;
@@ -47,7 +48,7 @@ pub(crate) async fn run(options: Options) -> ExitCode {
     match serve(options).await {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("blobferry: {error:#}");
+            eprintln!("blobferry: {}", escape_invisible(&format!("{error:#}")));
             ExitCode::FAILURE
         }
     }

@@ -40,9 +40,7 @@ impl FromStr for Size {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let size = text.trim().parse::<bytesize::ByteSize>();
-        size.map(|size| Self(size.as_u64()))
-            .map_err(|_| format!("{text:?} is not a size such as 32KiB or 64MiB"))
+        crate::commands::arguments::bytes(text).map(Self)
     }
 }
 

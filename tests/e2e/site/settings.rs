@@ -78,3 +78,13 @@ fn silent_connections_to_the_monitor_give_way_to_a_probe() {
     // Had the probe waited for a place, connection 31 would have run out of time before it.
     assert_eq!([40, 31, 0].map(|index| answer(index).ends_with("ok\n")), [true, true, false]);
 }
+
+#[test]
+fn the_text_log_shows_invisible_and_control_characters() {
+    let scratch = Scratch::new();
+    let server = FirstRun::start(&scratch, "da\u{202e}ta\nforged", "");
+    scratch.write("da\u{202e}ta\nforged/grid-mapfile", b"/CN=jane jane\njunk\n");
+    wait_for("the reload", || server.process.stderr().contains("reloaded the grid-mapfile").then_some(()));
+    let log = server.process.stderr();
+    assert!(log.contains("da\\u{202e}ta\u{fffd}forged/grid-mapfile, line 2"), "{log}");
+}
