@@ -49,3 +49,10 @@ impl Held {
 pub(crate) fn short(received: u64, length: u64) -> Error {
     Error::new(ErrorKind::Incomplete, format!("the server sent {received} of {length} bytes"))
 }
+
+pub(crate) fn excess(length: u64) -> Error {
+    Error::new(
+        ErrorKind::Incomplete,
+        format!("the server sent more than the {length} bytes that it announced"),
+    )
+}

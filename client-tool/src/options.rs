@@ -57,6 +57,7 @@ impl Options {
 
     /// The number of parallel streams, cut to 1 to [`MAX_STREAMS`](Self::MAX_STREAMS).
     ///
+    /// A delta transfer uses 16 at most, and a download into a pipe one.
     /// Unless set, an upload has from 1 to 16, by its size and the round trip time. A download has
     /// one: to download on several over TCP, the server has to connect to the client, which NAT and
     /// firewalls prevent.
@@ -104,6 +105,7 @@ impl Options {
     }
 
     /// Caps the bytes per second of all uploads and downloads that use these options or their clones.
+    /// A copy between servers then passes through this host.
     pub fn limit_rate(self, bytes_per_second: NonZeroU64) -> Self {
         Self { pace: Pace::new(bytes_per_second), ..self }
     }
@@ -118,7 +120,7 @@ pub(crate) struct Notices(Arc<dyn Fn(&str) + Send + Sync>);
 
 impl Notices {
     pub(crate) fn give(&self, text: impl fmt::Display) {
-        (self.0)(&blobferry_ftp_proto::printable(&text.to_string()));
+        (self.0)(&blobferry_ftp_proto::visible(&text.to_string()));
     }
 }
 

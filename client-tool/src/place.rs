@@ -3,7 +3,7 @@ use std::fmt;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::PathBuf;
 
-use crate::{Error, Result, Url};
+use crate::{Error, Result, Url, url};
 
 /// One end of a copy.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -18,12 +18,12 @@ pub enum Place {
 }
 
 impl Place {
-    /// Reads `-`, a `gsiftp://` or `file:///` URL, or a path.
+    /// Reads `-`, a path, a `gsiftp://` URL, or one of `file:///P`, `file://localhost/P` and `file:/P`.
     pub fn parse(text: impl AsRef<OsStr>) -> Result<Self> {
         let text = text.as_ref();
-        if let Some(path) = text.as_bytes().strip_prefix(b"file://").filter(|path| path.starts_with(b"/")) {
-            let path = OsString::from_vec(percent_encoding::percent_decode(path).collect());
-            return Ok(Self::Local(path.into()));
+        if let Some(rest) = text.as_bytes().strip_prefix(b"file:").filter(|rest| rest.starts_with(b"/")) {
+            let path = percent_encoding::percent_decode(path_on_this_host(rest)?);
+            return Ok(Self::Local(OsString::from_vec(path.collect()).into()));
         }
         match text.to_str() {
             Some("") => Err(Error::invalid("a path cannot be empty")),
@@ -57,6 +57,16 @@ impl Place {
         }
     }
 
+    pub(crate) fn url(&self) -> Option<&Url> {
+        if let Self::Remote(url) = self { Some(url) } else { None }
+    }
+
+    /// Where `version` of this file stays when newer ones come. `None` if there is no other such place.
+    pub(crate) fn at(&self, version: Option<u64>) -> Option<Self> {
+        let file = self.url().filter(|file| !url::is_fixed(file.path()))?;
+        file.version(version?).ok().map(Self::Remote)
+    }
+
     pub(crate) fn ends_with(&self, ending: &str) -> bool {
         match self {
             Self::Local(path) => path.as_os_str().as_bytes().ends_with(ending.as_bytes()),
@@ -78,6 +88,17 @@ impl Place {
         match self {
             Self::Local(path) => std::path::absolute(path).as_ref().unwrap_or(path).display().to_string(),
             _ => self.to_string(),
+        }
+    }
+}
+
+/// The path in what follows `file:`.
+fn path_on_this_host(rest: &[u8]) -> Result<&[u8]> {
+    let Some(rest) = rest.strip_prefix(b"//") else { return Ok(rest) };
+    match rest.iter().position(|byte| *byte == b'/').map(|slash| rest.split_at(slash)) {
+        Some((host, path)) if host.is_empty() || host.eq_ignore_ascii_case(b"localhost") => Ok(path),
+        _ => {
+            Err(Error::invalid("a file URL names a path of this host: file:///PATH or file://localhost/PATH"))
         }
     }
 }

@@ -11,6 +11,7 @@ use crate::held::{Held, short};
 use crate::local::{Incoming, Links, Outgoing, Output, blocking, is_stream};
 use crate::progress::Meter;
 use crate::session::Target;
+use crate::write::version_in;
 use crate::{Client, Entry, EntryKind, Error, ErrorKind, Place, Progress, Result};
 
 /// What a copy has done.
@@ -27,6 +28,8 @@ pub struct Summary {
     pub unchanged: u64,
     /// The source paths that a recursive copy left out: links to folders, broken links, devices and the like.
     pub skipped: Vec<String>,
+    /// The version that the copy made, if it was of one file to a server that keeps versions.
+    pub version: Option<u64>,
 }
 
 impl Summary {
@@ -35,6 +38,8 @@ impl Summary {
     }
 
     pub(crate) fn add(&mut self, other: Self) {
+        let is_first = self.files + self.unchanged == 0;
+        self.version = other.version.filter(|_| is_first);
         self.files += other.files;
         self.bytes += other.bytes;
         self.resumed += other.resumed;
@@ -73,8 +78,8 @@ impl Client {
         let size = file.size();
         progress.expect(size);
         let target = Target { path: remote, patch_at: None, call: None, size: Some(size), held: &held };
-        self.store(&target, file.into_source(0..size, &held), &progress.meter()).await?;
-        Ok(Summary::of_file(size))
+        let reply = self.store(&target, file.into_source(0..size, &held), &progress.meter()).await?;
+        Ok(Summary { version: version_in(&reply), ..Summary::of_file(size) })
     }
 
     /// Fetches the file `remote` as `local`, which appears, or is replaced, only once all of it is on disk.
@@ -104,6 +109,7 @@ impl Client {
         source: Source<Error>,
         meter: &Meter,
     ) -> Result<Reply> {
+        let source = self.options.pace.in_steps(source);
         self.store_counted(target, source, &meter.count_from(target.held.total())).await
     }
 

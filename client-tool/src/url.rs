@@ -16,10 +16,10 @@ const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%').add(b'#').add(b'?').add
 /// `%XX` is decoded once; every other character, `?` and `#` included, is part of the path.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Url {
-    account: Option<String>,
-    host: String,
-    port: u16,
-    path: String,
+    pub(crate) account: Option<String>,
+    pub(crate) host: String,
+    pub(crate) port: u16,
+    pub(crate) path: String,
 }
 
 impl Url {
@@ -117,6 +117,11 @@ impl fmt::Display for Url {
         let path = self.path.strip_prefix('/').unwrap_or(&self.path);
         write!(f, "{}/{}", self.server(), utf8_percent_encode(path, ESCAPED))
     }
+}
+
+/// Whether `path` stands for the same version whatever is uploaded later.
+pub(crate) fn is_fixed(path: &str) -> bool {
+    path.split('/').any(|name| name == ".versions") || path.starts_with("/.pins/")
 }
 
 pub(crate) fn version_path(file: &str, number: u64) -> Option<String> {

@@ -39,6 +39,11 @@ impl Terms {
         Self { message: Some(message.into()), ..self }
     }
 
+    /// Whether a file at `version` is known to meet them.
+    pub(crate) fn are_met_by(&self, version: Option<u64>) -> bool {
+        self.replaces.is_none() && (self.expect.is_none() || self.expect == version)
+    }
+
     /// The start of a call that makes a version of `path`.
     pub(crate) fn call(&self, verb: Verb, path: &str) -> Call {
         let call = Call::new(verb).with("path", path).with_optional("replaces", self.replaces.as_ref());
@@ -130,11 +135,13 @@ impl Client {
     }
 }
 
+/// The version that the last reply to an upload names.
+pub(crate) fn version_in(reply: &Reply) -> Option<u64> {
+    reply.text().split_once("stored as version ")?.1.split('.').next()?.parse().ok()
+}
+
 pub(crate) fn stored_version(path: &str, reply: &Reply) -> Result<u64> {
-    let text = reply.text();
-    let version =
-        text.split_once("stored as version ").and_then(|(_, rest)| rest.split('.').next()?.parse().ok());
-    version.ok_or_else(|| {
-        Error::new(ErrorKind::Other, format!("{path}: the server's {text:?} names no version"))
+    version_in(reply).ok_or_else(|| {
+        Error::new(ErrorKind::Other, format!("{path}: the server's {:?} names no version", reply.text()))
     })
 }

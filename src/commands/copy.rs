@@ -12,6 +12,7 @@ use clap::{Args, ValueEnum, value_parser};
 use indicatif::HumanBytes;
 use serde_json::json;
 
+use super::arguments::bytes;
 use super::report::{self, Report};
 use super::repository::TermsArgs;
 use super::{Action, progress};
@@ -33,13 +34,13 @@ pub(crate) struct Copy {
     /// The same, or - for standard output. If it is a folder, the copy goes into it
     #[arg(value_name = "DST", required_unless_present = "pairs", value_parser = OsStringValueParser::new().try_map(Place::parse))]
     destination: Option<Place>,
-    /// Copy the pairs in FILE, which has a source and a destination on each line
+    /// Copy the pairs in FILE or -, which has SRC DST [OFFSET,LENGTH] on each line
     #[arg(short = 'f', long, value_name = "FILE", conflicts_with_all = ["source", "at", "expect"])]
     pairs: Option<PathBuf>,
     /// Copy a folder with all that it holds
     #[arg(short, long, conflicts_with = "expect")]
     recursive: bool,
-    /// Parallel streams [default: by size and distance up, 1 down]. To download on several over TCP, the server connects to this host
+    /// Parallel streams [default: by size and distance up, 1 down]. For a plain download on several over TCP, the server connects to this host
     #[arg(short = 'p', long, value_parser = RangedU64ValueParser::<usize>::from(1..=Options::MAX_STREAMS as u64))]
     streams: Option<usize>,
     /// Files to copy at a time [default: 4]
@@ -77,7 +78,7 @@ pub(crate) struct Copy {
     /// Neither continue an earlier run, nor leave anything for a later one
     #[arg(long)]
     no_resume: bool,
-    /// The most bytes per second to upload or download, such as 10MiB
+    /// The most bytes per second to move, such as 10MiB. A copy between servers then passes through this host
     #[arg(long, value_name = "BYTES", value_parser = rate)]
     limit_rate: Option<NonZeroU64>,
     /// Spread the data over the server's data nodes; they connect to this host for a download
@@ -93,14 +94,10 @@ pub(crate) struct Copy {
 
 #[derive(Clone, Copy, ValueEnum)]
 enum SyncBy {
-    /// The same length, and the destination is newer
+    /// Neither file was touched since a sync found them equal; else as by checksum
     Time,
     /// The same length and SHA-256
     Checksum,
-}
-
-pub(super) fn bytes(text: &str) -> Result<u64, String> {
-    text.parse().or_else(|_| text.parse::<bytesize::ByteSize>().map(|size| size.as_u64()))
 }
 
 fn rate(text: &str) -> Result<NonZeroU64, String> {
@@ -109,12 +106,12 @@ fn rate(text: &str) -> Result<NonZeroU64, String> {
 
 impl Action for Copy {
     fn after_interruption(&self) -> Option<&'static str> {
-        let is_piped = [&self.source, &self.destination].contains(&&Some(Place::Stdio));
+        let is_piped = [&self.source, &self.destination].contains(&&Some(Place::Stdio)) || self.writes_data();
         (!self.no_resume && !is_piped).then_some("run the same command again to resume")
     }
 
     fn writes_data(&self) -> bool {
-        self.destination == Some(Place::Stdio)
+        self.destination.as_ref().is_some_and(Place::is_standard_output)
     }
 
     async fn perform(self) -> Result<Report> {
@@ -123,7 +120,7 @@ impl Action for Copy {
         let (start, progress) = (Instant::now(), Progress::default());
         let (summary, destination) = progress::shown(&progress, self.copy(&copier, &progress)).await?;
         let seconds = start.elapsed().as_secs_f64();
-        let Summary { files, bytes, resumed, unchanged, skipped, .. } = summary;
+        let Summary { files, bytes, resumed, unchanged, skipped, version, .. } = summary;
         for path in &skipped {
             report::note("warning", &format!("skipped {path}: it is a link to a folder, or no regular file"));
         }
@@ -143,11 +140,15 @@ impl Action for Copy {
         if unchanged > 0 {
             line += &format!(", {unchanged} unchanged");
         }
+        if let Some(version) = version {
+            line += &format!(", version {version}");
+        }
         Ok(Report {
             lines: if self.writes_data() { Vec::new() } else { vec![line] },
             json: json!({
                 "destination": destination, "files": files, "bytes": bytes, "resumed": resumed,
                 "unchanged": unchanged, "seconds": seconds, "skipped": skipped, "transferred": transferred,
+                "version": version,
             }),
         })
     }
@@ -161,12 +162,16 @@ impl Copy {
         options = self.limit_rate.into_iter().fold(options, Options::limit_rate);
         let mut copier =
             Copier::new(options).recursive(self.recursive).verify(self.verify).terms(self.terms.terms());
-        copier =
-            self.base.clone().into_iter().fold(copier.delta(!self.no_delta && !self.stripe), Copier::base);
+        copier = self.base.clone().into_iter().fold(copier.delta(!self.no_delta), Copier::base);
         copier = self.concurrency.into_iter().fold(copier, Copier::concurrency);
         copier = self.retries.into_iter().fold(copier, Copier::retries);
         copier = self.size.into_iter().fold(copier, Copier::input_size);
-        copier = state_folder().filter(|_| !self.no_resume).into_iter().fold(copier, Copier::state_folder);
+        let records =
+            own_folder("XDG_STATE_HOME", ".local/state", "blobferry/resume").filter(|_| !self.no_resume);
+        copier = records.into_iter().fold(copier, Copier::state_folder);
+        copier = own_folder("XDG_CACHE_HOME", ".cache", "blobferry-sync")
+            .into_iter()
+            .fold(copier, Copier::sync_cache);
         if self.offset.or(self.length).is_some() {
             copier = copier.range(self.offset.unwrap_or(0), self.length);
         }
@@ -179,24 +184,17 @@ impl Copy {
 
     /// Also returns where a single pair went.
     async fn copy(&self, copier: &Copier, progress: &Progress) -> Result<(Summary, Option<String>)> {
-        let mut pairs = match &self.pairs {
-            Some(file) => Pair::read_list(file).await?,
-            None => Vec::from_iter(
-                self.source.clone().zip(self.destination.clone()).map(|(from, to)| Pair::new(from, to)),
-            ),
+        let (Some(from), Some(to)) = (self.source.clone(), self.destination.clone()) else {
+            let list = self.pairs.clone().unwrap_or_default();
+            return Ok((copier.copy_list(&list, progress).await?, None));
         };
-        if pairs.is_empty() {
-            report::note("warning", "the list holds no pairs");
-        }
-        for pair in &mut pairs {
-            *pair = copier.resolve(pair.clone()).await?;
-        }
-        let destination = pairs.first().filter(|_| self.pairs.is_none()).map(|pair| pair.to.to_string());
+        let pair = copier.resolve(Pair::new(from, to)).await?;
+        let destination = pair.to.to_string();
         let summary = match self.at {
-            Some(number) => copy_version(copier, pairs.remove(0), number, progress).await?,
-            None => copier.copy(&pairs, progress).await?,
+            Some(number) => copy_version(copier, pair, number, progress).await?,
+            None => copier.copy(&[pair], progress).await?,
         };
-        Ok((summary, destination))
+        Ok((summary, Some(destination)))
     }
 }
 
@@ -218,9 +216,9 @@ async fn copy_version(copier: &Copier, pair: Pair, number: u64, progress: &Progr
     })
 }
 
-/// Where the XDG base directory specification keeps state. A home that does not exist is not made.
-fn state_folder() -> Option<PathBuf> {
+/// Our folder `name` below an XDG base directory. A home that does not exist is not made.
+fn own_folder(variable: &str, default: &str, name: &str) -> Option<PathBuf> {
     let path = |name| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
-    let in_home = || path("HOME").filter(|home| home.is_dir()).map(|home| home.join(".local/state"));
-    Some(path("XDG_STATE_HOME").or_else(in_home)?.join("blobferry/resume"))
+    let in_home = || path("HOME").filter(|home| home.is_dir()).map(|home| home.join(default));
+    Some(path(variable).or_else(in_home)?.join(name))
 }

@@ -54,10 +54,11 @@ impl Copier {
         summary: &mut Summary,
         progress: &Progress,
     ) -> Vec<Job> {
-        let is_plain = self.range.is_none() && self.sync.is_none() && self.base.is_none() && !self.verify;
+        let is_plain = self.sync.is_none() && self.base.is_none() && !self.verify;
         let is_plain = is_plain && self.terms == Terms::default() && !self.pool.options.stripe;
+        let is_small = |job: &Job| job.size <= BLOCK && job.slice.is_none() && !job.is_to_stream;
         let (small, mut rest): (Vec<_>, Vec<_>) =
-            jobs.into_iter().partition(|job| is_plain && job.size <= BLOCK && job.ends().is_some());
+            jobs.into_iter().partition(|job| is_plain && is_small(job) && job.ends().is_some());
         // Once a batch has done nothing, the server lacks them or is away.
         let is_futile = AtomicBool::new(false);
         let (mut small, mut batches) = (small.into_iter(), Vec::new());

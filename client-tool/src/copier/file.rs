@@ -2,16 +2,19 @@
 
 use std::ops::Range;
 
+use super::compare::Side;
 use super::ends::{Facts, Node};
 use super::journal::Journal;
 use super::plan::Job;
 use super::retry::Backoff;
-use crate::delta::Destination;
+use super::route::Route;
 use crate::held::Held;
-use crate::local::{BLOCK, Incoming, Outgoing};
+use crate::local::{BLOCK, Incoming};
 use crate::progress::Meter;
-use crate::transfer::Origin;
-use crate::{Client, Compare, Copier, Error, ErrorKind, Place, Result, Summary, Url, digest};
+use crate::{Compare, Copier, Error, ErrorKind, Place, Result, Summary, digest};
+
+/// How often the version that a copy reads may be deleted under it, as by a rule to keep only the last.
+const MAX_LOST_VERSIONS: usize = 5;
 
 struct FileCopy<'a> {
     copier: &'a Copier,
@@ -34,7 +37,7 @@ impl Copier {
         copy.recall().await?;
         let mut backoff = Backoff::default();
         let outcome = loop {
-            let waited = match copy.attempt().await {
+            let waited = match copy.attempt_latest().await {
                 Ok(summary) => break Ok(summary),
                 Err(error) => backoff.wait(self, error, copy.held.total()).await,
             };
@@ -86,23 +89,52 @@ impl FileCopy<'_> {
         }
     }
 
-    async fn attempt(&mut self) -> Result<Summary> {
-        let facts = match self.job.known.take().filter(|_| self.source.is_none()) {
+    /// Copies the version that the source stands for now, so that a newer one does not get mixed in.
+    async fn attempt_latest(&mut self) -> Result<Summary> {
+        let mut facts = match self.job.known.take().filter(|_| self.source.is_none()) {
             Some(facts) => facts,
             None => self.copier.facts(&self.job.from).await?,
         };
-        if self.source.is_none() && self.is_needless(&facts).await? {
+        for _ in 0..MAX_LOST_VERSIONS {
+            let Some(version) = self.job.from.at(facts.version) else { break };
+            match self.attempt(&version, &facts).await {
+                Err(error) if is_unreadable(&error, &version) => {}
+                outcome => return outcome,
+            }
+            let earlier = std::mem::replace(&mut facts, self.copier.facts(&self.job.from).await?);
+            if earlier.stamp == facts.stamp {
+                // The version is still there, but this server does not show it by that path.
+                break;
+            }
+        }
+        self.attempt(&self.job.from.clone(), &facts).await
+    }
+
+    /// `from` is where the source with these `facts` is read.
+    async fn attempt(&mut self, from: &Place, facts: &Facts) -> Result<Summary> {
+        if self.source.is_none() && self.is_needless(from, facts).await? {
             self.meter.set(facts.size);
             return Ok(Summary { unchanged: 1, ..Summary::default() });
         }
-        let range = self.copier.range_of(facts.size).map_err(|error| error.about(&self.job.from))?;
+        let summary = self.resume_or_start(from, facts).await?;
+        if self.copier.sync.is_some()
+            && let Ok(Node::File(copy)) = self.copier.look(&self.job.to, self.job.links).await
+            && copy.version == summary.version
+        {
+            self.copier.synced.note_equal(&self.job, facts, &copy).await;
+        }
+        Ok(summary)
+    }
+
+    async fn resume_or_start(&mut self, from: &Place, facts: &Facts) -> Result<Summary> {
+        let range = self.job.range_of(facts.size)?;
         let summary = Summary::of_file(range.end - range.start);
         let source = format!("{} {} {}-{}", self.job.from.absolute(), facts.stamp, range.start, range.end);
         let resumed = self.held.total().min(summary.bytes);
         if resumed > 0 && self.source.as_ref() == Some(&source) {
             // Facts are coarse, and the destination may have been touched: only a checksum tells.
-            match self.transfer(&source, facts.size, &range, true).await {
-                Ok(()) => return Ok(Summary { resumed, ..summary }),
+            match self.transfer(from, &source, facts.size, &range, true).await {
+                Ok(version) => return Ok(Summary { resumed, version, ..summary }),
                 Err(error) if is_passing(&error) => return Err(error),
                 Err(error) => self.copier.notice(format!("the resume failed: {error}; starting afresh")),
             }
@@ -111,14 +143,15 @@ impl FileCopy<'_> {
         }
         self.forget().await;
         self.source = Some(source.clone());
-        self.transfer(&source, facts.size, &range, self.copier.verify).await.map(|()| summary)
+        let version = self.transfer(from, &source, facts.size, &range, self.copier.verify).await?;
+        Ok(Summary { version, ..summary })
     }
 
     /// Whether a sync may skip the file. Refuses a copy onto itself.
-    async fn is_needless(&self, source: &Facts) -> Result<bool> {
-        let Job { from, to, links, .. } = &self.job;
+    async fn is_needless(&self, from: &Place, source: &Facts) -> Result<bool> {
+        let (job @ Job { to, links, .. }, Copier { sync, synced, terms, .. }) = (&self.job, self.copier);
         let may_be_same = source.is_fragile && matches!(to, Place::Remote(_));
-        if self.copier.sync.is_none() && !may_be_same {
+        if sync.is_none() && !may_be_same {
             return Ok(false);
         }
         let copy = match self.copier.look(to, *links).await {
@@ -129,23 +162,43 @@ impl FileCopy<'_> {
         if may_be_same && copy.stamp == source.stamp {
             return Err(Error::invalid(format!("{from} and {to} are the same file")));
         }
-        match (self.copier.sync, source.modified.zip(copy.modified)) {
-            (None, _) => Ok(false),
-            (Some(Compare::Time), Some((source, copy))) if source != copy => Ok(source < copy),
-            _ => {
-                let whole = |place| self.copier.digest(place, 0..source.size);
-                tokio::try_join!(whole(from), whole(to)).map(|(source, copy)| source == copy)
+        if sync.is_none() || !terms.are_met_by(copy.version) {
+            return Ok(false);
+        }
+        if *sync == Some(Compare::Checksum) || !synced.knows(job, source, &copy).await {
+            let version = to.at(copy.version);
+            let [from, to] = [from, version.as_ref().unwrap_or(to)].map(|place| Side { place, offset: None });
+            match self.copier.compare(from, to, source.size).await {
+                Ok(()) => {}
+                Err(error) if is_passing(&error) => return Err(error),
+                // A copy that cannot be read is replaced. A fault of the source shows again then.
+                Err(_) => return Ok(false),
             }
         }
+        synced.note_equal(job, source, &copy).await;
+        Ok(true)
     }
 
-    async fn transfer(&mut self, source: &str, size: u64, range: &Range<u64>, verify: bool) -> Result<()> {
+    /// Returns the version that it made.
+    async fn transfer(
+        &mut self,
+        from: &Place,
+        source: &str,
+        size: u64,
+        range: &Range<u64>,
+        verify: bool,
+    ) -> Result<Option<u64>> {
         let length = range.end - range.start;
-        let mut tag = digest::start();
-        tag.update(source.as_bytes());
-        self.held.tag = u64::from_str_radix(&digest::finish(tag)[..16], 16).ok().filter(|_| length > BLOCK);
+        self.held.tag = (length > BLOCK).then(|| digest::number(source));
         if let (Place::Local(path), None) = (&self.job.to, &self.part) {
-            self.part = Some(Incoming::create(path, self.job.links, length, self.held.clone()).await?);
+            let part = Incoming::create(path, self.job.links, length, self.held.clone()).await?;
+            if part.is_device() && self.job.is_listed_range() {
+                return Err(Error::invalid(format!(
+                    "{} is a device; a range in a list needs a file",
+                    self.job.to
+                )));
+            }
+            self.part = Some(part);
         }
         if let Some(journal) = &self.journal
             && let Err(error) = journal.save(source, &self.held, self.part.as_ref()).await
@@ -156,82 +209,53 @@ impl FileCopy<'_> {
         if let Some(part) = &mut self.part {
             part.set_kept(self.journal.is_some());
         }
-        let moving = Box::pin(self.move_bytes(size, range));
-        match &self.journal {
+        let Self { copier, job, meter, held, .. } = &*self;
+        let route = Route { copier, job, from, size, range: range.clone(), held, meter };
+        let moving = Box::pin(route.move_bytes(self.part.as_ref()));
+        let version = match &self.journal {
             Some(journal) => journal.during(moving, source, &self.held, self.part.as_ref()).await?,
             None => moving.await?,
-        }
+        };
         if verify {
-            self.verify(range).await.map_err(|error| error.about(&self.job.to))?;
+            self.verify(from, version, length)
+                .await
+                .map_err(|error| check_failure(error, &self.job.to, version))?;
         }
         match self.part.take() {
-            Some(part) => part.publish(length).await,
-            None => Ok(()),
+            Some(part) if self.job.is_listed_range() => part.patch(length, range.start).await?,
+            Some(part) => part.publish(length).await?,
+            None => {}
         }
+        Ok(version)
     }
 
-    async fn move_bytes(&self, size: u64, range: &Range<u64>) -> Result<()> {
-        let Self { copier: Copier { pool, .. }, job, meter, held, .. } = self;
-        let origin = |path| Origin { path, size, range: range.clone() };
-        let target = |path| self.copier.target(path, Some(range.end - range.start), held);
-        match (&job.from, &job.to, &self.part) {
-            // No server sends an empty range.
-            (Place::Remote(_), ..) if range.is_empty() && size > 0 => Ok(()),
-            (Place::Remote(from), _, Some(part)) => {
-                let (mut client, origin) = (pool.lease(from), origin(from.path()));
-                if self.moves_chunks(&mut client, size).await? {
-                    return client.fetch_changes(&origin, part, meter).await;
-                }
-                client.fill(&origin, part, meter).await
-            }
-            (Place::Remote(from), Place::Remote(to), None) => {
-                let (mut sender, mut receiver) = (pool.lease(from), pool.lease(to));
-                sender.send_to(&origin(from.path()), &mut receiver, &target(to.path()), meter).await?;
-                // The Globus server ends a file that shrinks under it as if it were whole.
-                match receiver.stat(to.path()).await?.size {
-                    Some(stored) if stored < range.end || (self.copier.range.is_none() && stored != size) => {
-                        Err(changed(&job.from))
-                    }
-                    _ => Ok(()),
-                }
-            }
-            (Place::Local(from), Place::Remote(to), None) => {
-                let mut file = Outgoing::open(from).await?;
-                if file.size() != size {
-                    return Err(changed(&job.from));
-                }
-                let (mut client, base) = (pool.lease(to), self.copier.base.as_ref().map(Url::path));
-                if self.moves_chunks(&mut client, size).await? {
-                    let to = Destination { path: to.path(), size, terms: &self.copier.terms, held };
-                    let Some(unsent) = client.send_changes(file, &to, base, meter).await? else {
-                        return Ok(());
-                    };
-                    file = unsent;
-                } else if base.is_some() {
-                    self.copier.notice("the server offers no delta transfer; the base is not used");
-                }
-                client.store(&target(to.path()), file.into_source(range.clone(), held), meter).await.map(drop)
-            }
-            _ => Err(Error::invalid(format!("cannot copy {} to {}", job.from, job.to))),
-        }
-    }
-
-    /// For a small file, the questions would cost more than they save.
-    async fn moves_chunks(&self, client: &mut Client, size: u64) -> Result<bool> {
-        let Copier { delta, range, base, .. } = self.copier;
-        Ok(*delta && range.is_none() && (size > BLOCK || base.is_some()) && client.offers_deltas().await?)
-    }
-
-    /// A download is checked before it gets its name.
-    async fn verify(&self, range: &Range<u64>) -> Result<()> {
-        let copy = async {
-            match &self.part {
-                Some(part) => digest::of_file(part.path(), 0..range.end - range.start).await,
-                None => self.copier.digest(&self.job.to, range.clone()).await,
-            }
+    /// Checks a download before it gets its name, and an upload as the `version` that it made.
+    async fn verify(&self, from: &Place, version: Option<u64>, length: u64) -> Result<()> {
+        let offset = self.job.slice.map(|slice| slice.offset);
+        let (copy, copy_offset) = match &self.part {
+            Some(part) => (Place::Local(part.path().into()), None),
+            None => (self.job.to.at(version).unwrap_or_else(|| self.job.to.clone()), offset),
         };
-        let (source, copy) = tokio::try_join!(self.copier.digest(&self.job.from, range.clone()), copy)?;
-        digest::require_equal(&source, &copy)
+        let [source, copy] = [Side { place: from, offset }, Side { place: &copy, offset: copy_offset }];
+        // Another attempt would make another version.
+        self.copier.retried(|| self.copier.compare(source, copy, length)).await
+    }
+}
+
+/// Whether `error` says that `version` cannot be had by its path.
+fn is_unreadable(error: &Error, version: &Place) -> bool {
+    matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Invalid | ErrorKind::PermissionDenied)
+        && version.url().is_some_and(|version| error.to_string().contains(version.path()))
+}
+
+/// Why the check of a copy to `to`, which made `version`, has failed.
+pub(super) fn check_failure(error: Error, to: &Place, version: Option<u64>) -> Error {
+    match version.zip(to.at(version)) {
+        Some((number, made)) if error.kind() == ErrorKind::NotFound && is_unreadable(&error, &made) => {
+            let why = format!("version {number} was stored, but moved or deleted before it could be checked");
+            Error::new(ErrorKind::Conflict, why).about(to)
+        }
+        _ => error.about(to),
     }
 }
 

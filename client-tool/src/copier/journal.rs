@@ -1,20 +1,22 @@
 //! The record by which another process resumes a copy: one JSON file for each destination.
 
-use std::fs::{self, DirBuilder, File};
-use std::io::{self, Read, Write};
-use std::os::unix::fs::DirBuilderExt;
+use std::fs::{self, File};
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use crate::held::Held;
-use crate::local::{Incoming, blocking};
-use crate::{Place, Result, digest};
+use crate::local::{Incoming, Links, blocking, save_json};
+use crate::{Copier, Place, Result, digest};
 
 const VERSION: u64 = 1;
+const KEY_LEN: usize = 32;
 const MAX_LEN: u64 = 1 << 20;
 const SAVE_INTERVAL: Duration = Duration::from_secs(1);
+/// A copy that has not run for so long counts as given up.
+const EXPIRY: Duration = Duration::from_hours(7 * 24);
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Record {
@@ -23,6 +25,8 @@ pub(super) struct Record {
     pub(super) source: String,
     /// The name of a download's hidden file.
     pub(super) part: Option<String>,
+    /// The file that the hidden one lies beside.
+    beside: Option<String>,
     /// What the destination holds durably; ends are exclusive.
     pub(super) ranges: Vec<(u64, u64)>,
 }
@@ -33,7 +37,7 @@ impl Journal {
     pub(super) fn new(folder: &Path, destination: &Place) -> Self {
         let mut key = digest::start();
         key.update(destination.absolute().as_bytes());
-        Self(folder.join(format!("{}.json", &digest::finish(key)[..32])))
+        Self(folder.join(format!("{}.json", &digest::finish(key)[..KEY_LEN])))
     }
 
     /// A record that is damaged counts as none: that costs time, never bytes.
@@ -57,28 +61,25 @@ impl Journal {
             version: VERSION,
             source: source.into(),
             part: part.and_then(|part| Some(part.path().file_name()?.to_str()?.to_owned())),
+            beside: part.and_then(|part| Some(part.destination().to_str()?.to_owned())),
             ranges: held.ranges().into_iter().map(|range| (range.start, range.end)).collect(),
         };
         let data = part.filter(|_| !record.ranges.is_empty()).map(|part| part.file.clone());
         blocking(&self.0, move |path| {
             data.map_or(Ok(()), |file| file.sync_data())?;
-            let folder = path.parent().unwrap_or(path);
-            DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
-            let mut file = tempfile::NamedTempFile::new_in(folder)?;
-            file.write_all(&serde_json::to_vec(&record)?)?;
-            file.persist(path).map(drop).map_err(Into::into)
+            save_json(path, &record)
         })
         .await
     }
 
     /// Runs `work`, and saves every second meanwhile, and when it fails. No save outlasts the call.
-    pub(super) async fn during(
+    pub(super) async fn during<T>(
         &self,
-        work: impl Future<Output = Result<()>>,
+        work: impl Future<Output = Result<T>>,
         source: &str,
         held: &Held,
         part: Option<&Incoming>,
-    ) -> Result<()> {
+    ) -> Result<T> {
         let (finished, mut is_finished) = tokio::sync::oneshot::channel::<()>();
         let saving = async {
             while tokio::time::timeout(SAVE_INTERVAL, &mut is_finished).await.is_err() {
@@ -101,4 +102,43 @@ impl Journal {
     pub(super) async fn remove(&self) {
         let _ = blocking(&self.0, |path| fs::remove_file(path)).await;
     }
+}
+
+impl Copier {
+    /// Removes the records of copies that were given up, with their hidden files.
+    pub(super) async fn expire_records(&self) {
+        let Some(folder) = &self.state_folder else { return };
+        for journal in blocking(folder, expired_in).await.unwrap_or_default() {
+            // A record of a newer format is left to its writer.
+            let Ok(record) = journal.load().await else { continue };
+            match record.map(|record| (record.part, record.beside)) {
+                Some((Some(part), Some(beside))) => {
+                    // This fails unless the file is an unfinished download of ours that nothing writes.
+                    if let Ok(part) =
+                        Incoming::adopt(beside.as_ref(), Links::Replace, part, Held::default()).await
+                    {
+                        let _ = tokio::task::spawn_blocking(|| drop(part)).await;
+                    }
+                }
+                Some((Some(part), None)) => {
+                    self.notice(format!(
+                        "an unfinished download has expired; you can delete its file {part}"
+                    ));
+                }
+                _ => {}
+            }
+            journal.remove().await;
+        }
+    }
+}
+
+/// The folder may be one that holds other files too.
+fn expired_in(folder: &Path) -> io::Result<Vec<Journal>> {
+    let is_expired = |entry: &fs::DirEntry| {
+        let (name, age) = (entry.file_name(), entry.metadata().ok()?.modified().ok()?.elapsed().ok()?);
+        let key = name.to_str()?.strip_suffix(".json")?;
+        Some(age > EXPIRY && key.len() == KEY_LEN && key.bytes().all(|digit| digit.is_ascii_hexdigit()))
+    };
+    let expired = fs::read_dir(folder)?.flatten().filter(|entry| is_expired(entry) == Some(true));
+    Ok(expired.map(|entry| Journal(entry.path())).collect())
 }

@@ -1,32 +1,39 @@
 //! Whole copy jobs: what to copy is planned first, and then several files move at a time.
 
 mod batch;
+mod compare;
 mod ends;
 mod file;
 mod journal;
 mod plan;
 mod pool;
+mod resolve;
 mod retry;
+mod route;
+mod run;
+mod spool;
 mod stdio;
+mod synced;
+mod walk;
 
 use std::fmt;
-use std::ops::Range;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use parking_lot::Mutex;
-
-use self::plan::{Job, Plan};
+use self::plan::{Plan, refuse_shared_destinations};
 use self::pool::Pool;
 pub(crate) use self::stdio::standard_input;
-use crate::held::Held;
-use crate::session::Target;
-use crate::{Error, Options, Pair, Place, Position, Progress, Result, Summary, Terms, Url};
+use self::synced::Synced;
+use crate::local::blocking;
+use crate::pace::Pace;
+use crate::pairs::{List, Slice};
+use crate::{Error, Options, Pair, Place, Progress, Result, Summary, Terms, Url};
 
 /// How a sync tells that a file of the same length is unchanged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Compare {
-    /// The destination is newer than the source. Within the same second, checksums decide.
+    /// Neither file's time, inode or version has changed since a sync found them equal; see
+    /// [`Copier::sync_cache`]. Otherwise checksums decide.
     Time,
     /// Both have the same SHA-256.
     Checksum,
@@ -46,11 +53,14 @@ pub enum Compare {
 #[must_use]
 pub struct Copier {
     pool: Pool,
+    /// Logins without the limit on the rate, for bytes that count when they go out again.
+    unpaced: Pool,
     recursive: bool,
     concurrency: usize,
-    range: Option<(u64, Option<u64>)>,
+    slice: Option<Slice>,
     input_size: Option<u64>,
     sync: Option<Compare>,
+    synced: Synced,
     terms: Terms,
     verify: bool,
     delta: bool,
@@ -66,12 +76,14 @@ impl Copier {
     /// Copies four files at a time, and retries five times.
     pub fn new(options: Options) -> Self {
         Self {
+            unpaced: Pool::new(Options { pace: Pace::default(), ..options.clone() }),
             pool: Pool::new(options),
             recursive: false,
             concurrency: 4,
-            range: None,
+            slice: None,
             input_size: None,
             sync: None,
+            synced: Synced::default(),
             terms: Terms::default(),
             verify: false,
             delta: true,
@@ -95,7 +107,7 @@ impl Copier {
     ///
     /// A download holds just those bytes. A file on a server is overwritten at `offset`, and keeps the rest.
     pub fn range(self, offset: u64, length: Option<u64>) -> Self {
-        Self { range: Some((offset, length)), ..self }
+        Self { slice: Some(Slice { offset, length, keeps_offset: false }), ..self }
     }
 
     /// Fails an upload of standard input that has another length: a producer's death looks like its end.
@@ -124,7 +136,14 @@ impl Copier {
         Self { sync: Some(compare), ..self }
     }
 
-    /// Compares the SHA-256 of both ends after each file. A resumed file is always compared.
+    /// Remembers in `folder` which files a sync found equal. Without it only this copier remembers, and
+    /// another compares their checksums again.
+    pub fn sync_cache(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.synced.folder = Some(folder.into());
+        self
+    }
+
+    /// Compares the SHA-256 of the versions that were read and made, after each file. A resumed file is always compared.
     pub fn verify(self, verify: bool) -> Self {
         Self { verify, ..self }
     }
@@ -135,6 +154,7 @@ impl Copier {
     }
 
     /// Keeps records in `folder`, by which another process resumes a copy. Unfinished downloads then stay.
+    /// Every copy removes the records that are seven days old, with their downloads.
     pub fn state_folder(self, folder: impl Into<PathBuf>) -> Self {
         Self { state_folder: Some(folder.into()), ..self }
     }
@@ -143,51 +163,44 @@ impl Copier {
     ///
     /// After a failure no further file is begun, and the first error is returned.
     pub async fn copy(&self, pairs: &[Pair], progress: &Progress) -> Result<Summary> {
-        if self.terms != Terms::default() && pairs.iter().any(|pair| !matches!(pair.to, Place::Remote(_))) {
-            return Err(Error::invalid("an expected version or a message needs a destination on a server"));
+        pairs.iter().try_for_each(|pair| self.check(pair))?;
+        let mut plan = Plan::new();
+        for pair in pairs {
+            self.plan(pair.clone(), &mut plan).await?;
         }
-        let Plan { jobs, skipped } = self.plan(pairs).await?;
-        for job in &jobs {
-            progress.expect(self.range_of(job.size).map_or(0, |range| range.end - range.start));
+        if pairs.len() > 1 {
+            refuse_shared_destinations(&plan).await?;
         }
-        let mut summary = Summary { skipped, ..Summary::default() };
-        let jobs = self.copy_batches(jobs, &mut summary, progress).await;
-        let queue = Mutex::new(Queue { jobs: jobs.into_iter(), outcome: Ok(summary) });
-        futures::future::join_all((0..self.concurrency).map(|_| self.work(&queue, progress))).await;
-        queue.into_inner().outcome
+        self.run(plan, progress).await
     }
 
-    async fn work(&self, queue: &Mutex<Queue>, progress: &Progress) {
-        loop {
-            let Some(job) = queue.lock().next() else { return };
-            let meter = progress.meter();
-            let copied = match (&job.from, &job.to) {
-                (Place::Stdio, Place::Remote(to)) => self.upload_input(to, &meter).await,
-                (Place::Remote(_), Place::Stdio) => self.download_to_output(&job.from, &job.to, &meter).await,
-                _ => self.copy_file(job, &meter).await,
-            };
-            match (&mut queue.lock().outcome, copied) {
-                (Ok(summary), Ok(file)) => summary.add(file),
-                (outcome @ Ok(_), Err(error)) => *outcome = Err(error),
-                (Err(_), _) => {}
+    /// [Resolves](Self::resolve) and copies the pairs in a [list](Pair::read_list). It holds the list's
+    /// text in memory, and the plan of a long one in a temporary file.
+    pub async fn copy_list(&self, path: &Path, progress: &Progress) -> Result<Summary> {
+        let (list, mut plan) = (List::read(path).await?, Plan::new());
+        // Lists often send one file after another into the same folder.
+        let mut last_folder = None;
+        for pair in list.pairs() {
+            let pair = pair?;
+            self.check(&pair)?;
+            if let to @ Place::Local(_) = pair.to.clone()
+                && blocking(path, move |_| Ok(to.is_standard_output())).await?
+            {
+                return Err(Error::invalid(format!(
+                    "a list cannot use standard output, which {} is",
+                    pair.to
+                )));
             }
+            let is_to_folder = last_folder.as_ref() == Some(&pair.to) || self.is_folder(&pair.to).await?;
+            last_folder = is_to_folder.then(|| pair.to.clone());
+            self.plan(self.resolve_checked(pair, is_to_folder).await?, &mut plan).await?;
         }
-    }
-
-    fn target<'a>(&self, path: &'a str, size: Option<u64>, held: &'a Held) -> Target<'a> {
-        let patch_at = self.range.map(|(offset, _)| offset);
-        let position = patch_at.map_or(Position::Whole, Position::Offset);
-        let call = (self.terms != Terms::default()).then(|| position.call(path, &self.terms));
-        Target { path, patch_at, call, size, held }
-    }
-
-    /// What to copy of a source of `size` bytes.
-    fn range_of(&self, size: u64) -> Result<Range<u64>> {
-        let (offset, length) = self.range.unwrap_or((0, None));
-        match length.map_or(Some(size), |length| offset.checked_add(length)) {
-            Some(end) if offset <= end && end <= size => Ok(offset..end),
-            _ => Err(Error::invalid(format!("the range reaches beyond the end of the source, {size} bytes"))),
+        drop(list);
+        if plan.len() == 0 {
+            self.notice("the list holds no pairs");
         }
+        refuse_shared_destinations(&plan).await?;
+        self.run(plan, progress).await
     }
 
     fn notice(&self, text: impl fmt::Display) {
@@ -198,16 +211,5 @@ impl Copier {
 impl fmt::Debug for Copier {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Copier").finish_non_exhaustive()
-    }
-}
-
-struct Queue {
-    jobs: std::vec::IntoIter<Job>,
-    outcome: Result<Summary>,
-}
-
-impl Queue {
-    fn next(&mut self) -> Option<Job> {
-        self.jobs.next().filter(|_| self.outcome.is_ok())
     }
 }

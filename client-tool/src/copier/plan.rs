@@ -1,165 +1,210 @@
-//! From pairs to the files that they stand for.
+//! From pairs to the files and folders that they stand for. Nothing is written until all are known.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
+use std::hash::{BuildHasher, RandomState};
+use std::ops::Range;
 use std::{fs, io};
 
+use serde::{Deserialize, Serialize};
+
 use super::ends::{Facts, Node};
-use crate::local::{Links, blocking};
-use crate::tree::{Found, survey_local};
-use crate::{Copier, Error, ErrorKind, Pair, Place, Result, url};
+use super::retry::Backoff;
+use super::spool::{self, Spool};
+use super::walk::{Found, LocalWalk};
+use crate::local::{Links, blocking, is_stream};
+use crate::pairs::Slice;
+use crate::tree::Walk;
+use crate::{Copier, Error, ErrorKind, Pair, Place, Result, Url, url};
 
 /// One file to copy.
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Job {
+    #[serde(with = "spool::place")]
     pub(super) from: Place,
+    #[serde(with = "spool::place")]
     pub(super) to: Place,
     pub(super) size: u64,
+    pub(super) slice: Option<Slice>,
     /// What a server has said of the source; it saves the first attempt a question.
     pub(super) known: Option<Facts>,
     pub(super) links: Links,
+    /// Whether the destination is standard output, a pipe or the like.
+    pub(super) is_to_stream: bool,
 }
 
 impl Job {
-    fn new(from: Place, to: Place, size: u64, facts: Option<Facts>, links: Links) -> Self {
-        Self { known: facts.filter(|_| matches!(from, Place::Remote(_))), from, to, size, links }
+    /// A whole file of a tree.
+    fn below(from: Place, to: Place, size: u64, known: Option<Facts>) -> Step {
+        let job = Self { from, to, size, slice: None, known, links: Links::Replace, is_to_stream: false };
+        Step::File(job.into())
+    }
+
+    /// What to copy of a source of `size` bytes.
+    pub(super) fn range_of(&self, size: u64) -> Result<Range<u64>> {
+        let Slice { offset, length, .. } = self.slice.unwrap_or_default();
+        match length.map_or(Some(size), |length| offset.checked_add(length)) {
+            Some(end) if offset <= end && end <= size => Ok(offset..end),
+            _ => Err(Error::invalid(format!("the range reaches beyond the end of the source, {size} bytes"))
+                .about(&self.from)),
+        }
+    }
+
+    /// Whether it is a range from a list. Several such may go into one file.
+    pub(super) fn is_listed_range(&self) -> bool {
+        self.slice.is_some_and(|slice| slice.keeps_offset)
     }
 }
 
-#[derive(Default)]
-pub(super) struct Plan {
-    pub(super) jobs: Vec<Job>,
-    pub(super) skipped: Vec<String>,
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) enum Step {
+    /// Comes before all that it holds.
+    Folder(#[serde(with = "spool::place")] Place, Links),
+    File(Box<Job>),
+    /// The path of a source that is left out.
+    Skipped(String),
 }
+
+impl Step {
+    pub(super) fn into_job(self) -> Option<Job> {
+        if let Self::File(job) = self { Some(*job) } else { None }
+    }
+}
+
+pub(super) type Plan = Spool<Step>;
 
 impl Copier {
-    /// Applies the rule of `cp`: if the destination is a folder, the copy goes into it under the
-    /// source's name. A source that ends in `/.` stands for the folder's content.
-    pub async fn resolve(&self, pair: Pair) -> Result<Pair> {
-        self.check(&pair)?;
-        let Pair { from, to } = &pair;
-        let is_into = self.is_folder(to).await?
-            || (to.ends_with("/") && !(self.recursive && self.is_folder(from).await?));
-        if !is_into {
-            return Ok(pair);
-        }
-        match from.name()? {
-            Some(name) => Ok(Pair::new(from.clone(), to.join(name))),
-            None if *from == Place::Stdio => Err(Error::invalid(format!("{to} is a folder; name a file"))),
-            None => Ok(pair),
-        }
-    }
-
-    async fn is_folder(&self, place: &Place) -> Result<bool> {
-        match place {
-            Place::Local(path) => blocking(path, |path| Ok(path.is_dir())).await,
-            Place::Remote(url) => {
-                self.retried(|| async { self.pool.lease(url).is_dir(url.path()).await }).await
-            }
-            Place::Stdio => Ok(false),
-        }
-    }
-
-    fn check(&self, Pair { from, to }: &Pair) -> Result<()> {
-        let is_input = *from == Place::Stdio;
-        let fault = if !matches!((from, to), (Place::Remote(_), _) | (_, Place::Remote(_))) {
-            "the source or the destination must be a gsiftp:// URL"
-        } else if self.sync.is_some() && (self.range.is_some() || is_input || *to == Place::Stdio) {
-            "a sync compares whole files, not ranges or `-`"
-        } else if is_input && matches!(self.range, Some((_, Some(_)))) {
-            "standard input is read to its end; give its size instead of a length"
-        } else if let Some(base) = &self.base
-            && !(self.delta
-                && self.range.is_none()
-                && matches!((from, to), (Place::Local(_), Place::Remote(to)) if to.is_same_server(base)))
-        {
-            "a base serves the delta upload of whole local files to the server that it is on"
-        } else if !is_input && self.input_size.is_some() {
-            "a size can be given only for standard input"
-        } else {
-            return Ok(());
+    /// Adds what a pair stands for that has passed [`check`](Self::check).
+    pub(super) async fn plan(&self, Pair { from, to, slice }: Pair, plan: &mut Plan) -> Result<()> {
+        let slice = slice.or(self.slice);
+        let is_to_stream = match &to {
+            Place::Local(path) => blocking(path, |path| Ok(is_stream(path))).await?,
+            other => *other == Place::Stdio,
         };
-        Err(Error::invalid(fault))
-    }
-
-    /// Also makes the folders at the destination.
-    pub(super) async fn plan(&self, pairs: &[Pair]) -> Result<Plan> {
-        pairs.iter().try_for_each(|pair| self.check(pair))?;
-        let mut plan = Plan::default();
-        for Pair { from, to } in pairs {
-            let (size, facts) = match from {
-                Place::Stdio => (self.input_size.unwrap_or(0), None),
-                _ => match self.retried(|| self.look(from, Links::Follow)).await? {
-                    Node::File(facts) => (facts.size, Some(facts)),
-                    Node::Folder => {
-                        self.plan_tree(from, to, &mut plan).await?;
-                        continue;
-                    }
-                },
-            };
-            plan.jobs.push(Job::new(from.clone(), to.clone(), size, facts, Links::Follow));
+        let (size, known) = match &from {
+            Place::Stdio => (self.input_size.unwrap_or(0), None),
+            _ => match self.retried(|| self.look(&from, Links::Follow)).await? {
+                Node::File(facts) => (facts.size, matches!(from, Place::Remote(_)).then_some(facts)),
+                Node::Folder if slice.is_some() || is_to_stream => {
+                    return Err(Error::invalid(format!(
+                        "{from} is a folder, but ranges, pipes and `-` need a file"
+                    )));
+                }
+                Node::Folder if self.recursive => return self.plan_tree(&from, &to, plan).await,
+                Node::Folder => return Err(Error::invalid(format!("{from} is a folder; add -r to copy it"))),
+            },
+        };
+        if is_to_stream && self.sync.is_some() {
+            return Err(Error::invalid(format!("{to} is no file that a sync could compare")));
         }
-        let mut seen = HashSet::new();
-        if let Some(job) = plan.jobs.iter().find(|job| !seen.insert(&job.to)) {
-            return Err(Error::invalid(format!("{} is the destination of two files", job.to)));
+        let job = Job { from, to, size, slice, known, links: Links::Follow, is_to_stream };
+        if job.from != Place::Stdio {
+            job.range_of(size)?;
         }
-        Ok(plan)
+        plan.push(Step::File(job.into())).await
     }
 
     async fn plan_tree(&self, from: &Place, to: &Place, plan: &mut Plan) -> Result<()> {
-        if self.range.is_some() || *to == Place::Stdio {
-            return Err(Error::invalid(format!("{from} is a folder, but ranges and `-` need a file")));
+        plan.push(Step::Folder(to.clone(), Links::Follow)).await?;
+        match from {
+            Place::Local(root) => {
+                let mut walk = LocalWalk::new(root);
+                while let Some(entries) = walk.next_entries().await? {
+                    for (path, found) in entries {
+                        plan.push(match found {
+                            Found::Folder => Step::Folder(to.join(&path), Links::Replace),
+                            Found::File(size) => Job::below(from.join(&path), to.join(&path), size, None),
+                            Found::Unsuitable => Step::Skipped(from.join(&path).to_string()),
+                        })
+                        .await?;
+                    }
+                }
+            }
+            Place::Remote(root) => {
+                let (start, mut backoff) = (plan.len(), Backoff::default());
+                while let Err(error) = self.plan_remote_tree(root, to, plan).await {
+                    backoff.wait(self, error, 0).await?;
+                    plan.truncate(start).await?;
+                }
+            }
+            Place::Stdio => {}
         }
-        if !self.recursive {
-            return Err(Error::invalid(format!("{from} is a folder; add -r to copy it")));
-        }
-        let tree = self.retried(|| self.survey(from)).await?;
-        self.retried(|| self.make_folder(to, Links::Follow)).await?;
-        for (path, found, facts) in tree {
-            let (source, to) = (from.join(&path), to.join(&path));
-            match (found, from) {
-                (Found::Folder, _) => self.retried(|| self.make_folder(&to, Links::Replace)).await?,
-                (Found::File(size), _) => plan.jobs.push(Job::new(source, to, size, facts, Links::Replace)),
-                (Found::Unsuitable, Place::Remote(url)) => plan.skipped.push(url::join(url.path(), &path)),
-                (Found::Unsuitable, _) => plan.skipped.push(source.to_string()),
+        Ok(())
+    }
+
+    async fn plan_remote_tree(&self, root: &Url, to: &Place, plan: &mut Plan) -> Result<()> {
+        let (mut walk, mut client) = (Walk::new(root.path()), self.pool.lease(root));
+        while let Some(entries) = walk.next(&mut client).await? {
+            for (path, entry) in entries {
+                let step = match Facts::remote(&entry) {
+                    _ if entry.is_real_folder() => Step::Folder(to.join(&path), Links::Replace),
+                    Ok(facts) => {
+                        // The listing may give a link's own facts.
+                        let (size, known) = (facts.size, Some(facts).filter(|_| !entry.is_link));
+                        Job::below(Place::Remote(root.join(&path)), to.join(&path), size, known)
+                    }
+                    Err(error) if error.kind() == ErrorKind::Invalid => {
+                        Step::Skipped(url::join(root.path(), &path))
+                    }
+                    Err(error) => return Err(error.about(path)),
+                };
+                plan.push(step).await?;
             }
         }
         Ok(())
     }
 
-    async fn survey(&self, root: &Place) -> Result<Vec<(String, Found, Option<Facts>)>> {
-        match root {
-            Place::Local(path) => {
-                Ok(survey_local(path).await?.into_iter().map(|(path, found)| (path, found, None)).collect())
+    /// Makes `folders` in their order. Parents come first, so a local folder that is accepted has no
+    /// link between it and the root.
+    pub(super) async fn make_folders(&self, folders: &[(Place, Links)]) -> Result<()> {
+        let is_same_server = |a: &(Place, Links), b: &(Place, Links)| matches!((&a.0, &b.0), (Place::Remote(a), Place::Remote(b)) if a.is_same_server(b));
+        let groups: Vec<_> = folders.chunk_by(is_same_server).collect();
+        for group in groups {
+            match &group[0] {
+                (Place::Local(path), links) => {
+                    let links = *links;
+                    blocking(path, move |path| match fs::create_dir(path) {
+                        Err(_) if links != Links::Follow && path.is_symlink() => Err(io::Error::other(
+                            "a symbolic link could lead out of the destination; remove it",
+                        )),
+                        Err(_) if path.is_dir() => Ok(()),
+                        made => made,
+                    })
+                    .await?;
+                }
+                (Place::Remote(server), _) => {
+                    let paths: Vec<_> =
+                        group.iter().filter_map(|(place, _)| Some(place.url()?.path().to_owned())).collect();
+                    self.retried(|| async { self.pool.lease(server).ensure_dirs(&paths).await }).await?;
+                }
+                (Place::Stdio, _) => {}
             }
-            Place::Remote(url) => {
-                let tree = self.pool.lease(url).survey(url.path()).await?;
-                let describe = |(path, entry): (String, crate::Entry)| match Facts::remote(&entry) {
-                    _ if entry.is_real_folder() => Ok((path, Found::Folder, None)),
-                    // The listing may give a link's own facts.
-                    Ok(facts) => Ok((path, Found::File(facts.size), Some(facts).filter(|_| !entry.is_link))),
-                    Err(error) if error.kind() == ErrorKind::Invalid => Ok((path, Found::Unsuitable, None)),
-                    Err(error) => Err(error.about(path)),
-                };
-                tree.into_iter().map(describe).collect()
-            }
-            Place::Stdio => Ok(Vec::new()),
         }
+        Ok(())
     }
+}
 
-    /// Parents come first, so a folder that is accepted has no link between it and the root.
-    async fn make_folder(&self, place: &Place, links: Links) -> Result<()> {
-        match place {
-            Place::Local(path) => {
-                blocking(path, move |path| match fs::create_dir(path) {
-                    Err(_) if links != Links::Follow && path.is_symlink() => {
-                        Err(io::Error::other("a symbolic link could lead out of the destination; remove it"))
-                    }
-                    Err(_) if path.is_dir() => Ok(()),
-                    made => made,
-                })
-                .await
+/// Holds eight bytes for each file, and looks at the names only where their hashes repeat.
+pub(super) async fn refuse_shared_destinations(plan: &Plan) -> Result<()> {
+    let (hasher, mut hashes) = (RandomState::new(), Vec::with_capacity(plan.len()));
+    for number in plan.pages() {
+        let jobs = plan.page(number).await?.into_iter().filter_map(Step::into_job);
+        hashes.extend(jobs.map(|job| hasher.hash_one(&job.to)));
+    }
+    let repeated: HashSet<u64> = blocking("".as_ref(), move |_| {
+        hashes.sort_unstable();
+        Ok(hashes.chunk_by(u64::eq).filter(|run| run.len() > 1).map(|run| run[0]).collect())
+    })
+    .await?;
+    let mut seen = HashMap::new();
+    for number in plan.pages().take(if repeated.is_empty() { 0 } else { usize::MAX }) {
+        for job in plan.page(number).await?.into_iter().filter_map(Step::into_job) {
+            if repeated.contains(&hasher.hash_one(&job.to))
+                && let Some(was_range) = seen.insert(job.to.clone(), job.is_listed_range())
+                && !(was_range && job.is_listed_range())
+            {
+                return Err(Error::invalid(format!("{} is the destination of two files", job.to)));
             }
-            Place::Remote(url) => self.pool.lease(url).ensure_dir(url.path()).await,
-            Place::Stdio => Ok(()),
         }
     }
+    Ok(())
 }

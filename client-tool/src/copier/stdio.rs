@@ -1,6 +1,7 @@
-//! Standard input and output, whose bytes pass only once.
+//! Standard input and output, and other pipes, whose bytes pass only once.
 
 use std::io::{self, Read};
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,13 +14,16 @@ use futures::StreamExt;
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 
+use super::compare::Side;
 use super::ends::Facts;
-use super::file::changed;
+use super::file::{changed, check_failure};
+use super::plan::Job;
 use super::retry::Backoff;
-use crate::held::{Held, short};
+use crate::held::{Held, excess, short};
 use crate::local::{BLOCK, Output, blocking};
 use crate::progress::Meter;
 use crate::transfer::Origin;
+use crate::write::version_in;
 use crate::{Copier, Error, ErrorKind, Place, Result, Summary, Url, digest};
 
 /// Ctrl-C ends the producer too, which looks like the end of the input. Our own signal gets this long.
@@ -46,30 +50,30 @@ impl Tally {
 }
 
 impl Copier {
-    pub(super) async fn upload_input(&self, to: &Url, meter: &Meter) -> Result<Summary> {
+    pub(super) async fn upload_input(&self, job: &Job, to: &Url, meter: &Meter) -> Result<Summary> {
         let (source, tally) = tallied_input(Tally::new(self.verify), self.input_size)?;
         let held = Held::default();
-        let target = self.target(to.path(), self.input_size, &held);
-        self.pool.lease(to).store(&target, source, meter).await?;
+        let target = self.target(job, to.path(), self.input_size, &held);
+        let version = version_in(&self.pool.lease(to).store(&target, source, meter).await?);
 
         let tally = tally.await.map_err(|_| input_error(io::ErrorKind::UnexpectedEof.into()))?;
         if let Some(sent) = tally.digest {
-            let (place, start) = (Place::Remote(to.clone()), target.patch_at.unwrap_or(0));
-            let stored =
-                self.retried(|| self.digest(&place, start..start.saturating_add(tally.length))).await?;
-            digest::require_equal(&digest::finish(sent), &stored).map_err(|error| error.about(to))?;
+            let made = job.to.at(version);
+            let side = Side { place: made.as_ref().unwrap_or(&job.to), offset: target.patch_at };
+            let stored = self.retried(|| self.digest(side, tally.length)).await;
+            let checked = stored.and_then(|stored| digest::require_equal(&digest::finish(sent), &stored));
+            checked.map_err(|error| check_failure(error, &job.to, version))?;
         }
-        Ok(Summary::of_file(tally.length))
+        Ok(Summary { version, ..Summary::of_file(tally.length) })
     }
 
-    pub(super) async fn download_to_output(
-        &self,
-        from: &Place,
-        to: &Place,
-        meter: &Meter,
-    ) -> Result<Summary> {
-        let facts = self.retried(|| self.facts(from)).await?;
-        let range = self.range_of(facts.size).map_err(|error| error.about(from))?;
+    pub(super) async fn download_to_output(&self, job: &Job, meter: &Meter) -> Result<Summary> {
+        let (Job { from, to, .. }, options) = (job, &self.pool.options);
+        if options.stripe || options.streams.is_some_and(|streams| streams > 1) {
+            self.notice(format!("{to} takes its bytes in order, so they come on one stream"));
+        }
+        let (from, facts) = &self.retried(|| self.fix(from)).await?;
+        let range = job.range_of(facts.size)?;
         let tally = Arc::new(Mutex::new(Tally::new(self.verify)));
         let mut output = Passage {
             output: Output::create(to, 0o666).await?,
@@ -78,7 +82,7 @@ impl Copier {
             end: range.end - range.start,
         };
         let mut backoff = Backoff::default();
-        while let Err(error) = self.continue_output(from, &facts, &output, meter).await {
+        while let Err(error) = self.continue_output(from, facts, &range, &output, meter).await {
             output.start = output.tally().await?.length;
             backoff.wait(self, error, output.start).await?;
         }
@@ -87,16 +91,30 @@ impl Copier {
             return Err(short(tally.length, output.end).about(from));
         }
         if let Some(written) = tally.digest {
-            let source = self.retried(|| self.digest(from, range.clone())).await?;
+            let side = Side { place: from, offset: job.slice.map(|slice| slice.offset) };
+            let source = self.retried(|| self.digest(side, output.end)).await?;
             digest::require_equal(&source, &digest::finish(written)).map_err(|error| error.about(from))?;
         }
         Ok(Summary { resumed: output.start, ..Summary::of_file(tally.length) })
+    }
+
+    /// The version that `file` stands for now, or else the file itself.
+    async fn fix(&self, file: &Place) -> Result<(Place, Facts)> {
+        let facts = self.facts(file).await?;
+        if let Some(version) = file.at(facts.version) {
+            match self.facts(&version).await {
+                Err(error) if error.kind() != ErrorKind::Connection => {}
+                found => return found.map(|facts| (version, facts)),
+            }
+        }
+        Ok((file.clone(), facts))
     }
 
     async fn continue_output(
         &self,
         from: &Place,
         facts: &Facts,
+        range: &Range<u64>,
         output: &Passage,
         meter: &Meter,
     ) -> Result<()> {
@@ -108,7 +126,7 @@ impl Copier {
         if let Place::Remote(url) = from
             && (output.start < output.end || facts.size == 0)
         {
-            let origin = Origin { path: url.path(), size: facts.size, range: self.range_of(facts.size)? };
+            let origin = Origin { path: url.path(), size: facts.size, range: range.clone() };
             meter.set(output.start);
             // One stream keeps the bytes in order.
             self.pool
@@ -191,8 +209,7 @@ impl Sink for Passage {
     async fn write(&self, offset: u64, data: Bytes) -> Result<()> {
         let (output, tally, offset) = (self.output.clone(), self.tally.clone(), self.start + offset);
         if offset + data.len() as u64 > self.end {
-            let message = format!("the server sent more than the {} bytes that it announced", self.end);
-            return Err(Error::new(ErrorKind::Incomplete, message));
+            return Err(excess(self.end));
         }
         blocking(Path::new("-"), move |_| {
             let mut tally = tally.lock();

@@ -1,6 +1,6 @@
 //! The download of a file as the chunks that its local copy lacks.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
 use std::pin::pin;
 use std::sync::Arc;
@@ -9,6 +9,7 @@ use blobferry_chunker::{ChunkId, ChunkSize};
 use blobferry_ftp_proto::delta::{Question, SPAN};
 use futures::stream::FuturesOrdered;
 use futures::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
 
 use super::{Index, MAX_INDEX, broken, compute, finished};
@@ -45,28 +46,24 @@ impl OldCopy {
 }
 
 impl Client {
-    /// Fetches what `file` lacks of the whole of `origin`.
+    /// Fetches what `file` lacks of the whole of `origin`. Each of `helpers` adds a stream; since it
+    /// opens the source anew, that must then be a version.
     pub(crate) async fn fetch_changes(
         &mut self,
+        helpers: Vec<&mut Self>,
         origin: &Origin<'_>,
         file: &Incoming,
         meter: &Meter,
     ) -> Result<()> {
         let old = self.old_copy(origin.path, file).await?;
-        let download = Download { file, old, meter };
-        self.converse(origin.path, async |session| {
-            if session.open_source(origin.path, None).await? != origin.size {
-                return Err(Error::new(ErrorKind::Incomplete, "it changed while it was being read"));
-            }
-            meter.set(file.written.total());
-            for mut gap in file.written.gaps(origin.size) {
-                while !gap.is_empty() {
-                    gap.start = download.round(session, gap.clone(), origin.size).await?;
-                }
-            }
-            Ok(())
-        })
-        .await
+        meter.set(file.written.total());
+        let parts = divide(file.written.gaps(origin.size), helpers.len() as u64 + 1).into();
+        let download = Download { origin, parts, file, old, meter };
+        let mut streams = vec![download.run(self, false)];
+        for helper in helpers {
+            streams.push(download.run(helper, true));
+        }
+        futures::future::join_all(streams).await.into_iter().collect()
     }
 
     /// A copy that cannot be read costs only bytes on the wire.
@@ -89,13 +86,54 @@ impl Client {
     }
 }
 
+/// Cuts `gaps` into a few parts for each stream, so that one with more holes holds up none.
+fn divide(gaps: Vec<Range<u64>>, streams: u64) -> VecDeque<Range<u64>> {
+    if streams == 1 {
+        return gaps.into();
+    }
+    let step = (gaps.last().map_or(0, |last| last.end) / streams / 4 / SPAN + 1) * SPAN;
+    let cut = |gap: Range<u64>| {
+        (gap.start / step..gap.end.div_ceil(step))
+            .map(move |index| gap.start.max(index * step)..gap.end.min((index * step).saturating_add(step)))
+    };
+    gaps.into_iter().flat_map(cut).collect()
+}
+
 struct Download<'a> {
+    origin: &'a Origin<'a>,
+    /// What no stream has taken yet.
+    parts: Mutex<VecDeque<Range<u64>>>,
     file: &'a Incoming,
     old: Option<Arc<OldCopy>>,
     meter: &'a Meter,
 }
 
 impl Download<'_> {
+    /// One stream's share. A helper that the server has no room for leaves its share to the others.
+    async fn run(&self, client: &mut Client, is_helper: bool) -> Result<()> {
+        let Origin { path, size, .. } = *self.origin;
+        if is_helper && let Err(error) = client.session().await.map(drop) {
+            client.options.notices.give(format!("{error}; the download has a stream less"));
+            return Ok(());
+        }
+        let fetching = client.converse(path, async |session| {
+            if session.open_source(path, None).await? != size {
+                return Err(Error::new(ErrorKind::Incomplete, "it changed while it was being read"));
+            }
+            while let Some(mut part) = self.next_part() {
+                while !part.is_empty() {
+                    part.start = self.round(session, part.clone(), size).await?;
+                }
+            }
+            Ok(())
+        });
+        fetching.await.inspect_err(|_| self.parts.lock().clear())
+    }
+
+    fn next_part(&self) -> Option<Range<u64>> {
+        self.parts.lock().pop_front()
+    }
+
     /// Completes the start of `gap`, and returns where that ends.
     async fn round(&self, session: &mut Session, gap: Range<u64>, size: u64) -> Result<u64> {
         session.ask(&[Question::Map(gap.clone())]).await?;

@@ -26,15 +26,15 @@ struct Pins {
 }
 
 impl Client {
-    /// Copies from `base` if one is named, and from the destination's latest version. Gives
-    /// the file back unsent if there is nothing to copy from, skip or compress.
+    /// Copies from `base` if one is named, and from the destination's latest version. Returns the new
+    /// version, or sends nothing and returns `None` if there is nothing to copy from, skip or compress.
     pub(crate) async fn send_changes(
         &mut self,
         file: Arc<Outgoing>,
         to: &Destination<'_>,
         base: Option<&str>,
         meter: &Meter,
-    ) -> Result<Option<Arc<Outgoing>>> {
+    ) -> Result<Option<u64>> {
         let mut outcome = Ok(None);
         for lease in LEASES {
             let mut pins =
@@ -59,7 +59,7 @@ impl Client {
         base: Option<&str>,
         pins: &mut Pins,
         meter: &Meter,
-    ) -> Result<Option<Arc<Outgoing>>> {
+    ) -> Result<Option<u64>> {
         let gaps = to.held.gaps(to.size);
         let cutting =
             ChunkSize::new(self.chunk_size(to.path).await?).map_err(|why| broken(&why.to_string()))?;
@@ -72,9 +72,10 @@ impl Client {
             && let Some(twin) = self.hold_twin(to.size, fingerprint(&file, cutting).await?, pins).await?
         {
             let copy = |gap: Range<u64>| Ok(Batch::new(gap.start, vec![Part::Copy(0, gap)]).encode());
-            self.send_batches(to, &[&twin], stream::iter(gaps).map(copy).boxed(), meter.aside()).await?;
+            let version =
+                self.send_batches(to, &[&twin], stream::iter(gaps).map(copy).boxed(), meter.aside()).await?;
             meter.set(to.size);
-            return Ok(None);
+            return Ok(Some(version));
         }
 
         let latest = unless_absent(self.hold(to.path, pins).await)?;
@@ -84,7 +85,7 @@ impl Client {
             bases.extend(unless_absent(self.hold(&candidate, pins).await)?);
         }
         if bases.is_empty() && file.clone().looks_incompressible().await? {
-            return Ok(Some(file));
+            return Ok(None);
         }
         let mut index = HashMap::new();
         for (number, base) in bases.iter().enumerate() {
@@ -101,7 +102,7 @@ impl Client {
             frame
         });
         let bases: Vec<_> = bases.iter().map(String::as_str).collect();
-        self.send_batches(to, &bases, frames.boxed(), meter.aside()).await.map(|_| None)
+        self.send_batches(to, &bases, frames.boxed(), meter.aside()).await.map(Some)
     }
 
     /// The pin of the version that `source` stands for now.

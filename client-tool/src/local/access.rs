@@ -11,6 +11,8 @@ use rustix::io::Errno;
 
 /// These vouch for the old content or give it privileges, which new content must not inherit.
 const BOUND_TO_CONTENT: [&[u8]; 3] = [b"security.capability", b"security.ima", b"security.evm"];
+/// Linux's limit on a value, and on the list of names.
+const MAX_ATTRIBUTE_LEN: usize = 64 << 10;
 const SET_USER_ID: u32 = 0o4000;
 const SET_GROUP_ID: u32 = 0o2000;
 const GROUP_EXECUTE: u32 = 0o010;
@@ -42,19 +44,17 @@ fn attributes(
     list: impl Fn(&mut [u8]) -> Result<usize, Errno>,
     get: impl Fn(&[u8], &mut [u8]) -> Result<usize, Errno>,
 ) -> io::Result<Attributes> {
-    let names = match read_sized(list) {
+    let mut buffer = vec![0; MAX_ATTRIBUTE_LEN];
+    let names = match list(&mut buffer) {
         Err(Errno::NOTSUP) => Vec::new(),
-        names => names?,
+        length => buffer[..length?].to_vec(),
     };
-    (names.split(|byte| *byte == 0).filter(|name| !name.is_empty() && !BOUND_TO_CONTENT.contains(name)))
-        .map(|name| Ok((name.to_vec(), read_sized(|value| get(name, value))?)))
-        .collect()
-}
-
-/// Runs a call that tells the length of its answer when it gets no room.
-fn read_sized(call: impl Fn(&mut [u8]) -> Result<usize, Errno>) -> Result<Vec<u8>, Errno> {
-    let mut bytes = vec![0; call(&mut [])?];
-    let length = call(&mut bytes)?;
-    bytes.truncate(length);
-    Ok(bytes)
+    let mut attributes = Attributes::new();
+    for name in
+        names.split(|byte| *byte == 0).filter(|name| !name.is_empty() && !BOUND_TO_CONTENT.contains(name))
+    {
+        let length = get(name, &mut buffer)?;
+        attributes.insert(name.to_vec(), buffer[..length].to_vec());
+    }
+    Ok(attributes)
 }

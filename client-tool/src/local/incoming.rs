@@ -13,7 +13,7 @@ use rangemap::RangeSet;
 
 use super::staged::Staged;
 use super::{Links, Writer, blocking, is_device, length_of};
-use crate::held::Held;
+use crate::held::{Held, excess};
 use crate::{Error, ErrorKind, Result};
 
 /// A download under a hidden name beside its destination. Dropping it removes the file, unless it is kept.
@@ -89,11 +89,24 @@ impl Incoming {
     }
 
     /// Gives the file its name, durably, if all its `size` bytes have arrived.
-    pub(crate) async fn publish(mut self, size: u64) -> Result<()> {
+    pub(crate) async fn publish(self, size: u64) -> Result<()> {
+        self.finish(size, Staged::publish).await
+    }
+
+    /// Like `publish`, but overwrites the destination from `offset` on, which keeps the rest.
+    pub(crate) async fn patch(self, size: u64, offset: u64) -> Result<()> {
+        self.finish(size, move |staged| staged.overwrite(Some(offset))).await
+    }
+
+    async fn finish(
+        mut self,
+        size: u64,
+        end: impl FnOnce(Staged) -> io::Result<()> + Send + 'static,
+    ) -> Result<()> {
         self.set_kept(false);
         self.written.require_all(size)?;
         let Self { staged, destination, file, .. } = self;
-        blocking(&destination, move |_| staged.map_or_else(|| file.sync_all(), Staged::publish)).await
+        blocking(&destination, move |_| staged.map_or_else(|| file.sync_all(), end)).await
     }
 }
 
@@ -121,7 +134,7 @@ impl Window {
         let range = start..start.saturating_add(length);
         let mut claimed = self.claimed.lock();
         let fault = if range.end > self.range.end {
-            format!("the server sent more than the {} bytes that it announced", self.range.end)
+            return Err(excess(self.range.end));
         } else if claimed.overlaps(&range) {
             format!("the server sent the bytes at offset {start} twice")
         } else if claimed.len() >= Held::MAX_RANGES {

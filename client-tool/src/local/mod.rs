@@ -8,10 +8,10 @@ mod spans;
 mod staged;
 mod writer;
 
-use std::fs::{File, Metadata};
-use std::io::{self, Seek, SeekFrom};
+use std::fs::{DirBuilder, File, Metadata};
+use std::io::{self, Seek, SeekFrom, Write};
 use std::ops::Range;
-use std::os::unix::fs::FileTypeExt;
+use std::os::unix::fs::{DirBuilderExt, FileTypeExt};
 use std::path::Path;
 
 pub(crate) use incoming::Incoming;
@@ -31,6 +31,15 @@ pub(crate) async fn blocking<T: Send + 'static>(
     let owned = path.to_owned();
     let outcome = tokio::task::spawn_blocking(move || work(&owned)).await;
     outcome.unwrap_or_else(|error| Err(error.into())).map_err(|error| Error::local(path, &error))
+}
+
+/// Replaces a private file at one stroke, but not durably, and makes its folder. Blocks.
+pub(crate) fn save_json(path: &Path, value: &impl serde::Serialize) -> io::Result<()> {
+    let folder = path.parent().unwrap_or(path);
+    DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+    let mut file = tempfile::NamedTempFile::new_in(folder)?;
+    file.write_all(&serde_json::to_vec(value)?)?;
+    file.persist(path).map(drop).map_err(Into::into)
 }
 
 pub(crate) fn require_regular(metadata: &Metadata) -> io::Result<()> {

@@ -11,7 +11,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use rustix::buffer::spare_capacity;
 use rustix::io::{pread, retry_on_intr};
 
-use super::{blocking, is_device, length_of};
+use super::{blocking, is_device, length_of, next_extent};
 use crate::held::Held;
 use crate::{Error, ErrorKind, Result};
 
@@ -71,7 +71,7 @@ impl Outgoing {
     }
 
     /// Runs `work` in a thread that may block. If the file has changed, a failure is put down to that.
-    pub(super) async fn inspect<T: Send + 'static>(
+    pub(crate) async fn inspect<T: Send + 'static>(
         self: Arc<Self>,
         work: impl FnOnce(&Self) -> io::Result<T> + Send + 'static,
     ) -> Result<T> {
@@ -102,6 +102,12 @@ impl Outgoing {
             Err(rustix::io::Errno::NXIO) => None,
             found => Some(found.unwrap_or(offset)),
         }
+    }
+
+    /// The parts of `range` that lie in no hole. Blocks.
+    pub(crate) fn extents(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        let first = next_extent(&self.file, range.clone());
+        std::iter::successors(first, move |last| next_extent(&self.file, last.end..range.end))
     }
 
     pub(super) fn has_holes(&self) -> bool {

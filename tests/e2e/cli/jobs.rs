@@ -108,7 +108,9 @@ fn sync_skips_unchanged_files(desk: &Desk) {
         File::open(desk.folder.write(name, content)).unwrap().set_modified(time).unwrap();
     };
     let counts = |line| {
-        let report = desk.json(line);
+        let mut command = desk.command(line);
+        command.arg("--json").env("XDG_CACHE_HOME", desk.folder.path("cache"));
+        let report: serde_json::Value = serde_json::from_str(&command.run().succeeds()).unwrap();
         ["files", "unchanged"].map(|count| report[count].as_u64().unwrap())
     };
     for index in 0..12 {
