@@ -1,9 +1,13 @@
 //! Parsers for the values that several commands take. Each refuses what it cannot take as it was meant.
 
+use std::ffi::OsStr;
 use std::path::PathBuf;
 
 use blobferry_client::Url;
-use clap::builder::{PathBufValueParser, TypedValueParser};
+use clap::builder::TypedValueParser;
+use clap::{Arg, Command};
+
+pub(crate) use crate::serve::typed_path::parser as local_path;
 
 /// A number of bytes as people write it: `65536`, `64KiB`, `1.5 GiB`.
 pub(crate) fn bytes(text: &str) -> Result<u64, String> {
@@ -24,17 +28,20 @@ pub(crate) fn bytes(text: &str) -> Result<u64, String> {
     }
 }
 
-/// A local file, or `-` for standard input or output.
+/// A local file as [`local_path`] takes it, or `-` for standard input or output.
 pub(crate) fn local_file() -> impl TypedValueParser<Value = PathBuf> {
-    PathBufValueParser::new()
+    LocalFile
 }
 
-/// A local folder or socket.
-pub(crate) fn local_path() -> impl TypedValueParser<Value = PathBuf> {
-    local_file().try_map(|path| match path.as_os_str() == "-" {
-        true => Err("standard input or output will not do here; write ./- for that name"),
-        false => Ok(path),
-    })
+#[derive(Clone)]
+struct LocalFile;
+
+impl TypedValueParser for LocalFile {
+    type Value = PathBuf;
+
+    fn parse_ref(&self, command: &Command, flag: Option<&Arg>, text: &OsStr) -> Result<PathBuf, clap::Error> {
+        if text == "-" { Ok(text.into()) } else { local_path().parse_ref(command, flag, text) }
+    }
 }
 
 /// Whether `url` only names a server, by its root or by the user's home.

@@ -16,7 +16,7 @@ macro_rules! records {
 }
 
 records! {
-    /// A part of a list. One that is shorter than the limit is the last.
+    /// A part of a list. It may be shorter than the limit; then all others but the last are as short.
     pub struct Page<T> {
         /// In order.
         pub items: Vec<T>,
@@ -190,6 +190,8 @@ records! {
         pub deleted_bytes: u64,
         /// The first 1,000 unfinished uploads.
         pub unfinished: Vec<UnfinishedUpload>,
+        /// How many there are in all; `None` from a server that does not say.
+        pub unfinished_count: Option<u64>,
     }
 
     /// An upload that can be resumed. Removing its name frees it.

@@ -13,6 +13,9 @@ use crate::commands::{Action, Report, connect_without_data, report};
 /// The name of the quota of `/public`, which no user can have.
 const PUBLIC_ACCOUNT: &str = "/public";
 
+/// A server names no more unfinished uploads than this.
+const MAX_UNFINISHED_LISTED: u64 = 1000;
+
 /// The path of `url` as the server names it in answers: without `~`, `.` and `..`.
 async fn absolute(client: &mut Client, url: &Url) -> Result<StorePath> {
     let path = match url.path().strip_prefix('~') {
@@ -143,6 +146,12 @@ impl Action for Quota {
             (quota.unfinished.iter())
                 .map(|upload| format!("unfinished  {}  {}", HumanBytes(upload.bytes), upload.path)),
         );
+        let listed = quota.unfinished.len() as u64;
+        match quota.unfinished_count {
+            Some(count) if count > listed => lines.push(format!("unfinished  {} more", count - listed)),
+            None if listed == MAX_UNFINISHED_LISTED => lines.push("unfinished  perhaps more".to_owned()),
+            _ => {}
+        }
         Ok(Report { lines, json: json!(quota) })
     }
 }

@@ -60,6 +60,22 @@ fn a_list_that_the_server_cannot_continue_is_an_error() {
 }
 
 #[test]
+fn a_report_says_how_many_it_does_not_name() {
+    let mock = Mock::answering(|call| {
+        let unfinished = vec![json!({ "path": "/f", "bytes": 1 }); 1000];
+        let count = call.text("user").map(|_| 1234);
+        Some(json!({
+            "user": "a", "used_bytes": 0, "deleted_bytes": 0, "unfinished": unfinished, "unfinished_count": count,
+            "chunks": 9, "bytes": 9, "fault_count": 5, "faults": ["one"], "damaged_count": 0, "damaged": [],
+        }))
+    });
+    let desk = Desk::new(mock.url.clone());
+    assert!(desk.run("quota --user a @").succeeds().ends_with("unfinished  234 more\n"));
+    assert!(desk.run("quota @").succeeds().ends_with("unfinished  perhaps more\n"));
+    assert!(desk.run("scrub @").stdout.contains("fault: one\nfault: 4 more\n"));
+}
+
+#[test]
 fn shares_come_in_pages_after_a_path_and_user() {
     let (server, alice) = super::start();
     for line in ["clone @f @e", "share --read jane @f", "share --read bob @f", "share --read jane @e"] {

@@ -37,11 +37,13 @@ fn input_that_would_be_ignored_or_changed_is_refused() {
         ("commit --state s --as @new/", "names a folder"),
         ("nbd --state s --create 1MiB @new/", "names a folder"),
         ("nbd --state s --at 1 @.versions/f/2", "names a version already"),
-        ("nbd --state - @f", "write ./-"),
-        ("nbd --read-only --socket - @f", "write ./-"),
-        ("mount --read-only --cache - @ mnt", "write ./-"),
-        ("discard --state -", "write ./-"),
-        ("man -", "write ./-"),
+        ("nbd --state - @f", "start it with ./"),
+        ("nbd --read-only --socket - @f", "start it with ./"),
+        ("mount --read-only --cache - @ mnt", "start it with ./"),
+        ("discard --state -", "start it with ./"),
+        ("nbd --state=~bob/s @f", "only ~ and ~/"),
+        ("backup @ @saved", "looks like a URL"),
+        ("man -", "start it with ./"),
     ] {
         desk.fails(line, 2, cause);
     }
@@ -57,6 +59,20 @@ fn a_command_on_the_whole_server_refuses_a_path() {
         admin.fails(line, 2, "whole server");
     }
     admin.run("gc @~/").succeeds();
+}
+
+#[test]
+fn a_tilde_that_the_shell_left_stands_for_the_home() {
+    let (_server, alice) = start();
+    let with_home = |line| {
+        let mut command = alice.command(line);
+        command.env("HOME", alice.folder.path("home"));
+        command
+    };
+    Export::launch(&mut with_home("nbd --state=~/s --cache=~/c @f")).stop();
+    assert!(alice.folder.path("home/s/state.json").exists() && alice.folder.path("home/c").exists());
+    with_home("write --append ~/s/state.json @f").run().succeeds();
+    assert!(!alice.folder.path("~").exists());
 }
 
 #[test]
@@ -91,6 +107,21 @@ fn quota_is_that_of_the_home_in_the_url() {
     admin.fails("quota --set 1MiB @home/alice/f", 2, "no quota of its own");
     admin.fails("quota --set 1MiB @", 2, "--user");
     admin.fails("quota @home", 2, "has no quota");
+
+    admin.run("quota --set 2GiB @public").succeeds();
+    let public = alice.json(&format!("quota {}", server.url("/public/any")));
+    assert_eq!((&public["user"], &public["limit_bytes"]), (&json!("/public"), &json!(2_u64 << 30)));
+    assert_eq!(public["unfinished_count"], 0);
+}
+
+#[test]
+fn a_revocation_that_would_leave_the_access_says_why() {
+    let (_server, alice) = start();
+    for line in ["mkdir @d", "clone @f @d/f", "share --read bob @d"] {
+        alice.run(line).succeeds();
+    }
+    alice.fails("share --revoke bbo @d", 3, "not shared with bbo, but with bob");
+    alice.fails("share --revoke bob @d/f", 10, "through the share of /home/alice/d");
 }
 
 #[test]
@@ -127,7 +158,10 @@ fn a_backup_goes_to_standard_output_and_is_restored_from_standard_input() {
     server.stop();
     let store = server.setup.store();
     std::fs::remove_file(store.join("catalog.redb")).unwrap();
-    let mut restore = admin.command(&format!("restore --data {} -", store.parent().unwrap().display()));
+    let restore = format!("restore --data {}", store.parent().unwrap().display());
+    admin.folder.write("saved", &outputs[0].stdout);
+    admin.fails(&format!("{restore} --lost typo saved"), 2, "no provider of that name");
+    let mut restore = admin.command(&format!("{restore} -"));
     let mut restore = restore.stdin(Stdio::piped()).launch();
     restore.take_stdin().write_all(&outputs[1].stdout).unwrap();
     restore.wait(PATIENCE).succeeds();

@@ -39,6 +39,8 @@ pub(super) async fn perform(request: &Request<'_>, store: &dyn Upkeep) -> Outcom
                 used_bytes: quota.used,
                 deleted_bytes: quota.deleted,
                 unfinished: unfinished.collect(),
+                // A backend may leave the count at 0.
+                unfinished_count: Some(quota.unfinished_count.max(quota.unfinished.len() as u64)),
             }))
         }
         Verb::SetQuota => store.set_quota(user, call.optional("bytes")?).await.map(|()| json!({}))?,
