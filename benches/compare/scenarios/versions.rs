@@ -1,9 +1,9 @@
-//! What versions cost, through the engine's own API.
+//! What versions cost, through the library's own API.
 
-use std::time::Instant;
+use std::{sync::Arc, time::Instant};
 
-use blobferry_blob_backend::{BlobId, Config, Engine, WriteOptions};
-use blobferry_dsi::WriteMode;
+use blobferry_blob_backend::{BlobBackend, BlobId, Config, Engine, WriteOptions};
+use blobferry_dsi::{Backend, Terms, UploadOptions, User, WriteMode};
 use futures::{StreamExt, future::join_all, stream};
 
 use crate::{
@@ -18,12 +18,14 @@ pub(super) async fn costs() {
     let scratch = Scratch::new();
     let mut config = Config::new(scratch.path("store"));
     config.collect_interval = None;
-    let engine = Engine::open(config).await.unwrap();
+    let backend = Arc::new(BlobBackend::open(config).await.unwrap());
+    let engine = Engine::from(backend.clone());
     table("Milliseconds for operations on versions", 2, &["Operation", "Of", "Milliseconds"]);
     clones(&engine).await;
     old_and_new_versions(&engine).await;
     deletions(&engine).await;
     appenders(&engine).await;
+    purges(&backend).await;
     assert!(engine.scrub().await.unwrap().is_clean());
     engine.close().await;
 }
@@ -112,6 +114,40 @@ async fn deletions(engine: &Engine) {
             &format!("a version that frees {} MiB", mib(freed)),
             &Spread::from_iter(times),
         ]);
+    }
+}
+
+/// Each case has a home of its own, with empty files of which some are deleted.
+async fn purges(backend: &BlobBackend) {
+    const EMPTY_FILE_CHARGE: u64 = 512;
+    for (deleted, staying, is_for_room) in
+        [(5000, 0, false), (5000, 15_000, false), (1000, 0, true), (4000, 0, true)]
+    {
+        let name = format!("user-{deleted}-{staying}");
+        let user = backend.login(&User::admin(&name)).await.unwrap();
+        let (versions, upkeep, home) = (user.versioned().unwrap(), user.upkeep().unwrap(), user.home());
+        let put = async |name: &str, length: u64| {
+            let upload = user.upload(&home.join(name)?, UploadOptions::default()).await?;
+            upload.write(0, noise(deleted, length as usize).into()).await?;
+            upload.commit().await
+        };
+        put("empty", 0).await.unwrap();
+        let make = async |number: u64| {
+            let path = home.join(&format!("{number:05}")).unwrap();
+            versions.clone_file(&home.join("empty").unwrap(), &path, Terms::default()).await.unwrap();
+            if number.is_multiple_of((deleted + staying) / deleted) {
+                user.remove_file(&path).await.unwrap();
+            }
+        };
+        stream::iter(0..deleted + staying).for_each_concurrent(128, &make).await;
+        upkeep.set_quota(&name, Some(upkeep.quota(&name).await.unwrap().used)).await.unwrap();
+        let (what, time) = if is_for_room {
+            ("upload that purges for room", milliseconds(put("new", (deleted - 1) * EMPTY_FILE_CHARGE)).await)
+        } else {
+            ("purge a folder", milliseconds(versions.purge(&home)).await)
+        };
+        assert_eq!(upkeep.quota(&name).await.unwrap().deleted, 0);
+        row(&[&what, &format!("{deleted} deleted files beside {staying}"), &format!("{time:.2}")]);
     }
 }
 
