@@ -244,7 +244,7 @@ impl Engine {
 
     /// The space of the whole store.
     pub async fn usage(&self) -> Result<StoreUsage> {
-        self.core().catalog.read(queries::store_usage).await
+        self.core().catalog.read_rolling(queries::store_usage).await
     }
 
     /// See [`blobferry_dsi::Upkeep::backup`] and [`BlobBackend::restore`].

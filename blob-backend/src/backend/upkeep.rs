@@ -17,7 +17,7 @@ use tokio::task::spawn_blocking;
 use super::storage::UserStorage;
 use crate::{
     engine::{Core, Effort},
-    namespace::{self, Namespace, upkeep},
+    namespace::{self, upkeep},
 };
 
 /// New garbage is collected after this pause, in which more can gather.
@@ -78,7 +78,8 @@ impl UserStorage {
 #[async_trait]
 impl Upkeep for UserStorage {
     async fn usage(&self, path: &StorePath) -> Result<Usage> {
-        self.query(path, Namespace::usage).await
+        let (namespace, path) = (self.namespace.clone(), path.clone());
+        self.core.catalog.read_rolling(move |view| namespace.usage(view, &path)).await
     }
 
     async fn quota(&self, user: &str) -> Result<Quota> {

@@ -89,8 +89,12 @@ impl Versioned for UserStorage {
     }
 
     async fn purge(&self, path: &StorePath) -> Result<u64> {
+        let (namespace, file) = (self.namespace.clone(), path.clone());
+        let Some(folder) = self.core.delete(move |txn| namespace.purge_if_file(txn, &file)).await? else {
+            return Ok(1);
+        };
         let (namespace, path) = (self.namespace.clone(), path.clone());
-        self.in_steps(move |core| namespace.purge(core, &path)).await
+        self.in_steps(move |core| namespace.purge_folder(core, &path, folder)).await
     }
 
     async fn policy(&self, path: &StorePath) -> Result<(Policy, Policy)> {

@@ -20,7 +20,7 @@ pub(super) const PLACES: Table<Target, Slot> = Table::new(Space::Places);
 pub(super) type Slot = (FolderId, String);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub(super) struct FolderId(pub(super) u64);
+pub(crate) struct FolderId(pub(super) u64);
 
 crate::catalog::newtype_key!(FolderId);
 

@@ -11,11 +11,18 @@ use super::{
 use crate::{catalog::Txn, engine::Core};
 
 impl Namespace {
-    /// Purges a file, or the deleted entries at and below a folder. Returns the number of files. Blocks.
-    pub(crate) fn purge(&self, core: &Core, path: &StorePath) -> Result<u64> {
-        let (namespace, own_path) = (self.clone(), path.clone());
-        let file = core.delete(move |txn| namespace.purge_if_file(txn, &own_path));
-        let Some(top) = futures::executor::block_on(file)? else { return Ok(1) };
+    /// Purges the file at `path`, or returns the folder that is there.
+    pub(crate) fn purge_if_file(&self, txn: &mut Txn, path: &StorePath) -> Result<Option<FolderId>> {
+        let (slot, entry) = self.owned(txn, path)?;
+        if entry.blob().is_some() {
+            attempts::drop_all(txn, &slot)?;
+            entry::destroy(txn, &slot, entry.target)?;
+        }
+        Ok(entry.folder())
+    }
+
+    /// Purges the deleted entries at and below `top`, which is at `path`. Returns the number of files. Blocks.
+    pub(crate) fn purge_folder(&self, core: &Core, path: &StorePath, top: FolderId) -> Result<u64> {
         let purge = |batch: Vec<Target>| {
             let (namespace, path) = (self.clone(), path.clone());
             futures::executor::block_on(
@@ -37,16 +44,6 @@ impl Namespace {
         // A folder was met before those in it, and goes after them.
         files.extend(folders.into_iter().rev());
         files.chunks(walk::PAGE).try_fold(count, |count, batch| Ok(count + purge(batch.to_vec())?))
-    }
-
-    /// Returns the folder, if that is what `path` names.
-    fn purge_if_file(&self, txn: &mut Txn, path: &StorePath) -> Result<Option<FolderId>> {
-        let (slot, entry) = self.owned(txn, path)?;
-        if entry.blob().is_some() {
-            attempts::drop_all(txn, &slot)?;
-            entry::destroy(txn, &slot, entry.target)?;
-        }
-        Ok(entry.folder())
     }
 
     /// Purges those of `batch` that are still deleted, and still at or below `top`. Returns the number of files.

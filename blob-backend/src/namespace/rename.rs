@@ -94,7 +94,7 @@ impl Namespace {
             (Target::Folder(_), Some(_)) => return Err(ErrorKind::AlreadyExists.into()),
             _ => {}
         }
-        // The only version of a file that the user may give up: an owner's any, a sharer's own.
+        // A file's only version has no history to protect, unless a sharer moves what another wrote.
         let mut only =
             moved.blob().map(|blob| latest(txn, blob)).transpose()?.filter(|only| only.number == 1);
         if let Some(version) = &only

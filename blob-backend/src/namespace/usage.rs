@@ -18,7 +18,8 @@ impl Namespace {
         };
         let mut usage = Usage::default();
         let mut add = |blobs: Vec<BlobId>| {
-            for blob in BLOBS.require_many(view, &blobs)? {
+            // A long walk goes on in a newer snapshot, in which a file may be gone.
+            for blob in BLOBS.get_many(view, &blobs)?.into_iter().flatten() {
                 usage.files += 1;
                 usage.versions += blob.versions;
                 usage.logical_bytes = crate::add_bytes(usage.logical_bytes, blob.logical_bytes);
