@@ -15,7 +15,6 @@ const MAX_SNAPSHOT_AGE: Duration = Duration::from_secs(1);
 impl Catalog {
     /// Like [`Self::read`], but a `query` that takes over a second goes on in a new snapshot, so that the
     /// database can drop old rows. A row that one call has named may be gone at the next.
-    #[allow(dead_code)]
     pub(crate) async fn read_rolling<T: Send + 'static>(
         &self,
         query: impl FnOnce(&dyn View) -> Result<T> + Send + 'static,
