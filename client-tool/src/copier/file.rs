@@ -89,12 +89,24 @@ impl FileCopy<'_> {
         }
     }
 
-    /// Copies the version that the source stands for now, so that a newer one does not get mixed in.
+    /// Copies one version of the source, so that a newer one neither gets mixed in nor fails the copy.
     async fn attempt_latest(&mut self) -> Result<Summary> {
         let mut facts = match self.job.known.take().filter(|_| self.source.is_none()) {
             Some(facts) => facts,
             None => self.copier.facts(&self.job.from).await?,
         };
+        // One reading gets one version by the file's name too, and the server's log then has that name.
+        if self.reads_once() && facts.version.is_some() {
+            match self.attempt(&self.job.from.clone(), &facts).await {
+                Err(error) if error.kind() == ErrorKind::Incomplete => {
+                    let earlier = std::mem::replace(&mut facts, self.copier.facts(&self.job.from).await?);
+                    if earlier.stamp == facts.stamp {
+                        return Err(error);
+                    }
+                }
+                outcome => return outcome,
+            }
+        }
         for _ in 0..MAX_LOST_VERSIONS {
             let Some(version) = self.job.from.at(facts.version) else { break };
             match self.attempt(&version, &facts).await {
@@ -108,6 +120,12 @@ impl FileCopy<'_> {
             }
         }
         self.attempt(&self.job.from.clone(), &facts).await
+    }
+
+    /// False if a check, a resume or further streams open the source again.
+    fn reads_once(&self) -> bool {
+        let Copier { verify, sync, pool, .. } = self.copier;
+        !verify && sync.is_none() && self.held.total() == 0 && pool.options.streams.unwrap_or(1) == 1
     }
 
     /// `from` is where the source with these `facts` is read.

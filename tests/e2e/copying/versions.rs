@@ -61,7 +61,7 @@ fn a_download_is_one_version_and_is_verified_against_it() {
     let (server, direct) = start();
     let (_relay, desk) = with_rival(&server);
     let check = |found: &[u8]| assert_same(found, &rival_content(found.len() - MIB), "the copy");
-    for flags in ["--verify", "--verify --no-delta"] {
+    for flags in ["--verify", "--verify --no-delta", "--no-resume", "--no-delta"] {
         assert_eq!(desk.json(&format!("cp {flags} @busy down"))["version"], Value::Null);
         check(&desk.read("down"));
     }
