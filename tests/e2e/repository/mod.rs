@@ -2,6 +2,7 @@
 
 mod care;
 mod deleting;
+mod homes;
 mod paths;
 mod primitives;
 mod rights;
