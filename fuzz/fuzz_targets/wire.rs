@@ -1,4 +1,4 @@
-//! Commands, replies, MODE E headers, markers, listings, addresses and store paths.
+//! Commands, replies, MODE E headers, delta frames, markers, listings, addresses and store paths.
 
 #![no_main]
 

@@ -6,6 +6,7 @@ use blobferry_dsi::StorePath;
 use blobferry_ftp_proto::{
     Command, LineReader, PerfMarker, ProtocolError, RangeMarker, Reply, ReplyParser, address,
     block::{EndCount, Header},
+    delta::{Answer, Batch, MappedChunk, Part, Question},
     listing::{Entry, FACT_NAMES},
 };
 
@@ -16,7 +17,10 @@ const COMMANDS: &str = "ADAT AAEC\nOPTS MLST Type;Size;\nOPTS PASV AllowDelayed=
     EPRT |2|::1|5000|\nSPOR 127,0,0,1,4,1 |2|::1|5000|\nALLO 18446744073709551615\nRETR /é;3\nLIST -la a\n\
     CKSM MD5 0 -1 a b\nREST 0-5,9-12\nERET P 1 2 a b\nESTO A 3 a\nGET path=/a;pasv;mode=e;\nDCSC P AAEC\n\
     PUT path=a;port=1,2,3,4,5,6;\nSCKS MD5 0aF1\nMFMT 20200102030405.5 a\nSITE CHMOD 0640 a\nEPSV ALL\n\
-    SITE UTIME a 20010101000000 20200102030405 20010101000000 UTC\nSITE USER ADD a b\nSBUF 65536\nPBSZ 0";
+    SITE UTIME a 20010101000000 20200102030405 20010101000000 UTC\nSITE USER ADD a b\nSBUF 65536\nPBSZ 0\n\
+    MLSR a\nLIST -d -- *\nOPTS CKSM markers=5;\nOPTS RETR markers=5;\nTREV PERF 5\nERET P=\"1 2\" a\nLANG EN\n\
+    SITE STORATTR modify=20200102030405;checksum.md5=0a;\nSITE SETNETSTACK tcp,gsi\nSITE TRNC 3 a\nSITE RDEL a\n\
+    SITE CLONE from=a%20b path=c expect=1\nESTO DELTA path=a size=9 base0=b\nOPTS MLSR Type;onerror=continue;";
 
 const OTHERS: [&str; 9] = [
     "227 Entering Passive Mode (127,0,0,1,195,80)\r\n229 Entering (|||5000|)\r\n",
@@ -34,12 +38,18 @@ const OTHERS: [&str; 9] = [
 pub(crate) fn samples() -> Vec<Vec<u8>> {
     let commands = COMMANDS.lines().map(|line| format!("{line}\r\n").into_bytes());
     let blocks = [Header::data(1 << 40, 9), Header::end(Some(2)), Header::end(None)].map(Header::encode);
-    commands.chain(OTHERS.map(Vec::from)).chain([blocks.concat()]).collect()
+    let frames = [
+        Question::Fetch(vec![0..1, 5..u64::MAX]).encode(),
+        Answer::Map(vec![MappedChunk::new(3, 4, Some([5; 32]))]).encode(),
+        Batch::new(3, vec![Part::Zeros(1), Part::Copy(2, 4..9)]).encode(),
+    ];
+    commands.chain(OTHERS.map(Vec::from)).chain([blocks.concat()]).chain(frames.map(Vec::from)).collect()
 }
 
 /// Panics if a parser breaks its contract on `input`.
 pub(crate) fn check(input: &[u8]) {
     blocks(input);
+    frame(input);
     let (mut lines, mut replies) = (LineReader::new(input, LINE_LIMIT), ReplyParser::default());
     while let Ok(Some(line)) = futures::executor::block_on(lines.next_line()) {
         assert!(line.len() <= LINE_LIMIT && !line.contains(&b'\n'));
@@ -120,5 +130,17 @@ fn blocks(input: &[u8]) {
         if ends.record(header).is_err() {
             break;
         }
+    }
+}
+
+fn frame(input: &[u8]) {
+    if let Ok(question) = Question::decode(input.to_vec().into()) {
+        assert_eq!(question.encode(), input);
+    }
+    if let Ok(answer) = Answer::decode(input.to_vec().into()) {
+        assert_eq!(answer.encode(), input);
+    }
+    if let Ok(batch) = Batch::decode(input.to_vec().into()) {
+        assert_eq!(Batch::decode(batch.encode()), Ok(batch));
     }
 }
