@@ -100,7 +100,6 @@ pub(super) fn by_chunks(options: &Options) {
 }
 
 /// The last row is the peer: a snapshot that stays open, as that of `pg_dump` does.
-#[allow(dead_code)]
 pub(super) async fn commits_beside_a_backup() {
     const TIME: Duration = Duration::from_secs(20);
     let (services, scratch) = (Services::start(0), Scratch::new());

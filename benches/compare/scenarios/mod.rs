@@ -53,6 +53,8 @@ pub(crate) enum Scenario {
     S3,
     /// What each GiB costs a catalog in PostgreSQL
     Postgres,
+    /// The rate of commits to PostgreSQL beside a backup
+    Backup,
     /// Reads with one slow provider, by placement strategy
     SlowProvider,
     /// Striped transfers over 1, 2 and 4 nodes with slow links (needs root)
@@ -83,6 +85,7 @@ impl Scenario {
             Self::Quic => crate::network::isolated("quic", long_path::quic_beside_tcp),
             Self::Soak => crate::network::isolated("soak", || soak::run(options)),
             Self::Postgres => object_store::catalog_costs(),
+            Self::Backup => block_on(catalog::commits_beside_a_backup()),
             Self::S3 => object_store::beside_plain_s3(options),
             Self::SlowProvider => object_store::with_a_slow_provider(),
             Self::Stripes => crate::network::isolated("stripes", stripes::by_nodes),

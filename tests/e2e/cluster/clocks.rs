@@ -59,7 +59,7 @@ fn a_server_that_joins_days_ahead_purges_nothing_and_breaks_no_upload() {
 
     // Its last heartbeat must not pass for one from the future.
     wrong.process.kill();
-    alice(&right).run("purge --yes @file").succeeds();
+    alice(&right).run("rm --purge @file").succeeds();
     assert!(admin(&right).json("gc @")["bytes_removed"].as_u64().unwrap() >= 2 * MIB as u64);
 }
 
