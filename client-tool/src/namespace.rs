@@ -46,11 +46,6 @@ impl Client {
         self.ensure_dirs(&missing).await
     }
 
-    #[allow(dead_code)]
-    pub(crate) async fn ensure_dir(&mut self, path: &str) -> Result<()> {
-        self.ensure_dirs(&[path.into()]).await
-    }
-
     /// Makes those folders that do not exist, in the order given.
     pub(crate) async fn ensure_dirs(&mut self, paths: &[String]) -> Result<()> {
         let (mut refused, mut refusals) = (Vec::new(), Vec::new());

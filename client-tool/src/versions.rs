@@ -90,7 +90,7 @@ impl Client {
 
     /// The path of the version that `source` stands for now, so that all pages describe the same one.
     async fn fixed(&mut self, source: &str) -> Result<String> {
-        if source.split('/').any(|name| name == ".versions") || source.starts_with("/.pins/") {
+        if url::is_fixed(source) {
             return Ok(source.into());
         }
         let pinned = self.stat(source).await?.version.and_then(|number| url::version_path(source, number));
