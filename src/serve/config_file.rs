@@ -51,7 +51,13 @@ fn nearest(key: &str, least: f64) -> Option<String> {
 fn describe(error: &toml::de::Error, text: &str) -> String {
     let line = error.span().map_or(1, |span| text[..span.start].matches('\n').count() + 1);
     let unknown = error.message().strip_prefix("unknown field `").and_then(|rest| rest.split_once('`'));
-    let Some((key, _)) = unknown else { return format!("line {line}: {}", error.message()) };
+    let Some((key, _)) = unknown else {
+        // Web pages and word processors put these in, and they look like a plain space or quote.
+        let is_lookalike = |c: &char| !c.is_ascii() && (c.is_whitespace() || "‘’“”„".contains(*c));
+        let lookalike = text.lines().nth(line - 1).and_then(|line| line.chars().find(is_lookalike));
+        let hint = lookalike.map(|c| format!("; replace U+{:04X} by a plain space or quote", u32::from(c)));
+        return format!("line {line}: {}{}", error.message(), hint.unwrap_or_default());
+    };
     if FLAGS_ONLY.contains(&key) {
         return format!("line {line}: `{key}` is no key; give --{key} on the command line");
     }

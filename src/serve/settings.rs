@@ -257,6 +257,7 @@ mod tests {
             (b"journal-interval = '2h'", "from 100ms to 1h"),
             (b"adopt = true", "`adopt` is no key; give --adopt on the command line"),
             (b"d\0a\0", "not UTF-8"),
+            ("data =\u{a0}'x'".as_bytes(), "replace U+00A0"),
             (b"log = 'loud'", "not a log level"),
             (b"upload-queue = '64'", "from 8MiB"),
             (b"chunk-size = 'big'", "not a size"),
