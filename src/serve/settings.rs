@@ -261,7 +261,7 @@ mod tests {
             (b"log = 'loud'", "not a log level"),
             (b"upload-queue = '64'", "from 8MiB"),
             (b"chunk-size = 'big'", "not a size"),
-            (b"default-quota = 1.5", "not a whole number"),
+            (b"default-quota = '1.5B'", "not a whole number"),
             (b"pack-cache = '99999EiB'", "too large"),
             (b"catalog = 'mysql://jane:secret@db/images'", "postgres://"),
             (b"keep-deleted = '-1d'", "not a time"),
