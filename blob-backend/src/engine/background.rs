@@ -37,12 +37,7 @@ impl Core {
             })?;
         }
         self.repeat("probes", PROBE_INTERVAL, |core| {
-            let members = core.providers.members();
-            // A provider that is alone is needed whatever its state.
-            members
-                .iter()
-                .filter(|member| members.len() > 1 || member.away().is_some())
-                .for_each(|member| drop(member.probe()));
+            core.providers.watch();
             Ok(())
         })?;
         let mut refused: Option<Instant> = None;

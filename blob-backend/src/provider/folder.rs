@@ -14,8 +14,8 @@ use parking_lot::Mutex;
 use rustix::io::Errno;
 
 use super::{
-    JOURNAL_FOLDER, JournalFolder, LABEL_FILE, MAX_LABEL, MAX_OBJECT, PackId, Priority, Provider, VisitPacks,
-    recent::RecentReads, reserve::Reserve,
+    JOURNAL_FOLDER, JournalFolder, LABEL_FILE, Leftover, MAX_LABEL, MAX_OBJECT, PackId, Priority, Provider,
+    VisitPacks, recent::RecentReads, reserve::Reserve,
 };
 use crate::{
     disk::{FileSystem, create_dir_durably, if_found, replace_durably},
@@ -128,8 +128,9 @@ impl Provider for FolderProvider {
             .map_err(|error| unreadable(&format!("pack {pack}"), &error))
     }
 
-    fn delete(&self, packs: &[PackId]) -> Result<()> {
+    fn delete(&self, packs: &[PackId]) -> Result<Vec<(PackId, Leftover)>> {
         self.remove_all(packs.iter().map(|&pack| self.path(pack)).collect())
+            .map(|()| Vec::new())
             .map_err(|error| disk_error("cannot remove a pack", &error))
     }
 

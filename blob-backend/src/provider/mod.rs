@@ -53,12 +53,29 @@ impl fmt::Display for PackId {
 }
 
 /// How the message of an error ends when its object is in cold storage.
-const ARCHIVED: &str = "is archived; restore it in the object store";
+const ARCHIVED: &str = "archived; restore it in the object store";
 
 /// Whether a read failed only because its pack is in cold storage. Such a pack cannot be read now, but it
 /// is there and may be whole, so nothing may be given up for its sake.
 pub(crate) fn is_archived(error: &Error) -> bool {
     error.kind() == ErrorKind::Damaged && error.to_string().ends_with(ARCHIVED)
+}
+
+/// An object that was to be deleted, and still takes room.
+#[derive(Clone)]
+pub(crate) struct Leftover {
+    pub(crate) fate: Fate,
+    pub(crate) why: Error,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Fate {
+    /// The store refused.
+    InPlace,
+    /// It is no longer listed or read. A later try may remove the version that the store keeps.
+    Hidden,
+    /// Like `Hidden`, but no later try can remove that version, or learn that it is gone.
+    Untraceable,
 }
 
 pub(crate) type VisitPacks<'a> = dyn FnMut(&[(PackId, u32)]) -> Result<()> + 'a;
@@ -108,8 +125,8 @@ pub(crate) trait Provider: Send + Sync {
     /// Returns all of `range`. A pack that is absent, too short or [archived](is_archived) is `Damaged`.
     fn read(&self, pack: PackId, range: Range<u32>) -> Result<Bytes>;
 
-    /// Removes packs, of which some may be absent.
-    fn delete(&self, packs: &[PackId]) -> Result<()>;
+    /// Removes packs, of which some may be absent. Returns those that the store keeps.
+    fn delete(&self, packs: &[PackId]) -> Result<Vec<(PackId, Leftover)>>;
 
     /// Shows `visit` all packs, with their sizes, some thousands at a time.
     fn list(&self, visit: &mut VisitPacks) -> Result<()>;

@@ -6,7 +6,11 @@ use blobferry_dsi::{Backend, ErrorKind, Policy, WriteMode};
 use futures::TryStreamExt;
 
 use super::fixture::{MIB, Repo, Session, noise, packs_in};
-use crate::{BlobBackend, Config};
+use crate::{
+    BlobBackend, Config,
+    catalog::Durability,
+    engine::providers::{State, roster},
+};
 
 async fn repo(replicas: u8) -> (Repo, Session) {
     let repo = Repo::with(|config| {
@@ -283,4 +287,23 @@ async fn all_copies_are_written_when_no_thread_can_be_started() {
     admin.put("g", &noise(2, 3 * MIB)).await;
     assert_copies(&admin, "g", 3).await;
     assert!(repo.scrub().await.is_clean());
+}
+
+#[tokio::test]
+async fn a_provider_that_is_listed_and_not_yet_labelled_does_not_stop_a_start() {
+    let mut repo =
+        Repo::embedded(|config| config.providers = vec![config.dir.join("a").to_str().unwrap().to_owned()])
+            .await;
+    let unsettle = repo.backend.core.catalog.write(Durability::Synced, |txn| {
+        for (id, record) in roster::all(txn)? {
+            roster::ROSTER.put(txn, &id, &roster::ProviderRecord { state: State::Joining, ..record });
+        }
+        Ok(())
+    });
+    unsettle.await.unwrap();
+    repo.backend.shutdown().await;
+    fs::remove_file(repo.config.dir.join("a/repository")).unwrap();
+    repo.reopen().await.unwrap();
+    repo.admin().await.put("f", &noise(1, MIB)).await;
+    assert_eq!(packs(&repo, "a").len(), 1);
 }

@@ -15,7 +15,10 @@ use super::{
 };
 use crate::{
     catalog::{Durability, Site, outbox},
-    engine::{peers::server_name, providers::Member},
+    engine::{
+        peers::server_name,
+        providers::{Member, Wait},
+    },
     provider::JournalFolder,
 };
 
@@ -103,7 +106,7 @@ impl Journal {
 
     /// Returns the providers that show no rival claim. It fails if one does, or if none can be listed.
     pub(super) fn check_ownership(&self) -> Result<Vec<Arc<Member>>> {
-        Ok(self.look_at_claims()?.into_iter().map(|(member, _)| member).collect())
+        Ok(self.look_at_claims(Wait::All)?.into_iter().map(|(member, _)| member).collect())
     }
 
     /// How often [`Self::answer_calls`] must run.
@@ -115,7 +118,7 @@ impl Journal {
     /// Checks the claims, and tells those who would take the providers over that this server runs.
     pub(crate) fn answer_calls(&self) -> Result<()> {
         let Some(own) = self.epoch.lock().clone() else { return Ok(()) };
-        for (_, claims) in self.look_at_claims()? {
+        for (_, claims) in self.look_at_claims(Wait::One)? {
             // The last server stopped just as this one joined it.
             if claims.is_released(own.position) {
                 self.catalog.gate().doubt();
@@ -176,10 +179,12 @@ impl Journal {
         outcome
     }
 
-    fn look_at_claims(&self) -> Result<Vec<(Arc<Member>, Claims)>> {
-        let (mut seen, mut failure) = (Vec::new(), None);
-        for member in self.copies.members()? {
-            match Claims::on(std::slice::from_ref(&member)) {
+    fn look_at_claims(&self, wait: Wait) -> Result<Vec<(Arc<Member>, Claims)>> {
+        let (members, mut seen, mut failure) = (self.copies.members()?, Vec::new(), None);
+        let listings =
+            self.copies.providers.call(&members, wait, |member| Claims::on(std::slice::from_ref(member)));
+        for (member, listing) in members.into_iter().zip(listings) {
+            match listing {
                 Ok(claims) => seen.push((member, claims)),
                 Err(error) => failure = Some(error),
             }

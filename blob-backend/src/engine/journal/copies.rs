@@ -17,7 +17,7 @@ use super::{
 use crate::{
     encoding::to_bytes,
     engine::{
-        providers::{Member, ProviderId, Providers},
+        providers::{Member, ProviderId, Providers, Wait},
         repository::Identity,
     },
     provider::JournalFolder,
@@ -50,9 +50,11 @@ impl Copies {
         members.retain(|member| member.is_writable());
         // One that was away may be back before the next probe.
         if members.iter().all(|member| member.away().is_some()) {
-            let faults: Vec<_> =
-                members.iter().map(|member| member.probe().map_err(|error| member.name_in(&error))).collect();
-            faults.into_iter().reduce(Result::or).transpose()?;
+            let probes = members.iter().zip(self.providers.probe(&members, Wait::One));
+            probes
+                .map(|(member, probe)| probe.map_err(|error| member.name_in(&error)))
+                .reduce(Result::or)
+                .transpose()?;
         }
         members.retain(|member| member.away().is_none());
         Ok(members)
@@ -91,12 +93,19 @@ impl Copies {
         let bytes = object::encode(&self.identity, name, content)?;
         let (mut holders, mut failure) =
             (Vec::new(), Error::new(ErrorKind::Unavailable, "the journal has no provider"));
-        for (member, outcome) in
-            members.iter().zip(self.providers.in_parallel(members, |member| put_bytes(member, name, &bytes)))
-        {
+        // These are due at a certain time, and one copy serves. Claims and checkpoints wait for every provider.
+        let wait = if matches!(name.kind, Kind::Segment | Kind::Answer | Kind::Released) {
+            Wait::One
+        } else {
+            Wait::All
+        };
+        let outcomes = self.providers.call(members, wait, move |member| {
+            member.provider()?.put_object(name.folder(), &name.to_string(), bytes.clone())
+        });
+        for (member, outcome) in members.iter().zip(outcomes) {
             match outcome {
                 Ok(()) => holders.push(member.clone()),
-                Err(error) => failure = error,
+                Err(error) => failure = member.name_in(&error),
             }
         }
         self.up_to_date.lock().retain(|id| holders.iter().any(|holder| holder.id == *id));
@@ -154,13 +163,13 @@ pub(super) fn remove_where(
     is_due: impl Fn(Name) -> bool,
 ) -> Result<()> {
     let provider = member.provider()?;
-    let mut due: Vec<_> = (provider.list_objects(folder)?.into_iter())
+    let (first, rest): (Vec<_>, Vec<_>) = (provider.list_objects(folder)?.into_iter())
         .filter_map(|(text, _)| Some((Name::parse_with_drafts(&text).filter(|name| is_due(*name))?, text)))
-        .collect();
+        .partition(|(name, _)| name.kind == Kind::Checkpoint);
     // A checkpoint goes before its parts, so that none is listed that is not whole.
-    due.sort_by_key(|(name, _)| name.kind != Kind::Checkpoint);
-    let due: Vec<_> = due.into_iter().map(|(_, text)| text).collect();
-    if due.is_empty() { Ok(()) } else { provider.delete_objects(folder, &due) }
+    [first, rest].into_iter().filter(|due| !due.is_empty()).try_for_each(|due| {
+        provider.delete_objects(folder, &due.into_iter().map(|(_, text)| text).collect::<Vec<_>>())
+    })
 }
 
 pub(super) fn unless_damaged<T>(outcome: Result<T>) -> Result<Option<T>> {

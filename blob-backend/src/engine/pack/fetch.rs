@@ -20,7 +20,7 @@ use crate::{
         providers::{Member, ProviderId},
         tree::{ChunkRef, Extent},
     },
-    provider::PackId,
+    provider::{PackId, is_archived},
 };
 
 /// Two chunks with at most this much between them are fetched in one read.
@@ -272,7 +272,8 @@ impl Core {
 
         self.providers.forget_cached(pack, range);
         // The fault may lie in the cache, or beyond the end of a pack that is cut short.
-        self.read_again(first, &mut outcomes, |error| error.kind() == ErrorKind::Damaged, true);
+        let may_differ = |error: &Error| error.kind() == ErrorKind::Damaged && !is_archived(error);
+        self.read_again(first, &mut outcomes, may_differ, true);
         let is_damaged = |outcome: &Result<Verified>| {
             outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Damaged)
         };

@@ -3,7 +3,10 @@
 //! Only a pack that the catalog knows to be dead goes unasked. One that it does not know, or that it
 //! registered and never saw used, may hold commits that this catalog has lost.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use blobferry_dsi::{Collected, Error, ErrorKind, Result};
 
@@ -15,7 +18,7 @@ use crate::{
         providers::{Member, ProviderId},
         repository::epoch_of,
     },
-    provider::{PackId, is_archived},
+    provider::{Fate, Leftover, PackId, is_archived},
 };
 
 /// Why a pack that no chunk of the catalog needs is on a provider.
@@ -36,25 +39,55 @@ impl Core {
         let everywhere: Vec<_> = members.iter().map(|member| member.id).collect();
         let fence = move |txn: &mut Txn| registry::fence_dead(txn, &packs, &everywhere);
         let fenced = self.catalog.write(Durability::Synced, fence).wait()?;
-        let packs: Vec<_> = fenced.iter().map(|(pack, _)| *pack).collect();
-        let is_in_reach = |member: &Member| {
-            may_delete_on(member) && fenced.iter().any(|(_, record)| record.copies.contains(&member.id))
+        let is_due = |member: &Member, pack: PackId, record: &PackRecord| {
+            may_delete_on(member) && record.copies.contains(&member.id) && !member.has_refused_to_delete(pack)
         };
-        let mut holders: BTreeSet<_> =
-            members.iter().filter(|member| member.is_writable()).map(|member| member.id).collect();
-        if members.iter().any(|member| is_in_reach(member)) {
+        let due: BTreeMap<_, _> = (fenced.iter())
+            .filter(|(pack, record)| members.iter().any(|member| is_due(member, *pack, record)))
+            .map(|(pack, record)| (*pack, &record.copies))
+            .collect();
+        // For each provider that has answered, the packs that it keeps.
+        let mut answers = BTreeMap::<ProviderId, BTreeMap<PackId, Fate>>::new();
+        if !due.is_empty() {
             // A write that failed may have left a part on a provider that the record does not name.
+            let packs = Vec::from_iter(due.keys().copied());
             for member in &self.record_deletions(&instance)? {
-                match member.provider()?.delete(&packs) {
-                    Ok(()) => drop(holders.remove(&member.id)),
+                match member.delete(&packs) {
+                    Ok(mut left) => {
+                        left.retain(|(pack, _)| due[pack].contains(&member.id));
+                        note_leftovers(member, &left, report);
+                        answers.insert(
+                            member.id,
+                            left.into_iter().map(|(pack, left)| (pack, left.fate)).collect(),
+                        );
+                    }
                     Err(error) => leave_behind(member, &error, report),
                 }
             }
         }
-        let forget = move |txn: &mut Txn| registry::forget_copies(txn, &packs, &holders);
-        for size in self.catalog.write(Durability::Deferred, forget).wait()? {
-            report.packs_removed += u64::from(size > 0);
-            report.bytes_removed += u64::from(size);
+        // The packs, by the providers that still have them, and by whether room was freed.
+        let mut groups = BTreeMap::<(BTreeSet<ProviderId>, bool), Vec<PackId>>::new();
+        for (pack, record) in &fenced {
+            let (mut holders, mut is_deleted, mut is_untraceable) = (BTreeSet::new(), false, false);
+            for member in
+                members.iter().filter(|member| member.is_writable() && record.copies.contains(&member.id))
+            {
+                match answers.get(&member.id).filter(|_| due.contains_key(pack)).map(|left| left.get(pack)) {
+                    Some(None) => is_deleted = true,
+                    Some(Some(Fate::Untraceable)) => is_untraceable = true,
+                    _ => drop(holders.insert(member.id)),
+                }
+            }
+            groups.entry((holders, is_deleted && !is_untraceable)).or_default().push(*pack);
+        }
+        for ((holders, is_freed), packs) in groups {
+            let forget = move |txn: &mut Txn| registry::forget_copies(txn, &packs, &holders);
+            for size in
+                self.catalog.write(Durability::Deferred, forget).wait()?.into_iter().filter(|_| is_freed)
+            {
+                report.packs_removed += u64::from(size > 0);
+                report.bytes_removed += u64::from(size);
+            }
         }
         Ok(())
     }
@@ -143,7 +176,7 @@ impl Core {
             let judge = move |txn: &mut Txn| judge_strays(txn, &packs, id, &in_reach, removes_unknown);
             let verdicts = self.catalog.write(Durability::Synced, judge).wait()?;
             let strays = listed.iter().zip(verdicts).filter_map(|(&pack, stray)| Some((pack, stray?)));
-            let (kept, doomed): (Vec<_>, Vec<_>) =
+            let (kept, mut doomed): (Vec<_>, Vec<_>) =
                 strays.partition(|(_, stray)| *stray == Stray::Unknown && !removes_unknown);
             let bytes = |strays: &[((PackId, u32), Stray)]| {
                 strays.iter().map(|((_, size), _)| u64::from(*size)).sum::<u64>()
@@ -154,7 +187,9 @@ impl Core {
                 if self.record_deletions(&instance)?.iter().all(|owned| owned.id != member.id) {
                     return Err(Error::new(ErrorKind::Unavailable, "its claims cannot be listed"));
                 }
-                member.provider()?.delete(&doomed.iter().map(|((pack, _), _)| *pack).collect::<Vec<_>>())?;
+                let left = member.delete(&doomed.iter().map(|((pack, _), _)| *pack).collect::<Vec<_>>())?;
+                note_leftovers(member, &left, report);
+                doomed.retain(|((pack, _), _)| left.iter().all(|(other, _)| other != pack));
             }
             report.packs_removed += doomed.len() as u64;
             report.bytes_removed += bytes(&doomed);
@@ -198,6 +233,13 @@ fn judge_strays(
 fn leave_behind(member: &Member, error: &Error, report: &mut Collected) {
     tracing::error!(error = %member.name_in(error), "unused packs are left in place until the next collection");
     report.unreadable += 1;
+}
+
+fn note_leftovers(member: &Member, left: &[(PackId, Leftover)], report: &mut Collected) {
+    if let Some((_, Leftover { why, .. })) = left.first() {
+        tracing::error!(packs = left.len(), error = %member.name_in(why), "unused packs still take room");
+        report.unreadable += left.len() as u64;
+    }
 }
 
 fn may_delete_on(member: &Member) -> bool {

@@ -62,6 +62,9 @@ impl Effort {
 impl Core {
     pub(crate) fn review_packs(&self, effort: Effort, report: &mut Collected) -> Result<()> {
         let standard = self.standard(effort)?;
+        if effort != Effort::Routine {
+            self.providers.forget_refusals();
+        }
         // Once all have answered, none begins a pack on a provider that is leaving.
         let peers = self.meet_peers()?;
         self.raise_replicas()?;
@@ -104,9 +107,9 @@ impl Core {
         self.refresh_providers()?;
         let patience = if effort == Effort::Routine { self.config.provider_timeout } else { Duration::ZERO };
         let (mut counting, mut leaving) = (BTreeSet::new(), BTreeSet::new());
+        // The outcome stays with the member, and keeps deletions off a provider that is not ours.
+        self.providers.probe_all();
         for member in self.providers.members() {
-            // The outcome stays with the member, and keeps deletions off a provider that is not ours.
-            let _ = member.probe();
             match member.state() {
                 State::Active if member.away().is_none_or(|(time, _)| time < patience) => {
                     counting.insert(member.id)

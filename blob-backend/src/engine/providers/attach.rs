@@ -6,7 +6,7 @@ use std::sync::{Arc, atomic::Ordering};
 use blobferry_dsi::{Error, ErrorKind, Result};
 
 use super::{
-    Given, Member, ProviderId, Providers, State,
+    Given, Member, ProviderId, Providers, State, Wait,
     roster::{self, OWN_FOLDER, ProviderRecord, REPLICAS},
 };
 use crate::{catalog::Catalog, engine::repository::RepositoryId, provider::Provider};
@@ -63,15 +63,14 @@ impl Providers {
     /// Takes up and probes the providers of `catalog` that are new to this server. Returns whether one of
     /// them keeps the journal.
     pub(crate) fn attach_listed(&self, catalog: &Catalog) -> Result<bool> {
-        let (_turn, mut has_new) = (self.refreshing.lock(), false);
+        let (_turn, mut new) = (self.refreshing.lock(), Vec::new());
         for (id, record) in catalog.read_blocking(roster::all)? {
             if record.state != State::Removed && self.member(id).is_none() {
-                let member = self.connect(id, record);
-                // The outcome stays with the member.
-                has_new |= member.probe().is_ok() && member.is_writable();
+                new.push(self.connect(id, record));
             }
         }
-        Ok(has_new)
+        let probes = self.probe(&new, Wait::All);
+        Ok(new.iter().zip(probes).any(|(member, probe)| probe.is_ok() && member.is_writable()))
     }
 
     /// Returns true if the provider is new to this server, and was found.
@@ -96,7 +95,7 @@ impl Providers {
             member.set_record(record);
             if is_joining && !member.is_remote() {
                 // The outcome is in this server's next heartbeat.
-                let _ = member.probe();
+                self.probe(&[member], Wait::Prompt);
             }
         }
         Ok(())

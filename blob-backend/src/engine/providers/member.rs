@@ -1,8 +1,9 @@
 //! One provider as this server knows it: how to reach it, and how it has been doing.
 
 use std::{
+    collections::HashMap,
     ops::Range,
-    sync::Arc,
+    sync::{Arc, Weak},
     time::{Duration, Instant},
 };
 
@@ -13,7 +14,7 @@ use parking_lot::Mutex;
 use super::roster::{self, ProviderId, ProviderRecord, State};
 use crate::{
     engine::repository::RepositoryId,
-    provider::{PackId, Priority, Provider},
+    provider::{Fate, Leftover, PackId, Priority, Provider},
 };
 
 /// After a failure, others are tried first for this long.
@@ -22,6 +23,8 @@ const DISTRUST: Duration = Duration::from_secs(10);
 const SPEED_MEMORY: Duration = Duration::from_secs(10);
 /// A request costs as much as moving this many bytes.
 const REQUEST_BYTES: f64 = 256.0 * 1024.0;
+/// A lock lasts for days and requests cost money, so a deletion that was refused is not tried at every collection.
+const REFUSAL_MEMORY: Duration = Duration::from_hours(6);
 
 pub(crate) struct Member {
     pub(crate) id: ProviderId,
@@ -30,6 +33,8 @@ pub(crate) struct Member {
     /// What its label must name.
     repository: RepositoryId,
     status: Mutex<Status>,
+    /// The packs that it would not delete, and when it said so.
+    refusals: Mutex<HashMap<PackId, Instant>>,
 }
 
 struct Status {
@@ -37,6 +42,8 @@ struct Status {
     /// Since when, and why, its label could not be found.
     away: Option<(Instant, Error)>,
     last_failure: Option<Instant>,
+    /// Alive while a call runs that its caller has stopped waiting for.
+    late_call: Weak<()>,
     /// A moving average of the seconds that reads take for each byte, and when it last changed.
     slowness: Option<(f64, Instant)>,
 }
@@ -52,7 +59,14 @@ impl Member {
             id,
             provider,
             repository,
-            status: Mutex::new(Status { record, away: None, last_failure: None, slowness: None }),
+            status: Mutex::new(Status {
+                record,
+                away: None,
+                last_failure: None,
+                late_call: Weak::new(),
+                slowness: None,
+            }),
+            refusals: Mutex::default(),
         }
     }
 
@@ -119,9 +133,26 @@ impl Member {
         self.status.lock().away.as_ref().map(|(since, error)| (since.elapsed(), error.clone()))
     }
 
+    pub(super) fn is_late(&self) -> bool {
+        self.status.lock().late_call.strong_count() > 0
+    }
+
+    pub(super) fn set_late(&self, call: Weak<()>) {
+        let mut status = self.status.lock();
+        if status.away.is_none() {
+            tracing::warn!(
+                provider = status.record.name,
+                "a provider is slow to answer; the others go on without it"
+            );
+        }
+        status.late_call = call;
+    }
+
     pub(super) fn is_distrusted(&self) -> bool {
         let status = self.status.lock();
-        status.away.is_some() || status.last_failure.is_some_and(|time| time.elapsed() < DISTRUST)
+        status.away.is_some()
+            || status.late_call.strong_count() > 0
+            || status.last_failure.is_some_and(|time| time.elapsed() < DISTRUST)
     }
 
     /// 0 if it is not known.
@@ -155,6 +186,27 @@ impl Member {
             }
             Err(error) => Err(self.note_failure(&error)),
         }
+    }
+
+    /// Like [`Provider::delete`], and remembers the refusals. Blocks.
+    pub(crate) fn delete(&self, packs: &[PackId]) -> Result<Vec<(PackId, Leftover)>> {
+        let left = self.provider()?.delete(packs)?;
+        let mut refusals = self.refusals.lock();
+        refusals.retain(|_, time| time.elapsed() < REFUSAL_MEMORY);
+        refusals.extend(
+            left.iter()
+                .filter(|(_, left)| left.fate != Fate::Untraceable)
+                .map(|(pack, _)| (*pack, Instant::now())),
+        );
+        Ok(left)
+    }
+
+    pub(crate) fn has_refused_to_delete(&self, pack: PackId) -> bool {
+        self.refusals.lock().get(&pack).is_some_and(|time| time.elapsed() < REFUSAL_MEMORY)
+    }
+
+    pub(super) fn forget_refusals(&self) {
+        self.refusals.lock().clear();
     }
 
     fn note_failure(&self, error: &Error) -> Error {

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use blobferry_dsi::{Error, ErrorKind, ProviderInfo, ProviderState, Result};
 
 use super::{
-    Given, Member, ProviderId, State,
+    Given, Member, ProviderId, State, Wait,
     roster::{self, ProviderRecord, REPLICAS, ROSTER},
 };
 use crate::{
@@ -16,7 +16,9 @@ use crate::{
 impl Core {
     /// Fails if the repository has providers, and this server reaches none.
     pub(crate) fn require_a_provider(&self) -> Result<()> {
-        let members = self.providers.members();
+        let mut members = self.providers.members();
+        // Another server that is starting may have listed one, and not labelled it yet.
+        members.retain(|member| member.state() != State::Joining);
         let faults = members.iter().map(|member| Some((member, member.away()?.1)));
         let first = faults.collect::<Option<Vec<_>>>().and_then(|all| all.into_iter().next());
         let Some((member, error)) = first else { return Ok(()) };
@@ -43,7 +45,8 @@ impl Core {
         self.refresh_providers()?;
         let members = self.providers.members();
         // The others were probed when they were attached.
-        members.iter().filter(|member| required.contains(&member.id)).for_each(|member| drop(member.probe()));
+        let given: Vec<_> = members.iter().filter(|member| required.contains(&member.id)).cloned().collect();
+        self.providers.probe(&given, Wait::All);
         let away: Vec<_> = members.iter().filter_map(|member| Some((member, member.away()?.1))).collect();
         self.beat()?;
         let peers = self.peers_now()?;
@@ -54,10 +57,7 @@ impl Core {
                 return Err(self.out_of_reach(member, "this server", &error.to_string()));
             }
         }
-        members
-            .iter()
-            .filter(|member| required.contains(&member.id))
-            .try_for_each(|member| self.activate(member))?;
+        given.iter().try_for_each(|member| self.activate(member))?;
         let replicas = self.config.replicas;
         let check = move |txn: &mut Txn| {
             let (key, wanted) = ("replicas".to_owned(), replicas.map(std::num::NonZero::get));
@@ -111,7 +111,7 @@ impl Core {
             }
             Ok(())
         })?;
-        let describe = |member: &Arc<Member>| {
+        let describe = |(member, probe): (&Arc<Member>, Result<()>)| {
             let ProviderRecord { name, location, state } = member.record();
             let state = match state {
                 State::Joining => ProviderState::Joining,
@@ -120,10 +120,12 @@ impl Core {
             };
             let mut info = ProviderInfo::new(name, location, state);
             (info.packs, info.bytes) = held.get(&member.id).copied().unwrap_or_default();
-            info.fault = member.probe().err().map(|error| error.to_string());
+            info.fault = probe.err().map(|error| error.to_string());
             info
         };
-        let mut all: Vec<_> = self.providers.members().iter().map(describe).collect();
+        let members = self.providers.members();
+        let mut all: Vec<_> =
+            members.iter().zip(self.providers.probe(&members, Wait::Prompt)).map(describe).collect();
         all.sort_by(|a, b| a.name.cmp(&b.name));
         Ok(all)
     }
@@ -131,10 +133,12 @@ impl Core {
     /// Fails unless the catalog answers, and enough providers do for a new pack.
     pub(crate) fn check_providers(&self) -> Result<()> {
         self.refresh_providers()?;
-        let active = self.providers.members().into_iter().filter(|member| member.state() == State::Active);
-        let (reached, away): (Vec<_>, Vec<_>) = active
-            .map(|member| member.probe().map_err(|error| member.name_in(&error)))
-            .partition(Result::is_ok);
+        let mut active = self.providers.members();
+        active.retain(|member| member.state() == State::Active);
+        let (reached, away): (Vec<_>, Vec<_>) =
+            (active.iter().zip(self.providers.probe(&active, Wait::Prompt)))
+                .map(|(member, probe)| probe.map_err(|error| member.name_in(&error)))
+                .partition(Result::is_ok);
         if reached.len() >= self.providers.replicas(0) {
             return Ok(());
         }

@@ -4,6 +4,7 @@
 //! compacted like any other: its live chunks are verified and written into a new pack.
 
 mod attach;
+mod calls;
 mod member;
 mod membership;
 pub(crate) mod roster;
@@ -21,6 +22,7 @@ use blobferry_dsi::{Error, ErrorKind, Result};
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 
+pub(crate) use calls::Wait;
 pub(crate) use member::Member;
 pub(crate) use membership::check_room_for;
 pub(crate) use roster::{Given, ProviderId, State};
@@ -86,6 +88,11 @@ impl Providers {
         active.any(|member| {
             room(&member).is_some_and(|room| room < NEARLY_FULL_PACKS * self.config.pack_size as u64)
         })
+    }
+
+    /// Has the next collection ask again for the deletions that providers have refused.
+    pub(crate) fn forget_refusals(&self) {
+        self.members().iter().for_each(|member| member.forget_refusals());
     }
 
     pub(crate) fn any_is_remote(&self) -> bool {
@@ -173,30 +180,5 @@ impl Providers {
             class.rotate_left(first);
         }
         classes.concat()
-    }
-
-    /// Runs `work` for all `members` at once, and returns the outcomes in their order. Work that gets no
-    /// thread of its own runs on this one.
-    pub(super) fn in_parallel<T: Send>(
-        &self,
-        members: &[Arc<Member>],
-        work: impl Fn(&Member) -> Result<T> + Sync,
-    ) -> Vec<Result<T>> {
-        let Some((first, others)) = members.split_first() else { return Vec::new() };
-        std::thread::scope(|scope| {
-            let threads: Vec<_> = others
-                .iter()
-                .map(|member| {
-                    std::thread::Builder::new()
-                        .stack_size(self.config.copy_stack_bytes)
-                        .spawn_scoped(scope, || work(member))
-                })
-                .collect();
-            let others = others.iter().zip(threads).map(|(member, thread)| match thread {
-                Ok(thread) => thread.join().unwrap_or_else(|_| Err(crate::closed())),
-                Err(_) => work(member),
-            });
-            std::iter::once(work(first)).chain(others).collect()
-        })
     }
 }

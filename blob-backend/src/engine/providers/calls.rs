@@ -1,0 +1,116 @@
+//! Calling several providers at once, so that one which hangs does not hold up the others. Everything blocks.
+
+use std::{
+    sync::{Arc, mpsc},
+    time::{Duration, Instant},
+};
+
+use blobferry_dsi::{Error, ErrorKind, Result};
+
+use super::{Member, Providers};
+
+/// How long a call that need not hear from every provider waits for a slow one.
+const GRACE: Duration = Duration::from_secs(5);
+
+/// Whose answers a call waits for. Work that is not waited for goes on in its thread. Until that ends, its
+/// provider is late: it is tried last for packs, and only calls that wait for all include it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Wait {
+    All,
+    /// The first success however long it takes, and those that come within [`GRACE`] of it.
+    One,
+    /// Those that come within [`GRACE`].
+    Prompt,
+}
+
+impl Providers {
+    /// The outcomes are in the order of `members`, and also stay with each.
+    pub(crate) fn probe(&self, members: &[Arc<Member>], wait: Wait) -> Vec<Result<()>> {
+        self.call(members, wait, |member| member.probe())
+    }
+
+    /// The regular look at the providers. One that is alone is needed whatever its state.
+    pub(crate) fn watch(&self) {
+        let members = self.members();
+        if members.len() > 1 || members.iter().any(|member| member.away().is_some()) {
+            self.probe(&members, Wait::Prompt);
+        }
+    }
+
+    /// Brings what is known of every provider up to date. Only one that was in reach is waited for.
+    pub(crate) fn probe_all(&self) {
+        let (away, others): (Vec<_>, Vec<_>) =
+            self.members().into_iter().partition(|member| member.away().is_some());
+        self.probe(&others, Wait::All);
+        self.probe(&away, Wait::Prompt);
+    }
+
+    /// Runs `work` for all `members` at once, and returns the outcomes in their order.
+    pub(crate) fn call<T: Send + 'static>(
+        &self,
+        members: &[Arc<Member>],
+        wait: Wait,
+        work: impl Fn(&Arc<Member>) -> Result<T> + Send + Sync + 'static,
+    ) -> Vec<Result<T>> {
+        if wait == Wait::All || wait == Wait::One && members.len() == 1 {
+            return self.in_parallel(members, work);
+        }
+        let includes_late = wait == Wait::One && members.iter().all(|member| member.is_late());
+        let (work, (sender, receiver)) = (Arc::new(work), mpsc::channel());
+        let mut running = Vec::new();
+        for (index, member) in
+            members.iter().enumerate().filter(|(_, member)| includes_late || !member.is_late())
+        {
+            let (work, sender, member, alive) = (work.clone(), sender.clone(), member.clone(), Arc::new(()));
+            running.push((index, Arc::downgrade(&alive)));
+            let run = move || {
+                let _alive = &alive;
+                let _ = sender.send((index, work(&member)));
+            };
+            if self.thread().spawn(run.clone()).is_err() {
+                run();
+            }
+        }
+        drop(sender);
+        let mut outcomes: Vec<_> = members.iter().map(|member| Err(no_answer(member))).collect();
+        let mut deadline = (wait == Wait::Prompt).then(|| Instant::now() + GRACE);
+        while let Ok((index, outcome)) = receiver.recv_timeout(
+            deadline.map_or(Duration::MAX, |time| time.saturating_duration_since(Instant::now())),
+        ) {
+            deadline = deadline.or(outcome.is_ok().then(|| Instant::now() + GRACE));
+            outcomes[index] = outcome;
+            running.retain(|(other, _)| *other != index);
+        }
+        running.into_iter().for_each(|(index, alive)| members[index].set_late(alive));
+        outcomes
+    }
+
+    /// Like `call` with [`Wait::All`], for work that borrows. Work that gets no thread of its own runs on this one.
+    pub(super) fn in_parallel<T: Send>(
+        &self,
+        members: &[Arc<Member>],
+        work: impl Fn(&Arc<Member>) -> Result<T> + Sync,
+    ) -> Vec<Result<T>> {
+        let Some((first, others)) = members.split_first() else { return Vec::new() };
+        std::thread::scope(|scope| {
+            let threads: Vec<_> =
+                others.iter().map(|member| self.thread().spawn_scoped(scope, || work(member))).collect();
+            let others = others.iter().zip(threads).map(|(member, thread)| match thread {
+                Ok(thread) => thread.join().unwrap_or_else(|_| Err(crate::closed())),
+                Err(_) => work(member),
+            });
+            std::iter::once(work(first)).chain(others).collect()
+        })
+    }
+
+    fn thread(&self) -> std::thread::Builder {
+        std::thread::Builder::new().stack_size(self.config.copy_stack_bytes)
+    }
+}
+
+/// The last fault that is known, if there is one.
+fn no_answer(member: &Member) -> Error {
+    member
+        .away()
+        .map_or_else(|| Error::new(ErrorKind::Unavailable, "it does not answer in time"), |(_, error)| error)
+}
