@@ -60,8 +60,9 @@ impl Core {
     /// is plainly sound.
     fn scrub_packs(&self, report: &mut ScrubReport) -> Result<HashSet<PackId>> {
         self.refresh_providers()?;
+        self.providers.probe_all();
         for member in self.providers.members().iter().filter(|member| member.state() != State::Joining) {
-            member.probe().unwrap_or_else(|error| report.add_fault(member.name_in(&error).to_string()));
+            member.away().inspect(|(_, error)| report.add_fault(member.name_in(error).to_string()));
         }
         let mut doubtful = HashSet::new();
         self.catalog.for_each_sound_row(&PACKS, |pack, record| {
