@@ -116,10 +116,15 @@ impl Client {
     pub async fn purge_all(&mut self, path: &str) -> Result<u64> {
         // Before anything is removed.
         self.session().await?.require(Verb::Purge).await?;
-        if self.is_dir(path).await? {
+        let is_folder = self.is_dir(path).await?;
+        if is_folder {
             self.remove_all(path).await?;
         }
-        self.purge(path).await
+        match self.purge(path).await {
+            // A folder that held no files leaves nothing to purge.
+            Err(error) if is_folder && error.kind() == ErrorKind::NotFound => Ok(0),
+            purged => purged,
+        }
     }
 
     /// The policies of a file or folder.

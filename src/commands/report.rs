@@ -35,9 +35,12 @@ fn describe(kind: ErrorKind) -> (u8, Option<&'static str>) {
         ErrorKind::Incomplete => (9, Some("copy the file again once nothing is writing to it")),
         ErrorKind::Conflict => (10, None),
         ErrorKind::Unsupported => (11, None),
-        ErrorKind::Damaged => {
-            (12, Some("upload the content again, or delete the versions that `blobferry scrub` names"))
-        }
+        ErrorKind::Damaged => (
+            12,
+            Some(
+                "upload the content again without --sync, or delete the versions that `blobferry scrub` names",
+            ),
+        ),
         _ => (1, None),
     }
 }

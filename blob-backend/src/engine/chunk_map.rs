@@ -50,6 +50,8 @@ impl Snapshot {
     }
 
     fn map_blocking(&self, range: Range<u64>, limit: usize) -> Result<Vec<MappedChunk>> {
+        // A mirror stays open for days, and asks again about what was lost.
+        self.checked_packs.forget_faults();
         let extents = self.whole_extents(range, limit)?;
         let (mut mapped, mut rehashed) = (Vec::with_capacity(extents.len()), 0);
         for (extent, is_stored) in extents.iter().zip(self.are_stored(&extents)?) {

@@ -55,15 +55,16 @@ impl Namespace {
             return Err(ErrorKind::DirectoryNotEmpty.into());
         }
         attempts::drop_all(txn, &folder)?;
-        if !DELETED.any(txn, &folder)? {
-            return entry::destroy(txn, &slot, entry.target);
-        }
-        shares::end_all(txn, entry.target)?;
-        // Without its policy, a stricter one from above would apply to the histories in it.
+        // Only the owner ends a policy. Without it, a stricter one from above would apply to the histories
+        // in the folder, and to what is put into it once it is made again.
         let is_owner = self.owns(account_of(path));
         if is_owner {
             POLICIES.remove(txn, &entry.target);
         }
+        if !DELETED.any(txn, &folder)? && POLICIES.get(txn, &entry.target)?.is_none() {
+            return entry::destroy(txn, &slot, entry.target);
+        }
+        shares::end_all(txn, entry.target)?;
         entry::hide(txn, &slot, entry, is_owner)
     }
 

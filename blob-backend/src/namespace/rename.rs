@@ -106,6 +106,13 @@ impl Namespace {
         if !is_owner && only.is_none() {
             require_no_stricter_retention(txn, moved.target, new_slot.0)?;
         }
+        if !is_owner
+            && (only.is_none() || entry::history(txn, &new_slot)?.is_none())
+            && let Some(displaced) = entry::occupant(txn, &new_slot)?
+            && POLICIES.get(txn, &displaced.target)?.is_some_and(|own| own.has_retention())
+        {
+            return Err(denied("the owner has set a retention rule on that name, which the move would end"));
+        }
         let survey = survey.filter(|survey| Some(survey.folder) == moved.folder());
         if let (Some(folder), None) = (moved.folder(), survey)
             && (changes_owner || to.is_longer_or_deeper_than(from))

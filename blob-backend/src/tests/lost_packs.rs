@@ -93,3 +93,16 @@ async fn the_collector_rescues_what_lies_before_the_cut() {
     assert_comes_clean(&repo).await;
     user.assert_holds("head", &content[..100_000]).await;
 }
+
+#[tokio::test]
+async fn an_open_map_shows_a_pack_that_has_come_back() {
+    let repo = Repo::embedded(|_| {}).await;
+    let user = repo.login("alice").await;
+    user.put("f", &noise(1, 1000)).await;
+    let (pack, aside) = (repo.packs().remove(0), repo.config.dir.join("aside"));
+    let reader = user.deltas().open_chunks(&user.path("f")).await.unwrap();
+    for (from, to, is_there) in [(&pack, &aside, false), (&aside, &pack, true)] {
+        fs::rename(from, to).unwrap();
+        assert_eq!(reader.map(0..1000, 1).await.unwrap()[0].hash.is_some(), is_there);
+    }
+}

@@ -183,6 +183,21 @@ async fn a_folder_that_a_sharer_removes_keeps_its_rule() {
 }
 
 #[tokio::test]
+async fn a_sharer_cannot_swap_a_folder_with_a_rule_for_one_without() {
+    let (repo, alice, bob) = shared_folder().await;
+    mkdir(&alice, "d/archive").await;
+    keep(&alice, "d", 1, None).await;
+    keep(&alice, "d/archive", 9, None).await;
+    let [archive, other] = ["d/archive", "d/other"].map(|name| alice.path(name));
+    bob.0.remove_dir(&archive).await.unwrap();
+    bob.0.create_dir(&other).await.unwrap();
+    assert_eq!(bob.0.rename(&other, &archive).await.unwrap_err().kind(), PermissionDenied);
+    bob.0.create_dir(&archive).await.unwrap();
+    put_three_versions(&alice, "d/archive/f").await;
+    assert_eq!(repo.collect().await.versions_expired, 0);
+}
+
+#[tokio::test]
 async fn a_revocation_that_would_not_end_the_access_is_refused_and_names_the_share() {
     let (_repo, alice, bob) = shared_folder().await;
     alice.put("d/f", &noise(1, 100)).await;

@@ -93,7 +93,7 @@ impl Copier {
         let (is_input, is_to_server) = (*from == Place::Stdio, matches!(to, Place::Remote(_)));
         let is_range = slice.or(self.slice).is_some();
         let fault = if !is_to_server && !matches!(from, Place::Remote(_)) {
-            "the source or the destination must be a gsiftp:// URL"
+            "the source or the destination must be a gsiftp:// URL, such as gsiftp://HOST/~/PATH"
         } else if !is_to_server && self.terms != Terms::default() {
             "an expected version or a message needs a destination on a server"
         } else if slice.and(self.slice).is_some() {

@@ -144,6 +144,13 @@ fn hidden_beside(destination: &Path, mode: u32) -> io::Result<NamedTempFile> {
     (tempfile::Builder::new().prefix(PREFIX).suffix(".part"))
         .permissions(Permissions::from_mode(mode))
         .tempfile_in(folder_of(destination))
+        .map_err(|error| match error.kind() {
+            kind @ (io::ErrorKind::PermissionDenied | io::ErrorKind::ReadOnlyFilesystem) => io::Error::new(
+                kind,
+                format!("a download goes to a new hidden file first, and its folder takes none: {kind}"),
+            ),
+            _ => error,
+        })
 }
 
 fn folder_of(absolute: &Path) -> &Path {

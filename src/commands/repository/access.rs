@@ -140,7 +140,10 @@ impl Action for Quota {
             format!("user        {}", quota.user),
             format!("limit       {limit}"),
             format!("used        {}", HumanBytes(quota.used_bytes)),
-            format!("deleted     {}, purged when room is needed", HumanBytes(quota.deleted_bytes)),
+            format!(
+                "deleted     {}; what the owner deleted is purged when room is needed",
+                HumanBytes(quota.deleted_bytes)
+            ),
         ];
         lines.extend(
             (quota.unfinished.iter())

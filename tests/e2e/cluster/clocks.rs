@@ -3,20 +3,15 @@
 use super::alice;
 use crate::{
     harness::{
+        clock::off_by,
         data::{MIB, Scratch, noise},
-        process::{Launch, command, wait_for},
+        process::wait_for,
         raw::{Blocks, Control},
         server::{Dsi, Server, Setup},
         services::Services,
     },
     repository::{admin, numbers, put},
 };
-
-/// Words for `env` that put the time of day ahead by `offset`, and leave the monotonic clock alone.
-fn ahead(offset: &str) -> [String; 3] {
-    let library = command("faketime").args(["-m", "now", "printenv", "LD_PRELOAD"]).run().succeeds();
-    [format!("LD_PRELOAD={}", library.trim()), format!("FAKETIME=+{offset}"), "DONT_FAKE_MONOTONIC=1".into()]
-}
 
 /// Makes a version that is kept for an hour, and a deleted file.
 fn make_history(server: &Server) {
@@ -29,6 +24,7 @@ fn make_history(server: &Server) {
 }
 
 fn assert_gc_keeps_history(server: &Server) {
+    assert!(!server.process.stderr().contains("cannot be preloaded"), "libfaketime is missing");
     admin(server).run("gc @").succeeds();
     assert_eq!(numbers(&alice(server), "kept"), [1, 2]);
     alice(server).expect(".versions/deleted/1", &noise(3, 1000));
@@ -50,7 +46,7 @@ fn a_server_that_joins_days_ahead_purges_nothing_and_breaks_no_upload() {
     data.block(0, &content[..MIB]);
     wait_for("a marker", || upload.reply().text.contains("0-1048576").then_some(()));
 
-    let mut wrong = setup().wrapper(ahead("8d")).start();
+    let mut wrong = setup().wrapper(off_by("+8d")).start();
     assert_gc_keeps_history(&wrong);
     data.block(MIB, &content[MIB..]);
     data.end_of_file(1);
@@ -70,7 +66,7 @@ fn a_lone_server_that_starts_days_ahead_purges_nothing() {
     server.stop();
     let folder = server.setup.store().ancestors().nth(2).unwrap().to_owned();
     for _restart in 0..2 {
-        let wrong = Setup::new(Dsi::Blob).folder(&folder).wrapper(ahead("8d")).start();
+        let wrong = Setup::new(Dsi::Blob).folder(&folder).wrapper(off_by("+8d")).start();
         assert_gc_keeps_history(&wrong);
     }
     server.restart();

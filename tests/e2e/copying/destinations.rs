@@ -119,6 +119,9 @@ fn a_file_that_no_rename_can_replace_is_overwritten() {
     assert_same(&desk.read("theirs"), &content, "another user's file");
     assert_eq!(access_of(&theirs), before);
     assert_eq!(files_below(&desk.folder.path("")).len(), 4);
+
+    chown(desk.folder.write("closed/file", &old).parent().unwrap(), Some(1234), None).unwrap();
+    download(&["setpriv", "--bounding-set=-dac_override"], "closed/file").fails_with("its folder takes none");
 }
 
 #[test]

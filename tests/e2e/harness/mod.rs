@@ -3,6 +3,7 @@
 // The tests and the benchmark each use a part.
 #![allow(dead_code)]
 
+pub(crate) mod clock;
 pub(crate) mod crowd;
 pub(crate) mod data;
 pub(crate) mod disk;

@@ -44,6 +44,9 @@ fn gc_returns_the_space_that_no_version_needs() {
     alice.fails("versions @f", 3, "no such");
     assert_eq!(alice.json("rm --purge @d")["removed"], 0);
     assert_eq!(alice.json("rm -r --purge @d")["removed"], 1);
+    alice.run("mkdir -p @d/empty").succeeds();
+    assert_eq!(alice.json("rm -r --purge @d")["removed"], 0);
+    alice.fails("rm -r --purge @d", 3, "no such");
     admin.run("gc @").succeeds();
     assert_eq!(pack_bytes(&server), 0);
     assert!(server.process.stderr().contains("SITE RMVERSION path=~/f version=3"));

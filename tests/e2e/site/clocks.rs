@@ -4,19 +4,16 @@ use std::fs;
 
 use super::{FirstRun, ISSUE_JANE, LOG_IN, read};
 use crate::harness::{
+    clock::{FAKE_TIME, off_by},
     data::Scratch,
-    process::{Launch, command, wait_for},
+    process::{Launch, wait_for},
 };
 
 /// Its clock is off by what the file `clock` says at each moment.
 fn start_with_clock(scratch: &Scratch, offset: &str, flags: &str) -> FirstRun {
-    // The `faketime` command would leave the server running when it is killed.
-    let library = command("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]).run().succeeds();
     let mut serve = FirstRun::command(scratch, "data", flags);
-    serve
-        .env("LD_PRELOAD", library.trim())
-        .env("FAKETIME_TIMESTAMP_FILE", scratch.write("clock", offset.as_bytes()));
-    serve.env("FAKETIME_NO_CACHE", "1").env("FAKETIME_DONT_FAKE_MONOTONIC", "1").launch().into()
+    serve.envs(FAKE_TIME).env("FAKETIME_TIMESTAMP_FILE", scratch.write("clock", offset.as_bytes()));
+    serve.env("FAKETIME_NO_CACHE", "1").launch().into()
 }
 
 #[test]
@@ -25,7 +22,7 @@ fn a_client_whose_clock_is_wrong_is_told_so() {
     start_with_clock(&scratch, "-30d", "").stop();
     let server = FirstRun::start(&scratch, "data", "");
     let fails = |offset: &str, client: &str, cause: &str| {
-        let script = format!("FAKETIME_DONT_FAKE_MONOTONIC=1 faketime -m -f {offset} {client}");
+        let script = format!("env '{}' {client}", off_by(offset).join("' '"));
         server.run(&scratch, "data", &script).fails_with(cause);
     };
     let ours = "blobferry cp /etc/os-release $BLOBFERRY_URL/public/file";

@@ -25,10 +25,16 @@ const MAX_REMEMBERED: usize = 16_384;
 /// Checks that wait for an object store at one time.
 const REMOTE_CHECKS: usize = 16;
 
-/// The packs that one upload or reader has found whole, or is checking. A pack that is not whole is
-/// forgotten, since it may come back.
+/// The packs that one upload or reader has checked, or is checking.
 #[derive(Default)]
 pub(crate) struct CheckedPacks(Mutex<HashMap<PackId, Arc<OnceLock<Readable>>>>);
+
+impl CheckedPacks {
+    /// Has the packs that were not whole checked again, since they may have come back.
+    pub(crate) fn forget_faults(&self) {
+        self.0.lock().retain(|_, check| check.get().is_none_or(|pack| *pack == Readable::Whole));
+    }
+}
 
 /// How much of a pack its best copy has.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -82,7 +88,6 @@ impl Core {
             if known.len() >= MAX_REMEMBERED {
                 known.clear();
             }
-            known.retain(|_, check| check.get().is_none_or(|pack| *pack == Readable::Whole));
             Vec::from_iter(packs.into_iter().map(|pack| (pack, known.entry(pack).or_default().clone())))
         };
         let run = |(pack, check): &(PackId, Arc<OnceLock<Readable>>)| {
