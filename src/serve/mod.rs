@@ -26,7 +26,7 @@ use blobferry_ftp_proto::escape_invisible;
 use blobferry_ftp_server::{Config, Server};
 use data_folder::DataFolder;
 use first_run::FirstRun;
-use monitor::Monitor;
+use monitor::{Monitor, Watched};
 pub(crate) use options::Options;
 use settings::Settings;
 pub(crate) use stopped::StoppedStore;
@@ -60,15 +60,20 @@ async fn serve(options: Options) -> Result<()> {
     logging::start(settings.log, settings.log_format);
     settings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     if is_check {
-        return check(&settings);
+        return check(&settings).await;
     }
     let _lock = settings.uses_data_folder().then(|| DataFolder::lock(&settings.data)).transpose()?;
     let listener = bind(&settings.listen).await?;
     let site = settings.credentials.as_ref().map(|files| site::load(files, &settings)).transpose()?;
     // Unless it is handled, a SIGHUP ends the server while the store opens.
     let hangups = signal(SignalKind::hangup())?;
+    // Probes are answered while the store opens, which may wait for its database.
+    let monitor = match &settings.monitor {
+        Some(address) => Some(Monitor::start(bind(address).await?)?),
+        None => None,
+    };
     let backend = open_backend(&settings).await?;
-    let outcome = serve_backend(&settings, listener, site, hangups, backend.clone()).await;
+    let outcome = serve_backend(&settings, listener, site, hangups, monitor, backend.clone()).await;
     backend.shutdown().await;
     outcome
 }
@@ -79,6 +84,7 @@ async fn serve_backend(
     listener: TcpListener,
     site: Option<Site>,
     hangups: Signal,
+    monitor: Option<Arc<Monitor>>,
     backend: Arc<dyn Backend>,
 ) -> Result<()> {
     let address = listener.local_addr()?;
@@ -99,12 +105,9 @@ async fn serve_backend(
     site::watch(config.site.clone(), hangups);
 
     let (server, (draining, hurried)) = (Server::new(config, backend.clone()), stop_signals()?);
-    if let Some(address) = &settings.monitor {
-        let listener = bind(address).await?;
-        greeting += &format!("Monitoring on http://{}\n", listener.local_addr()?);
-        let monitor =
-            Monitor { metrics: server.metrics(), backend: backend.clone(), draining: draining.clone() };
-        tokio::spawn(monitor.serve(listener));
+    if let Some(monitor) = monitor {
+        greeting += &format!("Monitoring on http://{}\n", monitor.address);
+        monitor.watch(Watched { metrics: server.metrics(), backend, draining: draining.clone() });
     }
     // Nobody need be reading.
     let _ = std::io::stdout().write_all(greeting.as_bytes());
@@ -114,7 +117,7 @@ async fn serve_backend(
 
 /// Reads what a start would read, and touches neither the store nor the network. Unlike a start, it
 /// fails for a bad line in the grid-mapfile.
-fn check(settings: &Settings) -> Result<()> {
+async fn check(settings: &Settings) -> Result<()> {
     let gridmap = match &settings.credentials {
         Some(credentials) => site::load(credentials, settings).map(|_| credentials.gridmap.clone())?,
         None => settings.data.join(first_run::GRIDMAP),
@@ -123,7 +126,7 @@ fn check(settings: &Settings) -> Result<()> {
         let map = GridMap::load_good_lines(&gridmap)?;
         ensure!(map.warnings().is_empty(), "bad grid-mapfile: {}", map.warnings().join("\n  "));
     }
-    store::config(settings)?;
+    BlobBackend::check_config(store::config(settings)?).await?;
     Ok(writeln!(std::io::stdout(), "The configuration is valid.")?)
 }
 

@@ -1,6 +1,13 @@
 //! The HTTP port for Prometheus and for probes.
 
-use std::{collections::VecDeque, convert::Infallible, sync::Arc, time::Duration};
+use std::{
+    collections::VecDeque,
+    convert::Infallible,
+    io,
+    net::SocketAddr,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use blobferry_dsi::Backend;
 use blobferry_ftp_server::Metrics;
@@ -18,14 +25,30 @@ const CHECK_TIME: Duration = Duration::from_secs(3);
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 pub(super) struct Monitor {
+    pub(super) address: SocketAddr,
+    /// Empty while the server starts.
+    server: OnceLock<Watched>,
+}
+
+pub(super) struct Watched {
     pub(super) metrics: Metrics,
     pub(super) backend: Arc<dyn Backend>,
     pub(super) draining: CancellationToken,
 }
 
 impl Monitor {
-    pub(super) async fn serve(self, listener: TcpListener) {
-        let (monitor, mut open) = (Arc::new(self), VecDeque::<JoinHandle<()>>::new());
+    pub(super) fn start(listener: TcpListener) -> io::Result<Arc<Self>> {
+        let monitor = Arc::new(Self { address: listener.local_addr()?, server: OnceLock::new() });
+        tokio::spawn(monitor.clone().serve(listener));
+        Ok(monitor)
+    }
+
+    pub(super) fn watch(&self, server: Watched) {
+        self.server.get_or_init(|| server);
+    }
+
+    async fn serve(self: Arc<Self>, listener: TcpListener) {
+        let mut open = VecDeque::<JoinHandle<()>>::new();
         loop {
             let Ok((socket, _)) = listener.accept().await else {
                 tokio::time::sleep(CHECK_TIME).await;
@@ -35,7 +58,7 @@ impl Monitor {
             if open.len() >= MAX_CONNECTIONS {
                 open.pop_front().inspect(JoinHandle::abort);
             }
-            let monitor = monitor.clone();
+            let monitor = self.clone();
             open.push_back(tokio::spawn(async move {
                 let service = service_fn(|request| monitor.answer(request.uri().path().to_owned()));
                 let connection =
@@ -46,10 +69,11 @@ impl Monitor {
     }
 
     async fn answer(&self, path: String) -> Result<Response<String>, Infallible> {
-        let (status, text) = match &*path {
-            "/metrics" => (StatusCode::OK, self.metrics.to_text()),
-            "/healthz" => (StatusCode::OK, "ok\n".to_owned()),
-            "/readyz" => match self.readiness().await {
+        let (status, text) = match (&*path, self.server.get()) {
+            ("/healthz", _) => (StatusCode::OK, "ok\n".to_owned()),
+            ("/metrics" | "/readyz", None) => (StatusCode::SERVICE_UNAVAILABLE, "starting\n".to_owned()),
+            ("/metrics", Some(server)) => (StatusCode::OK, server.metrics.to_text()),
+            ("/readyz", Some(server)) => match server.readiness().await {
                 Ok(()) => (StatusCode::OK, "ready\n".to_owned()),
                 Err(why) => (StatusCode::SERVICE_UNAVAILABLE, why + "\n"),
             },
@@ -61,7 +85,9 @@ impl Monitor {
         *response.status_mut() = status;
         Ok(response)
     }
+}
 
+impl Watched {
     async fn readiness(&self) -> Result<(), String> {
         if self.draining.is_cancelled() {
             return Err("shutting down".to_owned());

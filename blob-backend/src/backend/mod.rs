@@ -31,6 +31,11 @@ impl BlobBackend {
         Ok(Self::on(tokio::task::spawn_blocking(move || Core::open(config)).await??))
     }
 
+    /// Refuses a catalog URL or S3 settings with which `open` would fail. Touches neither the store nor the network.
+    pub async fn check_config(config: Config) -> Result<()> {
+        tokio::task::spawn_blocking(move || Core::check_config(&config)).await?
+    }
+
     /// Rebuilds the catalog of a store that has none from a backup, and finds the chunks that
     /// compaction has moved since. Returns how many chunks are gone because the versions that used
     /// them were deleted after the backup; a scrub names those versions.

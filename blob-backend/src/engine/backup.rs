@@ -70,8 +70,10 @@ impl Core {
 
     /// See [`crate::BlobBackend::restore`]. Blocks.
     pub(crate) fn restore(config: Config, backup: impl Read) -> Result<u64> {
-        let (config, has_catalog) =
-            (Arc::new(config), "the store has a catalog; move it away before you restore another");
+        let (config, has_catalog) = (
+            Arc::new(config),
+            "the store has a catalog; move it away, or give an empty database, to restore another",
+        );
         let rebuild = Rebuild::begin("restore", open::open_store(&config)?)?
             .ok_or_else(|| Error::new(ErrorKind::AlreadyExists, has_catalog))?;
         rebuild.clear()?;

@@ -8,6 +8,7 @@ pub(crate) mod cipher;
 mod clock;
 mod collector;
 mod compaction;
+mod data_folder;
 pub(crate) mod deletion;
 pub(crate) mod hints;
 pub(crate) mod journal;

@@ -11,6 +11,7 @@ use tokio::sync::Notify;
 use super::{
     Core, Pool,
     clock::LastReading,
+    data_folder,
     journal::{Copies, Journal, Start},
     migration, pack,
     providers::{Given, Providers, roster},
@@ -29,9 +30,20 @@ pub(super) const CATALOG_FILE: &str = "catalog.redb";
 
 impl Core {
     pub(crate) fn open(config: Config) -> Result<Arc<Self>> {
+        data_folder::refuse_forgotten_catalog(&config)?;
         let store = open_store(&config)?;
+        data_folder::refuse_skipped_migration(&config, &*store)?;
         let given = given_providers(&config, &*store)?;
-        Self::open_on(config, store, given)
+        Self::open_on(config, store, given).inspect(|core| data_folder::note_use(&core.config))
+    }
+
+    /// See [`crate::BlobBackend::check_config`].
+    pub(crate) fn check_config(config: &Config) -> Result<()> {
+        config.catalog.as_deref().map_or(Ok(()), PostgresStore::check_url)?;
+        config
+            .providers
+            .iter()
+            .try_for_each(|text| roster::connect(&roster::location_of(text)?, config).map(drop))
     }
 
     pub(crate) fn open_on(config: Config, store: Arc<dyn Store>, given: Vec<Given>) -> Result<Arc<Self>> {

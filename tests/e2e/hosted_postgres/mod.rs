@@ -3,6 +3,7 @@
 mod hosts;
 mod limits;
 mod roles;
+mod slips;
 mod snapshots;
 mod tls;
 

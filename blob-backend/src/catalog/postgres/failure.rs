@@ -41,7 +41,8 @@ impl Failure {
                         .is_some_and(|cause| cause.kind() != std::io::ErrorKind::InvalidData)
             }
         };
-        Self { cause: explain(error), is_transient, code: error.code().cloned() }
+        let cause = explain(error).replace("password missing", "password missing; set PGPASSWORD");
+        Self { cause, is_transient, code: error.code().cloned() }
     }
 
     /// Names each host with its cause. Any one of them may come back.

@@ -54,6 +54,11 @@ pub(crate) struct PostgresStore {
 }
 
 impl PostgresStore {
+    /// Reads the files that `url` names, and does not connect. Blocks.
+    pub(crate) fn check_url(url: &str) -> Result<()> {
+        url::Settings::parse(url).map(drop)
+    }
+
     /// Connects, and makes the tables that are missing. A database that cannot be reached is tried for
     /// as long as `wait`. Blocks.
     pub(crate) fn open(url: &str, wait: Duration) -> Result<Self> {

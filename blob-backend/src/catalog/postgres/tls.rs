@@ -95,7 +95,7 @@ impl Tls {
         let cause = error.source()?.downcast_ref::<std::io::Error>()?.get_ref()?.downcast_ref();
         (self.check == Check::Strict && matches!(cause, Some(rustls::Error::InvalidCertificate(_)))).then_some(
             "Blobferry checks more than libpq does: in every sslmode, the certificate must come from a trusted CA \
-             (sslrootcert=FILE), be no CA itself, and have the host among its subject alternative names. \
+             (sslrootcert=FILE), be of X.509 version 3 and no CA itself, and have the host among its subject alternative names. \
              For the weaker checks that sslmode has in libpq, add sslchecks=libpq to the URL",
         )
     }

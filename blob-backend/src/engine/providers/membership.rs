@@ -58,6 +58,13 @@ impl Core {
             }
         }
         given.iter().try_for_each(|member| self.activate(member))?;
+        for other in members.iter().filter(|member| !given.is_empty() && !required.contains(&member.id)) {
+            let ProviderRecord { location, state: State::Active, .. } = other.record() else { continue };
+            tracing::warn!(
+                location,
+                "a provider that is not given stays in use; only `blobferry provider --drain` removes one"
+            );
+        }
         let replicas = self.config.replicas;
         let check = move |txn: &mut Txn| {
             let (key, wanted) = ("replicas".to_owned(), replicas.map(std::num::NonZero::get));
