@@ -20,6 +20,11 @@ async fn open() -> (PosixBackend, TempDir) {
     (PosixBackend::open(folder.path().join("root")).await.unwrap(), folder)
 }
 
+fn staged_files(root: &std::path::Path) -> usize {
+    let entries = fs::read_dir(root.join(".uploads")).unwrap();
+    entries.filter(|entry| entry.as_ref().unwrap().file_name() != "lock").count()
+}
+
 mod conformance {
     crate::conformance_tests!(super::open);
 }
@@ -136,7 +141,7 @@ async fn a_pipe_is_refused_without_waiting() {
 async fn temporary_files_are_out_of_reach_and_do_not_stay() {
     let (backend, folder) = open().await;
     let admin = Session(backend.login(&User::admin("admin")).await.unwrap());
-    let staged = || fs::read_dir(folder.path().join("root/.uploads")).unwrap().count();
+    let staged = || staged_files(&folder.path().join("root"));
     let upload = admin.start("file", Replace).await.unwrap();
     assert_eq!(staged(), 1);
     assert_eq!(failure(admin.entries("/.uploads").await), NotFound);
@@ -203,6 +208,6 @@ async fn an_unfinished_upload_outlives_the_backend_until_it_expires() {
     for (expiry, stored, files) in [(Duration::MAX, 1, 2), (Duration::ZERO, 0, 1)] {
         let alice = open(expiry).await;
         assert_eq!(alice.unfinished(&alice.at("file")).await.unwrap().unwrap().stored.len(), stored);
-        assert_eq!(fs::read_dir(folder.path().join(".uploads")).unwrap().count(), files);
+        assert_eq!(staged_files(folder.path()), files);
     }
 }
