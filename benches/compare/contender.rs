@@ -119,8 +119,9 @@ impl Contender {
             }
         };
         sync();
-        for file in files_below(&store) {
-            fadvise(File::open(file).unwrap(), 0, None, Advice::DontNeed).unwrap();
+        // A running server may remove a part of its journal meanwhile.
+        for file in files_below(&store).into_iter().filter_map(|file| File::open(file).ok()) {
+            fadvise(file, 0, None, Advice::DontNeed).unwrap();
         }
     }
 }
