@@ -160,11 +160,15 @@ async fn a_sharer_does_not_merge_the_owners_only_version_into_another_history() 
     let (repo, alice, bob) = shared_folder().await;
     alice.put("d/precious", &noise(1, 100)).await;
     alice.put("d/scratch", &noise(2, 100)).await;
+    let replace = async || bob.0.rename(&alice.path("d/precious"), &alice.path("d/scratch")).await;
     keep(&alice, "d/scratch", 1, None).await;
-    bob.0.rename(&alice.path("d/precious"), &alice.path("d/scratch")).await.unwrap();
-    bob.put("../alice/d/scratch", &noise(3, 100)).await;
+    assert_eq!(replace().await.unwrap_err().kind(), PermissionDenied);
+    keep(&alice, "d/scratch", 0, None).await;
+    replace().await.unwrap();
     repo.collect().await;
+    assert_eq!(alice.names("d/.versions").await, ["scratch", "scratch~1"]);
     alice.assert_holds("d/.versions/scratch/1", &noise(1, 100)).await;
+    alice.assert_holds("d/.versions/scratch~1/1", &noise(2, 100)).await;
 }
 
 #[tokio::test]

@@ -32,9 +32,11 @@ async fn pair() -> [Repo; 2] {
 async fn servers_that_start_at_once_make_one_repository_and_one_order() {
     let base = Repo::new().await;
     let (catalog, bucket) = (new_catalog(), new_prefix());
-    let start = |_| {
-        base.second(|config| {
-            (config.catalog, config.providers) = (Some(catalog.clone()), vec![bucket.clone()])
+    let start = |index: u8| {
+        let (catalog, bucket) = (catalog.clone(), bucket.clone());
+        base.second(move |config| {
+            config.dir.push(format!("server-{index}"));
+            (config.catalog, config.providers) = (Some(catalog), vec![bucket]);
         })
     };
     let servers: Vec<_> = join_all((0..3).map(start)).await.into_iter().map(Result::unwrap).collect();
