@@ -58,7 +58,11 @@ fn a_killed_client_resumes() {
     });
     signal("-STOP").succeeds();
     wait_for_record(&desk, &mut client);
+    assert!(destination.has_sessions());
     client.kill();
+    // The Globus server writes a block that arrives while its session closes at offset 0. The
+    // resume would then fail its check, and start afresh.
+    wait_for("the end of the session", || (!destination.has_sessions()).then_some(()));
     signal("-CONT").succeeds();
     assert_resumed(&desk.run(&line).succeeds());
     assert_same(&fs::read(destination.path("file")).unwrap(), &content, "the copy");

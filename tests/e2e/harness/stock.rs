@@ -53,6 +53,15 @@ impl StockServer {
         Self { port: announced_port(&mut process), process, folder }
     }
 
+    /// Whether the process of any session still runs.
+    pub(crate) fn has_sessions(&self) -> bool {
+        let parent = format!("\nPPid:\t{}\n", self.process.id());
+        let statuses = fs::read_dir("/proc").unwrap().flatten().map(|entry| entry.path().join("status"));
+        statuses
+            .filter_map(|path| fs::read_to_string(path).ok())
+            .any(|status| status.contains(&parent) && !status.contains("(zombie)"))
+    }
+
     /// Where the file `name` lies on the host.
     pub(crate) fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join("files").join(name)
