@@ -109,9 +109,8 @@ impl Namespace {
         if !is_owner
             && (only.is_none() || entry::history(txn, &new_slot)?.is_none())
             && let Some(displaced) = entry::occupant(txn, &new_slot)?
-            && POLICIES.get(txn, &displaced.target)?.is_some_and(|own| own.has_retention())
         {
-            return Err(denied("the owner has set a retention rule on that name, which the move would end"));
+            require_name_keeps_its_rule(txn, moved.target, displaced.target)?;
         }
         let survey = survey.filter(|survey| Some(survey.folder) == moved.folder());
         if let (Some(folder), None) = (moved.folder(), survey)
@@ -152,6 +151,20 @@ fn require_no_stricter_retention(view: &dyn View, moved: Target, into: FolderId)
     {
         return Err(denied(
             "the retention rule there keeps fewer versions, so only the owner can move it; clone it instead",
+        ));
+    }
+    Ok(())
+}
+
+/// The owner's next uploads to the name will meet the rule of what is `moved` there.
+fn require_name_keeps_its_rule(view: &dyn View, moved: Target, displaced: Target) -> Result<()> {
+    if POLICIES.get(view, &displaced)?.is_some_and(|own| own.has_retention()) {
+        return Err(denied("the owner has set a retention rule on that name, which the move would end"));
+    }
+    if POLICIES.get(view, &moved)?.unwrap_or_default().is_stricter_than(&policy::in_force(view, displaced)?) {
+        return Err(denied(
+            "its retention rule keeps fewer versions than that of the name, so only the owner can move it there; \
+             clone it instead",
         ));
     }
     Ok(())

@@ -100,7 +100,7 @@ impl Namespace {
         let used = ledger::balance(view, account)?.used().saturating_add(incoming);
         Ok((used > limit).then(|| {
             let advice = if self.owns(account) {
-                "delete files or old versions, `rm --purge` the folders in which others have deleted files, or have the quota raised"
+                "delete files or old versions, or have the quota raised. Files that others have deleted stay until `rm --purge` of a folder above them"
             } else {
                 "only the owner can make room"
             };

@@ -153,7 +153,7 @@ fn shared_above<'a>(view: &dyn View, place: &'a Place, user: &str) -> Result<Vec
 fn no_such_share(user: &str, others: &BTreeSet<String>) -> Error {
     let named = Vec::from_iter(others.iter().take(MAX_NAMED).map(String::as_str)).join(", ");
     let others = match others.len() {
-        0 => ", or with anyone".to_owned(),
+        0 => String::new(),
         1..=MAX_NAMED => format!(", but with {named}"),
         _ => format!(", but with {named} and more"),
     };

@@ -136,6 +136,7 @@ async fn a_sharer_moves_no_history_under_a_stricter_rule() {
         ("d/three/f", "d/one/new"),
         ("d/three/f", "d/hour/new"),
         ("d/hour/f", "d/three/new"),
+        ("d/ruled", "d/three/f"),
     ] {
         assert_eq!(mv(from, to).await.unwrap_err().kind(), PermissionDenied, "{from} to {to}");
     }
