@@ -89,7 +89,7 @@ impl Client {
         progress.expect(size);
         let (origin, meter) = (Origin { path: remote, size, range: 0..size }, progress.meter());
         if blocking(local, |path| Ok(is_stream(path))).await? {
-            let output = Output::create(&Place::Local(local.into()), 0o666).await?;
+            let output = Output::create(&Place::Local(local.into())).await?;
             self.fetch(&origin, &origin.range, 1, output.clone(), &meter).await?;
             let length = output.finish().await?;
             if length != size {

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use blobferry_ftp_proto::Command;
 use blobferry_ftp_proto::extension::{Call, Verb, records::Page};
 
-use crate::local::Output;
+use crate::local::{Output, refuse_lookalike};
 use crate::{
     Client, Collected, Place, Progress, Provider, Quota, Result, Reverted, ScrubReport, Time, Usage,
 };
@@ -66,17 +66,24 @@ impl Client {
         self.order(Call::new(Verb::DrainProvider).with("name", provider)).await
     }
 
-    /// Saves one state of the catalog as `local`, and returns its length. A file appears only when whole;
-    /// a new one has mode 0600.
+    /// Saves one state of the catalog as `local`, and returns its length. A file appears only when whole,
+    /// with mode 0600.
     pub async fn backup(&mut self, local: &Path, progress: &Progress) -> Result<u64> {
-        self.backup_to(&Place::Local(local.into()), progress).await
+        self.save_backup(&Place::Local(local.into()), progress).await
     }
 
     /// The same, also to standard output. A pipe gets the bytes as they come; `restore` refuses a backup
-    /// that a failure has cut short.
+    /// that a failure has cut short. A new name such as `host:path` is refused; write `./host:path`.
     pub async fn backup_to(&mut self, local: &Place, progress: &Progress) -> Result<u64> {
+        if let Place::Local(path) = local {
+            refuse_lookalike(path).await?;
+        }
+        self.save_backup(local, progress).await
+    }
+
+    async fn save_backup(&mut self, local: &Place, progress: &Progress) -> Result<u64> {
         self.session().await?.require(Verb::Backup).await?;
-        let output = Output::create(local, 0o600).await?;
+        let output = Output::create(local).await?;
         let (mut session, meter) = (self.take_session().await?, progress.meter());
         session
             .fetch(Command::Extension(Call::new(Verb::Backup)), 1, output.clone(), &meter.count_from(0))

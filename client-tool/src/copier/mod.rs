@@ -1,6 +1,7 @@
 //! Whole copy jobs: what to copy is planned first, and then several files move at a time.
 
 mod batch;
+mod collisions;
 mod compare;
 mod ends;
 mod file;
@@ -19,7 +20,7 @@ mod walk;
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use self::plan::{Plan, refuse_shared_destinations};
+use self::plan::Plan;
 use self::pool::Pool;
 pub(crate) use self::stdio::standard_input;
 use self::synced::Synced;
@@ -169,7 +170,7 @@ impl Copier {
             self.plan(pair.clone(), &mut plan).await?;
         }
         if pairs.len() > 1 {
-            refuse_shared_destinations(&plan).await?;
+            self.refuse_shared_destinations(&plan).await?;
         }
         self.run(plan, progress).await
     }
@@ -199,7 +200,7 @@ impl Copier {
         if plan.len() == 0 {
             self.notice("the list holds no pairs");
         }
-        refuse_shared_destinations(&plan).await?;
+        self.refuse_shared_destinations(&plan).await?;
         self.run(plan, progress).await
     }
 

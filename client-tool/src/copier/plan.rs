@@ -1,7 +1,5 @@
 //! From pairs to the files and folders that they stand for. Nothing is written until all are known.
 
-use std::collections::{HashMap, HashSet};
-use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
 use std::{fs, io};
 
@@ -181,30 +179,4 @@ impl Copier {
         }
         Ok(())
     }
-}
-
-/// Holds eight bytes for each file, and looks at the names only where their hashes repeat.
-pub(super) async fn refuse_shared_destinations(plan: &Plan) -> Result<()> {
-    let (hasher, mut hashes) = (RandomState::new(), Vec::with_capacity(plan.len()));
-    for number in plan.pages() {
-        let jobs = plan.page(number).await?.into_iter().filter_map(Step::into_job);
-        hashes.extend(jobs.map(|job| hasher.hash_one(&job.to)));
-    }
-    let repeated: HashSet<u64> = blocking("".as_ref(), move |_| {
-        hashes.sort_unstable();
-        Ok(hashes.chunk_by(u64::eq).filter(|run| run.len() > 1).map(|run| run[0]).collect())
-    })
-    .await?;
-    let mut seen = HashMap::new();
-    for number in plan.pages().take(if repeated.is_empty() { 0 } else { usize::MAX }) {
-        for job in plan.page(number).await?.into_iter().filter_map(Step::into_job) {
-            if repeated.contains(&hasher.hash_one(&job.to))
-                && let Some(was_range) = seen.insert(job.to.clone(), job.is_listed_range())
-                && !(was_range && job.is_listed_range())
-            {
-                return Err(Error::invalid(format!("{} is the destination of two files", job.to)));
-            }
-        }
-    }
-    Ok(())
 }

@@ -1,8 +1,6 @@
 //! What a pair means as a user typed it, and which options fit it.
 
-use std::path::Path;
-
-use crate::local::{Links, blocking};
+use crate::local::{Links, blocking, refuse_lookalike};
 use crate::{Copier, Error, Pair, Place, Result, Terms};
 
 /// So many of a folder's names are looked for in another, to tell whether that is a copy of it.
@@ -115,18 +113,4 @@ impl Copier {
         };
         Err(Error::invalid(fault))
     }
-}
-
-/// Refuses what scp would take for another host, or a shell for the home, unless it exists here.
-async fn refuse_lookalike(path: &Path) -> Result<()> {
-    let Some(first) = path.iter().next() else { return Ok(()) };
-    let advice = match first.as_encoded_bytes() {
-        b"~" => "only a shell knows `~`; give the whole path",
-        name if name.contains(&b':') => "a server is written gsiftp://HOST/PATH",
-        _ => return Ok(()),
-    };
-    if blocking(first.as_ref(), |first| Ok(first.symlink_metadata().is_ok())).await? {
-        return Ok(());
-    }
-    Err(Error::invalid(format!("{0}: {advice}, and a local file of this name ./{0}", path.display())))
 }

@@ -75,12 +75,8 @@ impl Copier {
         let (from, facts) = &self.retried(|| self.fix(from)).await?;
         let range = job.range_of(facts.size)?;
         let tally = Arc::new(Mutex::new(Tally::new(self.verify)));
-        let mut output = Passage {
-            output: Output::create(to, 0o666).await?,
-            tally,
-            start: 0,
-            end: range.end - range.start,
-        };
+        let mut output =
+            Passage { output: Output::create(to).await?, tally, start: 0, end: range.end - range.start };
         let mut backoff = Backoff::default();
         while let Err(error) = self.continue_output(from, facts, &range, &output, meter).await {
             output.start = output.tally().await?.length;

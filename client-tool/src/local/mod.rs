@@ -2,6 +2,7 @@
 
 mod access;
 mod incoming;
+mod lookalike;
 mod outgoing;
 mod output;
 mod spans;
@@ -15,6 +16,7 @@ use std::os::unix::fs::{DirBuilderExt, FileTypeExt};
 use std::path::Path;
 
 pub(crate) use incoming::Incoming;
+pub(crate) use lookalike::refuse_lookalike;
 pub(crate) use outgoing::{BLOCK, Outgoing};
 pub(crate) use output::{Output, descriptor, is_stream};
 pub(crate) use spans::{Piece, workers};
@@ -58,6 +60,11 @@ pub(crate) fn is_device(metadata: &Metadata) -> bool {
 pub(crate) fn length_of(path: &Path, metadata: &Metadata) -> io::Result<u64> {
     if is_device(metadata) {
         return File::open(path)?.seek(SeekFrom::End(0));
+    }
+    if metadata.file_type().is_fifo() {
+        return Err(io::Error::other(
+            "not a regular file; give a pipe as standard input, and `-` as the source",
+        ));
     }
     require_regular(metadata).map(|()| metadata.len())
 }

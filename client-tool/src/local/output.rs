@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::fd::AsFd;
-use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -15,6 +15,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use rustix::fs::OFlags;
 use rustix::io::Errno;
+use rustix::process::{PidfdFlags, PidfdGetfdFlags, getpid, pidfd_getfd, pidfd_open};
 
 use super::staged::Staged;
 use super::{Links, blocking};
@@ -34,8 +35,8 @@ pub(crate) struct Output {
 }
 
 impl Output {
-    /// A new file gets `mode`, less the umask. One that is replaced stays open to the same users.
-    pub(crate) async fn create(place: &Place, mode: u32) -> Result<Arc<Self>> {
+    /// A file gets mode 0600, also where it replaces another.
+    pub(crate) async fn create(place: &Place) -> Result<Arc<Self>> {
         let (name, is_standard) = match place {
             Place::Local(path) => (path.as_path(), false),
             Place::Stdio => (Path::new("-"), true),
@@ -46,9 +47,13 @@ impl Output {
                 // A duplicate shares its position with the shell's, and works for sockets too.
                 Some(1) => (File::from(io::stdout().as_fd().try_clone_to_owned()?).into(), None),
                 Some(2) => (File::from(io::stderr().as_fd().try_clone_to_owned()?).into(), None),
+                Some(number) if !is_writable(number)? => {
+                    return Err(io::Error::other(format!("descriptor {number} is not open for writing")));
+                }
+                Some(number) if path.is_file() => (duplicate(number)?.into(), None),
                 _ if is_stream(path) => (open_stream(path)?.into(), None),
                 _ => {
-                    let staged = Staged::create(&Links::Follow.resolve(path)?, mode)?;
+                    let staged = Staged::create(&Links::Follow.resolve(path)?, 0o600)?;
                     (staged.file.clone(), Some(staged))
                 }
             };
@@ -65,7 +70,7 @@ impl Output {
     /// Gives a file its name, durably. Returns the bytes written.
     pub(crate) async fn finish(&self) -> Result<u64> {
         let staged = self.staged.lock().take();
-        blocking(&self.name, |_| staged.map_or(Ok(()), Staged::publish)).await?;
+        blocking(&self.name, |_| staged.map_or(Ok(()), Staged::replace)).await?;
         Ok(self.length.load(Relaxed))
     }
 }
@@ -103,6 +108,21 @@ pub(crate) fn descriptor(path: &Path) -> Option<u32> {
         path = folder.join(target);
     }
     None
+}
+
+/// The mode of a descriptor's link shows how it was opened.
+fn is_writable(descriptor: u32) -> io::Result<bool> {
+    Ok(fs::symlink_metadata(format!("/proc/self/fd/{descriptor}"))?.mode() & 0o200 != 0)
+}
+
+/// To open the descriptor's link would give a position of its own, and the shell's next write would
+/// land on the download.
+fn duplicate(descriptor: u32) -> io::Result<File> {
+    let copy = pidfd_open(getpid(), PidfdFlags::empty())
+        .and_then(|process| pidfd_getfd(process, descriptor.cast_signed(), PidfdGetfdFlags::empty()));
+    copy.map(File::from).map_err(|errno| {
+        io::Error::other(format!("cannot use descriptor {descriptor}: {errno}; write `- >&{descriptor}`"))
+    })
 }
 
 fn open_stream(path: &Path) -> io::Result<File> {

@@ -88,11 +88,16 @@ impl Staged {
 
     /// Makes the content that of the destination, durably. A rename does so at one stroke. Where that
     /// would change who may open the file, or the file is a mount point, it is overwritten instead.
-    pub(super) fn publish(mut self) -> io::Result<()> {
+    pub(super) fn publish(self) -> io::Result<()> {
         let is_replacing = fs::symlink_metadata(&self.destination).is_ok_and(|old| old.is_file());
         if is_replacing && access::copy(&self.destination, &self.file).is_err() {
             return self.overwrite(None);
         }
+        self.replace()
+    }
+
+    /// Like `publish`, but takes over nothing of who may open the old file, unless that is a mount point.
+    pub(super) fn replace(mut self) -> io::Result<()> {
         self.file.sync_all()?;
         match fs::rename(&self.temporary, &self.destination) {
             Err(error) if error.kind() == io::ErrorKind::ResourceBusy => self.overwrite(None),
@@ -149,6 +154,7 @@ fn hidden_beside(destination: &Path, mode: u32) -> io::Result<NamedTempFile> {
                 kind,
                 format!("a download goes to a new hidden file first, and its folder takes none: {kind}"),
             ),
+            kind @ io::ErrorKind::NotFound => io::Error::new(kind, "no such folder; make it first"),
             _ => error,
         })
 }

@@ -6,6 +6,7 @@ mod versions;
 
 use std::{pin::pin, sync::Arc, time::Duration};
 
+use blobferry_certs::GridMap;
 use blobferry_dsi::{Error, ErrorKind, Storage, StorePath, Terms, WriteMode};
 use blobferry_ftp_proto::{
     Reply, StoreModule,
@@ -196,4 +197,11 @@ impl Session<'_> {
             });
         self.send(vec![source.boxed()], progress).await
     }
+}
+
+/// The user need not exist yet, since the grid-mapfile may give the name later. But a list such as
+/// `bob,carol` can never be one.
+fn require_possible_user(name: &str) -> Result<(), Error> {
+    GridMap::check_account(name)
+        .map_err(|why| Error::new(ErrorKind::Invalid, format!("name one user; {why}")))
 }

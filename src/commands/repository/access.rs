@@ -56,10 +56,32 @@ impl Print for Share {
         };
         match access {
             Some(access) => client.share(path, &user, access).await?,
-            None => client.unshare(path, &user).await?,
+            None => {
+                let ended = client.unshare(path, &user).await;
+                warn_of_shares_below(&mut client, &self.url, &user).await;
+                ended?;
+            }
         }
         let done = json!({ "url": self.url.to_string(), "user": user, "access": access });
         report::show(&Report::quiet(done), as_json).map(drop)
+    }
+}
+
+/// A revocation ends one share, and leaves those of what lies in the folder.
+async fn warn_of_shares_below(client: &mut Client, url: &Url, user: &str) {
+    let (Ok(place), Ok(shares)) = (absolute(client, url).await, client.shares().await) else { return };
+    let is_below = |path: StorePath| path.starts_with(&place) && path != place;
+    let mut kept =
+        shares.iter().filter(|share| share.user == user && StorePath::parse(&share.path).is_ok_and(is_below));
+    if let Some(first) = kept.next() {
+        let more = match kept.count() {
+            0 => String::new(),
+            count => format!(" and {count} more"),
+        };
+        report::note(
+            "warning",
+            &format!("{user} keeps the share of {}{more}; see `blobferry share {url}`", first.path),
+        );
     }
 }
 
@@ -132,7 +154,18 @@ impl Action for Quota {
         if let Some(Limit(limit)) = self.set {
             let unnamed =
                 || Error::new(ErrorKind::Invalid, "--set needs --user, or the URL of a home or /public");
-            client.set_quota(account.as_deref().ok_or_else(unnamed)?, limit).await?;
+            let account = account.as_deref().ok_or_else(unnamed)?;
+            client.set_quota(account, limit).await?;
+            // The server makes the home of any user that it knows when an administrator looks at it.
+            let home = format!("/{}/{account}", layout::HOMES);
+            if account != PUBLIC_ACCOUNT
+                && client.stat(&home).await.is_err_and(|error| error.kind() == ErrorKind::NotFound)
+            {
+                report::note(
+                    "warning",
+                    &format!("there is no user {account} yet; the limit holds once there is"),
+                );
+            }
         }
         let quota = client.quota(account.as_deref()).await?;
         let limit = quota.limit_bytes.map_or_else(|| "none".into(), |limit| HumanBytes(limit).to_string());
@@ -141,7 +174,7 @@ impl Action for Quota {
             format!("limit       {limit}"),
             format!("used        {}", HumanBytes(quota.used_bytes)),
             format!(
-                "deleted     {}; what the owner deleted is purged when room is needed",
+                "deleted     {}; purged when room is needed, except what users with a share deleted",
                 HumanBytes(quota.deleted_bytes)
             ),
         ];

@@ -1,6 +1,6 @@
 //! Input that is accepted takes effect, and all other input is refused with the reason.
 
-use std::{io::Write, process::Stdio};
+use std::{io::Write, os::unix::fs::PermissionsExt, process::Stdio};
 
 use serde_json::json;
 
@@ -107,6 +107,10 @@ fn quota_is_that_of_the_home_in_the_url() {
     admin.fails("quota --set 1MiB @home/alice/f", 2, "no quota of its own");
     admin.fails("quota --set 1MiB @", 2, "--user");
     admin.fails("quota @home", 2, "has no quota");
+    admin.fails("quota --set 1MiB --user alice,bob @", 2, "name one user");
+    let warns =
+        |user| admin.run(&format!("quota --set 1MiB @home/{user}")).stderr.contains("there is no user");
+    assert_eq!(["bob", "bbo"].map(warns), [false, true]);
 
     admin.run("quota --set 2GiB @public").succeeds();
     let public = alice.json(&format!("quota {}", server.url("/public/any")));
@@ -122,6 +126,13 @@ fn a_revocation_that_would_leave_the_access_says_why() {
     }
     alice.fails("share --revoke bbo @d", 3, "not shared with bbo, but with bob");
     alice.fails("share --revoke bob @d/f", 10, "through the share of /home/alice/d");
+    alice.fails("share --read bob,jane @d", 2, "name one user");
+
+    alice.run("share --read bob @d/f").succeeds();
+    alice.run("share --revoke bob @").fails_with("bob keeps the share of /home/alice/d and 1 more");
+    let revoked = alice.run("share --revoke bob @d");
+    assert!(revoked.status.success() && revoked.stderr.contains("bob keeps the share of /home/alice/d/f;"));
+    assert_eq!(alice.run("share --revoke bob @d/f").stderr, "");
 }
 
 #[test]
@@ -153,7 +164,12 @@ fn a_backup_goes_to_standard_output_and_is_restored_from_standard_input() {
         ["-", "/dev/stdout"].map(|name| admin.command(&format!("backup @ {name}")).output().unwrap());
     assert!(outputs.iter().all(|output| output.status.success() && output.stdout.len() > 100), "{outputs:?}");
     admin.fails("backup --json @ -", 2, "cannot share standard output");
+    admin.fails("backup @ host:path", 2, "gsiftp://HOST/PATH");
     assert_eq!(admin.folder.path("").read_dir().unwrap().count(), 0);
+    let open = admin.folder.write("open", b"");
+    std::fs::set_permissions(&open, PermissionsExt::from_mode(0o644)).unwrap();
+    admin.run("backup @ open").succeeds();
+    assert_eq!(open.metadata().unwrap().permissions().mode() & 0o777, 0o600);
 
     server.stop();
     let store = server.setup.store();

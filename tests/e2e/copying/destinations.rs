@@ -70,6 +70,20 @@ fn a_link_to_a_descriptor_or_pipe_is_written_through() {
 }
 
 #[test]
+fn a_descriptor_of_the_shell_keeps_its_position_and_its_access() {
+    let (server, desk) = start();
+    desk.folder.write("up", b"download ");
+    desk.run("cp up @file").succeeds();
+    let run =
+        |script| wrapped(&desk, &["sh", "-c", script, "sh"], &["cp", &server.url("file"), "/dev/fd/5"]).run();
+    run("{ printf 'head ' >&5; \"$@\" && printf tail >&5; } 5>out").succeeds();
+    assert_eq!(desk.read("out"), b"head download tail");
+    run("\"$@\" 5<up").fails_with("not open for writing");
+    assert_eq!(desk.read("up"), b"download ");
+    assert!(run("\"$@\" 5>&1 >/dev/null").succeeds().starts_with("download "));
+}
+
+#[test]
 fn a_replaced_file_stays_open_to_the_same_users() {
     let (_server, desk) = start();
     let contents = [("large", disk()), ("small", noise(3, 9)), ("plain", noise(4, 9))];
@@ -129,14 +143,17 @@ fn a_name_for_scp_or_the_shell_makes_no_local_file() {
     let (_server, desk) = start();
     desk.folder.write("tree/file", b"abc");
     desk.run("cp -r tree @").succeeds();
-    for to in ["host:path", "me%host:", "gsiftp:/host/path", "file:path"] {
+    for to in ["host:path", "me%host:", "gsiftp:/host/path", "file:path", "127.0.0.11:2811/path"] {
         desk.fails(&format!("cp -r @tree {to}"), 2, "gsiftp://HOST/PATH");
     }
     desk.fails("cp -r @tree ~", 2, "only a shell");
     desk.fails("cp @tree/file file://other/path", 2, "this host");
     assert_eq!(fs::read_dir(desk.folder.path("")).unwrap().count(), 1);
-    for line in ["cp @tree/file ./12:30", "cp 12:30 @", "cp @12:30 12:30", "cp @12:30 tree"] {
+    for line in
+        ["cp @tree/file ./a:b", "cp a:b @", "cp @a:b a:b", "cp @a:b tree", "cp @a:b disk-04:30:00.raw"]
+    {
         desk.run(line).succeeds();
     }
-    assert_eq!(desk.read("tree/12:30"), b"abc");
+    assert_eq!([desk.read("tree/a:b"), desk.read("disk-04:30:00.raw")], [b"abc"; 2]);
+    desk.fails("cp @a:b absent/", 3, "no such folder");
 }

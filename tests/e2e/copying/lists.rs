@@ -79,6 +79,30 @@ fn a_doubtful_line_stops_a_list_before_anything_is_written() {
 }
 
 #[test]
+fn two_spellings_of_one_destination_are_refused() {
+    let (server, desk) = start();
+    desk.folder.write("folder/old", b"old");
+    desk.run("cp folder/old @a").succeeds();
+    for (link, target) in [("linked", "folder"), ("alias", "folder/old")] {
+        std::os::unix::fs::symlink(target, desk.folder.path(link)).unwrap();
+    }
+    let absolute =
+        [format!("@a {}", desk.folder.path("y").display()), format!("alias {}", server.url("/home/alice/y"))];
+    for lines in [
+        ["@a y", "@a ./y"],
+        ["@a y", &absolute[0]],
+        ["@a y", "@a folder/../y"],
+        ["@a folder/y", "@a linked/y"],
+        ["@a folder/old", "@a alias"],
+        ["alias @y", "alias @d/.././/y"],
+        ["alias @y", &absolute[1]],
+    ] {
+        desk.folder.write("list", lines.join("\n").replace('@', &server.url("")).as_bytes());
+        desk.fails("cp -f list", 2, "the destination of two files");
+    }
+}
+
+#[test]
 fn a_long_list_takes_little_more_memory_than_its_text() {
     let (server, desk) = start();
     let list: String = (0..400_000).map(|index| format!("{index} {}{index}\n", server.url(""))).collect();

@@ -7,7 +7,7 @@ use blobferry_ftp_proto::extension::{
 };
 use serde_json::{Value, json};
 
-use super::{Request, record, unsupported};
+use super::{Request, record, require_possible_user, unsupported};
 use crate::failure::Outcome;
 
 pub(super) async fn perform(request: &Request<'_>, store: &dyn Upkeep) -> Outcome<Value> {
@@ -43,7 +43,13 @@ pub(super) async fn perform(request: &Request<'_>, store: &dyn Upkeep) -> Outcom
                 unfinished_count: Some(quota.unfinished_count.max(quota.unfinished.len() as u64)),
             }))
         }
-        Verb::SetQuota => store.set_quota(user, call.optional("bytes")?).await.map(|()| json!({}))?,
+        Verb::SetQuota => {
+            let limit = call.optional("bytes")?;
+            if limit.is_some() && user != "/public" {
+                require_possible_user(user)?;
+            }
+            store.set_quota(user, limit).await.map(|()| json!({}))?
+        }
         Verb::Revert => {
             let (Time(since), dry_run) = (call.required("since")?, call.optional("dry_run")?);
             let found = store.revert(user, since, dry_run.unwrap_or(false)).await?;

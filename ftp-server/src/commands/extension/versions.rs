@@ -12,7 +12,7 @@ use blobferry_ftp_proto::extension::{
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::{Request, record, terms, unsupported};
+use super::{Request, record, require_possible_user, terms, unsupported};
 use crate::failure::Outcome;
 
 /// The most shares that one user can list.
@@ -107,7 +107,11 @@ pub(super) async fn perform(request: &Request<'_>, store: &dyn Versioned) -> Out
                 Some(records::Access::Write) => Some(Access::Write),
                 Some(_) => return Err(ErrorKind::Unsupported.into()),
             };
-            store.share(path, &call.required::<String>("user")?, access).await.map(|()| json!({}))?
+            let user = call.required::<String>("user")?;
+            if access.is_some() {
+                require_possible_user(&user)?;
+            }
+            store.share(path, &user, access).await.map(|()| json!({}))?
         }
         other => return Err(unsupported(other).into()),
     })
