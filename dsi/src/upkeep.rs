@@ -188,6 +188,8 @@ pub struct ScrubReport {
     pub faults: Vec<String>,
     /// The versions that cannot be read whole.
     pub damaged: VersionList,
+    /// Chunks whose providers did not answer. They may be sound, but their versions are among the `damaged`.
+    pub unreachable_chunks: u64,
 }
 
 impl ScrubReport {

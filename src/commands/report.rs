@@ -49,9 +49,23 @@ const LOGIN_ADVICE: &str = "source the client.env that `blobferry serve` wrote; 
     `grid-proxy-init`, check X509_CERT_DIR, and ask to be put in the grid-mapfile";
 const CONNECTION_ADVICE: &str = "check the address, and that the server runs and can be reached";
 
-/// Words of a message, and the advice that then takes the place of its kind's.
-const CAUSES: [(&str, &str); 7] = [
-    ("clock is wrong", "compare `date -u` here and on the server, and set the clock that is wrong"),
+/// The ends of a scrub's verdict after which nothing should be deleted.
+pub(super) const OUT_OF_REACH: &str = ", and some data is out of reach";
+pub(super) const ALL_READABLE: &str = ", but every version can be read";
+
+/// Words of a message about damage, and the advice that then takes the place of its kind's.
+const DAMAGE_CAUSES: [(&str, &str); 2] = [
+    (OUT_OF_REACH, "bring the provider back, and scrub again; delete nothing unless it is lost for good"),
+    (ALL_READABLE, "bring back any provider that is out of reach, run `blobferry gc`, and scrub again"),
+];
+
+/// The same for a login or a connection.
+const ACCESS_CAUSES: [(&str, &str); 7] = [
+    (
+        "clock is wrong",
+        "compare `date -u` here and on the server, and set the clock that is wrong; a certificate that was \
+        issued while one was wrong must be issued again",
+    ),
     ("path length", "make a proxy that may sign another: leave out `-path-length`"),
     ("revoked", "get a new certificate from whoever issued this one"),
     (
@@ -102,8 +116,12 @@ pub(super) fn fail(error: &Error, as_json: bool) -> ExitCode {
     let ((code, advice), kind) = (describe(error.kind()), error.kind().name());
     let message = error.to_string();
     note("error", &message);
-    let is_about_access = matches!(error.kind(), ErrorKind::Login | ErrorKind::Connection);
-    let cause = CAUSES.iter().find(|(words, _)| is_about_access && message.contains(words));
+    let causes: &[_] = match error.kind() {
+        ErrorKind::Login | ErrorKind::Connection => &ACCESS_CAUSES,
+        ErrorKind::Damaged => &DAMAGE_CAUSES,
+        _ => &[],
+    };
+    let cause = causes.iter().find(|(words, _)| message.contains(words));
     if let Some(advice) = cause.map(|(_, advice)| *advice).or(advice) {
         note("hint", advice);
     }

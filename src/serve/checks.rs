@@ -16,6 +16,11 @@ pub(super) fn check(settings: &Settings) -> Result<()> {
     check_backend(settings)?;
     check_addresses(settings)?;
     ensure!(
+        settings.data.is_dir() || !settings.data.exists(),
+        "--data: {} is not a folder",
+        settings.data.display()
+    );
+    ensure!(
         settings.upload_queue.is_none_or(|bytes| (8 << 20..=64 << 30).contains(&bytes)),
         "--upload-queue must be from 8MiB to 64GiB"
     );

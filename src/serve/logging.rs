@@ -5,7 +5,7 @@ use std::io::{IsTerminal, stderr};
 use blobferry_ftp_proto::visible;
 use tracing::{Level, field::Field};
 use tracing_subscriber::{
-    filter::Targets,
+    filter::{LevelFilter, Targets},
     fmt::{
         self,
         format::{Writer, debug_fn},
@@ -18,6 +18,8 @@ use super::options::LogFormat;
 pub(super) fn start(level: Level, format: LogFormat) {
     // Libraries warn of what is normal here, such as the server names that Globus clients send.
     let filter = Targets::new().with_default(Level::ERROR).with_target("blobferry", level);
+    // Its refusal of a certificate comes back as an error, which is logged with its context.
+    let filter = filter.with_target("rustls_platform_verifier", LevelFilter::OFF);
     let lines = fmt::layer().with_target(false).log_internal_errors(false).with_writer(stderr);
     let lines = match format {
         LogFormat::Text => {

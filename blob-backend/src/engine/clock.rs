@@ -85,7 +85,7 @@ impl Core {
         if saved != Some(reading) {
             if let Some(Pause { stands_at, until }) = reading.pause {
                 tracing::warn!(
-                    from = %stands_at, to = %now, %until,
+                    from = %saved.map_or(stands_at, |saved| saved.time), to = %now, %until,
                     "the clock has jumped, or no server has run for a day; expiry is paused"
                 );
             }

@@ -61,6 +61,18 @@ async fn packs_are_spread_evenly_and_a_lost_provider_costs_nothing() {
 }
 
 #[tokio::test]
+async fn an_upload_has_a_missing_copy_of_its_content_made_again() {
+    let (repo, admin) = repo(3).await;
+    packs(&repo, "a").iter().for_each(|pack| fs::remove_file(pack).unwrap());
+    admin.put("again", &noise(1, 6 * MIB)).await;
+    repo.collect().await;
+    for provider in ["b", "c"] {
+        fs::remove_dir_all(repo.config.dir.join(provider)).unwrap();
+    }
+    admin.assert_holds("again", &noise(1, 6 * MIB)).await;
+}
+
+#[tokio::test]
 async fn copies_that_are_each_damaged_elsewhere_repair_each_other() {
     let (repo, admin) = repo(3).await;
     for (provider, offset) in [("a", 1000), ("b", 400_000), ("c", 700_000)] {

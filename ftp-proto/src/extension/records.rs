@@ -254,6 +254,9 @@ records! {
         pub damaged_count: u64,
         /// The first 10,000.
         pub damaged: Vec<VersionName>,
+        /// Chunks whose providers did not answer. They may be sound, but their versions are among the `damaged`.
+        #[serde(default)]
+        pub unreachable_chunks: u64,
     }
 
     /// What a share allows.

@@ -126,5 +126,5 @@ impl Session<'_> {
 }
 
 fn existing(record: Option<Record>) -> Result<Record> {
-    record.ok_or_else(|| Error::new(ErrorKind::NotFound, "no user of that name has been added"))
+    record.ok_or_else(|| Error::new(ErrorKind::NotFound, "no user of that name has been added; `blobferry user add` does that, also for one in the grid-mapfile"))
 }

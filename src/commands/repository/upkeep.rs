@@ -9,6 +9,7 @@ use indicatif::HumanBytes;
 use serde_json::{Value, json};
 
 use super::{counted, first_lines, name_lines, require_no_path};
+use crate::commands::report::{ALL_READABLE, OUT_OF_REACH};
 use crate::commands::{Action, Report, arguments, connect_without_data, passphrase, progress};
 
 /// Fails if the report's `field` counts anything.
@@ -76,14 +77,21 @@ impl Action for Scrub {
         require_no_path(&mut client, &self.url).await?;
         let found = client.scrub().await?;
         let mut lines = first_lines("fault", found.faults.iter(), found.fault_count);
-        lines.extend(name_lines("damaged", &found.damaged, found.damaged_count));
+        let label = if found.unreachable_chunks > 0 { "unreadable" } else { "damaged" };
+        lines.extend(name_lines(label, &found.damaged, found.damaged_count));
         let (chunks, faults) = (counted(found.chunks, "chunk"), counted(found.fault_count, "fault"));
         lines.push(format!("checked {chunks}, {}: {faults}", HumanBytes(found.bytes)));
         Ok(Report { lines, json: json!(found) })
     }
 
     fn verdict(report: &Report) -> Result<()> {
+        let finding = match ["unreachable_chunks", "damaged_count"].map(|field| report.json[field].as_u64()) {
+            [Some(1..), _] => OUT_OF_REACH,
+            [_, Some(0)] => ALL_READABLE,
+            _ => "",
+        };
         require_none(report, "fault_count", "fault")
+            .map_err(|error| Error::new(error.kind(), format!("{error}{finding}")))
     }
 }
 

@@ -47,6 +47,8 @@ fn a_server_that_joins_days_ahead_purges_nothing_and_breaks_no_upload() {
     wait_for("a marker", || upload.reply().text.contains("0-1048576").then_some(()));
 
     let mut wrong = setup().wrapper(off_by("+8d")).start();
+    let warns = |server: &Server| server.process.stderr().contains("clock differs from the database's");
+    assert_eq!([&right, &wrong].map(warns), [false, true]);
     assert_gc_keeps_history(&wrong);
     data.block(MIB, &content[MIB..]);
     data.end_of_file(1);

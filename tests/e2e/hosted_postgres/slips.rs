@@ -52,7 +52,7 @@ fn a_check_reads_the_catalog_url_and_the_s3_settings() {
     };
     check("", "AWS_MAX_ATTEMPTS=2").succeeds();
     check("?sslmod=require", "AWS_MAX_ATTEMPTS=2").fails_with("sslmod");
-    check("?sslrootcert=nope.crt", "AWS_MAX_ATTEMPTS=2").fails_with("cannot read nope.crt");
+    check("?sslrootcert=nope.crt", "AWS_MAX_ATTEMPTS=2").fails_with("/nope.crt: ");
     check("", "AWS_PROFILE=prdo").fails_with("prdo");
 }
 

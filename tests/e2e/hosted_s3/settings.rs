@@ -34,7 +34,7 @@ fn a_private_ca_is_trusted_by_variable_or_profile_and_not_otherwise() {
     let with = |variables: &[String]| {
         setup(&store.variables(&store.endpoint), &[&store.provider()]).wrapper(variables)
     };
-    with(&[]).command().run().fails_with("invalid peer certificate");
+    with(&[]).command().run().fails_with("UnknownIssuer; name the store's CA in AWS_CA_BUNDLE");
     with(&["AWS_CA_BUNDLE=/nonexistent".into()])
         .command()
         .run()

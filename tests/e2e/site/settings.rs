@@ -52,6 +52,11 @@ fn a_store_in_a_folder_named_tilde_stays_in_use() {
 }
 
 #[test]
+fn a_file_is_no_data_folder() {
+    command(BLOBFERRY).args(["serve", "--check", "--data", BLOBFERRY]).run().fails_with("is not a folder");
+}
+
+#[test]
 fn a_mistyped_variable_is_named() {
     let mut check = command(BLOBFERRY);
     check.envs([("BLOBFERRY_ADMINS", "jane"), ("BLOBFERRY_ADOPT", "true")]);

@@ -34,6 +34,7 @@ use crate::encoding::Timestamp;
 const INSTANCE: &str = "tableoid || ' ' || extract(epoch FROM pg_postmaster_start_time())";
 /// Other servers may need the place of a connection that is not used.
 const MAX_IDLE_TIME: Duration = Duration::from_secs(30);
+const MAX_CLOCK_SKEW: Duration = Duration::from_secs(60);
 const WARNING_INTERVAL: Duration = Duration::from_secs(30);
 /// Every access is by key. Without statistics, the planner would scan a table that is growing fast.
 const BEGIN_SNAPSHOT: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL enable_seqscan = off; \
@@ -89,7 +90,15 @@ impl PostgresStore {
             })
         })?;
         store.prepare_schema(false)?;
-        store.site().map(|_| store)
+        store.site()?;
+        let (own, database) = (Timestamp::local_now(), store.now());
+        if own.since(database).max(database.since(own)) >= MAX_CLOCK_SKEW {
+            tracing::warn!(
+                %own, %database,
+                "this machine's clock differs from the database's; ages follow the database, but logins and S3 may fail"
+            );
+        }
+        Ok(store)
     }
 
     /// Under a limit on connections, idle readers make way for the next try.

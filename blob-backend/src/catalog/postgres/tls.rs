@@ -61,9 +61,14 @@ impl Tls {
     /// Reads the files anew, so that a renewed certificate needs no restart. Blocks.
     pub(super) fn connector(&self) -> Result<MakeRustlsConnect> {
         let roots = match &self.roots {
-            Roots::File(file) => CertificateDer::pem_file_iter(file)
-                .and_then(Iterator::collect)
-                .map_err(|error| format!("cannot read {}: {error}", file.display()))?,
+            Roots::File(file) => {
+                CertificateDer::pem_file_iter(file).and_then(Iterator::collect).map_err(|error| {
+                    format!(
+                        "cannot read {}: {error}",
+                        std::path::absolute(file).as_ref().unwrap_or(file).display()
+                    )
+                })?
+            }
             Roots::System(roots) => roots.clone(),
         };
         let (mut store, provider) = (RootCertStore::empty(), Arc::new(aws_lc_rs::default_provider()));

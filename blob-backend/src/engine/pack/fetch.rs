@@ -218,7 +218,7 @@ impl Core {
         Ok((all.clone().map(place).collect(), all.filter(|(_, record)| record.damaged).map(place).collect()))
     }
 
-    pub(super) fn place(&self, pack: PackId) -> Result<Place> {
+    pub(crate) fn place(&self, pack: PackId) -> Result<Place> {
         if let Some(place) = self.pack_places.0.read().get(&pack) {
             return Ok(place.clone());
         }

@@ -106,13 +106,17 @@ impl Core {
         checks.iter().map(run).collect()
     }
 
-    /// Has the collector replace a copy that turns out to be bad.
+    /// Has the collector replace each copy that turns out to be bad, also beside one that is whole.
     pub(crate) fn check_pack(&self, pack: PackId) -> Readable {
         let Ok((size @ 1.., copies)) = self.place(pack) else { return Readable::Prefix(0) };
-        let mut longest = 0;
+        let (mut is_whole, mut longest) = (false, 0);
         for member in self.providers.sources(pack, &copies).iter().filter(|member| member.away().is_none()) {
+            // A provider that hangs must not hold up what another can answer.
+            if is_whole && member.is_distrusted() {
+                continue;
+            }
             match member.read(pack, size - 1..size) {
-                Ok(_) => return Readable::Whole,
+                Ok(_) => is_whole = true,
                 Err(error) if error.kind() == ErrorKind::Damaged => {
                     tracing::error!(error = %member.name_in(&error), "a copy of a pack is lost");
                     // The check has its answer either way.
@@ -122,7 +126,7 @@ impl Core {
                 Err(_) => {}
             }
         }
-        Readable::Prefix(longest)
+        if is_whole { Readable::Whole } else { Readable::Prefix(longest) }
     }
 }
 

@@ -148,7 +148,7 @@ impl Member {
         status.late_call = call;
     }
 
-    pub(super) fn is_distrusted(&self) -> bool {
+    pub(crate) fn is_distrusted(&self) -> bool {
         let status = self.status.lock();
         status.away.is_some()
             || status.late_call.strong_count() > 0

@@ -75,6 +75,10 @@ impl Core {
             {
                 match self.scrub_copy(member, pack, record.size) {
                     Ok(good) => sound = Some(good),
+                    // It has just gone away. That says nothing of the copy, and later packs pass it over.
+                    Err(_) if let Err(error) = member.probe() => {
+                        report.add_fault(member.name_in(&error).to_string())
+                    }
                     Err(error) if error.kind() == ErrorKind::Damaged => faults.push(member.name_in(&error)),
                     Err(error) => faults.push(error),
                 }
@@ -128,6 +132,12 @@ impl Core {
             }
             report.chunks += 1;
             report.bytes += u64::from(record.location.stored_length);
+            // The provider's fault is reported already, and each read of it could wait for minutes.
+            if self.is_out_of_reach(record.location.pack) {
+                report.unreachable_chunks += 1;
+                damage.chunks.insert(id);
+                return Ok(());
+            }
             let copy = vec![(id, record.location)];
             let located = (ChunkRef { id, length: record.length }, record.location);
             for (_, outcome) in self.read_copies(vec![located], Route::Direct) {
@@ -135,6 +145,7 @@ impl Core {
                 match outcome {
                     Err(error) if error.kind() != ErrorKind::Damaged => {
                         report.add_fault(format!("chunk {id} cannot be read: {error}"));
+                        report.unreachable_chunks += 1;
                         damage.chunks.insert(id);
                     }
                     Err(error) if !self.mark_damaged(copy.clone())?.is_empty() => {
@@ -154,6 +165,12 @@ impl Core {
             }
             Ok(())
         })
+    }
+
+    /// Whether `pack` has copies, and all are on providers that are away.
+    fn is_out_of_reach(&self, pack: PackId) -> bool {
+        let sources = self.place(pack).map(|(_, copies)| self.providers.sources(pack, &copies));
+        sources.is_ok_and(|all| !all.is_empty() && all.iter().all(|member| member.away().is_some()))
     }
 }
 

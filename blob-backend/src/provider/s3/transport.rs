@@ -44,7 +44,9 @@ impl From<reqwest::Error> for Failure {
     fn from(error: reqwest::Error) -> Self {
         let (is_lasting, cause) = (error.is_builder(), explain(&error.without_url()));
         // rustls's error lies within an `io::Error`, whose `source` skips it.
-        if is_lasting || cause.contains("invalid peer certificate") {
+        if cause.contains("invalid peer certificate: UnknownIssuer") {
+            Self::Lasting(format!("{cause}; name the store's CA in AWS_CA_BUNDLE"))
+        } else if is_lasting || cause.contains("invalid peer certificate") {
             Self::Lasting(cause)
         } else {
             Self::Passing(cause)

@@ -83,6 +83,7 @@ pub(super) async fn perform(request: &Request<'_>, store: &dyn Upkeep) -> Outcom
                 bytes: report.bytes,
                 fault_count: report.fault_count,
                 faults: report.faults,
+                unreachable_chunks: report.unreachable_chunks,
                 damaged_count: report.damaged.count,
                 damaged: names(report.damaged),
             }))
