@@ -115,9 +115,10 @@ fn failures_say_why(desk: &Desk) {
     {
         desk.fails(line, 3, "no such file");
     }
-    for line in ["cp file @no/x", "cp --clear file @no/", "cp @folder/file no/", "mv @folder/file @no/"] {
+    for line in ["cp file @no/x", "cp --clear file @no/", "mv @folder/file @no/"] {
         desk.fails(line, 3, "no such file");
     }
+    desk.fails("cp @folder/file no/", 3, "no such folder; make it first");
     desk.fails("cp file @folder/file/file%20exists", 2, "not a directory");
     desk.fails("mkdir @a/b", 3, "add -p");
     desk.fails("mkdir @folder", 5, "exists");

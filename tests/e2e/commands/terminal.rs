@@ -17,7 +17,8 @@ fn names_and_messages_are_escaped_in_all_output() {
     alice.run("mkdir -p @d/sub").succeeds();
     for line in [
         "clone -m NAME @f @d/NAME",
-        "share --read NAME @d/NAME",
+        "share --read bob @d/NAME",
+        "share --write NAME @d/NAME",
         "ls @d",
         "ls -l @d",
         "stat @d/NAME",
