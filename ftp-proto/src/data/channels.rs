@@ -295,7 +295,8 @@ impl Channels {
         Ok(Link::new(connection, self.settings.stall_timeout, progress.clone()))
     }
 
-    fn begin(&mut self, direction: Direction) -> Result<(), ChannelError> {
+    /// Keeps only the cached connections that are open and serve `direction`.
+    pub(super) fn begin(&mut self, direction: Direction) -> Result<(), ChannelError> {
         self.check(direction)?;
         if self.direction.replace(direction) != Some(direction) {
             self.cached.clear();

@@ -9,6 +9,8 @@ pub const CLOSE_DELAY: Duration = Duration::from_secs(1);
 /// A connection or data port that a transfer is using. If the transfer fails, it closes a little
 /// later: a Globus client that sees the data connection break first reports only that, and
 /// not the reply that names the cause.
+///
+/// Wrap a connection before it goes to a task: a task can be aborted before it has run at all.
 pub(super) struct InUse<T: Send + 'static>(Option<T>);
 
 impl<T: Send> InUse<T> {

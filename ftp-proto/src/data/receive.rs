@@ -75,41 +75,42 @@ impl<S: Sink> Receiver<S> {
     /// Receives in MODE E on the `cached` connections and on new ones; returns those that stay open.
     pub(super) async fn blocks(
         self: Arc<Self>,
-        mut cached: Vec<Box<dyn Connection>>,
+        cached: Vec<Box<dyn Connection>>,
         cached_are_needed: bool,
         mut arrivals: Arrivals<'_>,
     ) -> Received<Vec<Box<dyn Connection>>, S> {
-        let mut tasks = JoinSet::new();
-        for connection in cached.drain(..) {
-            tasks.spawn(self.clone().blocks_on(connection, cached_are_needed));
+        let (mut tasks, mut open) = (JoinSet::new(), Vec::new());
+        for connection in cached {
+            tasks.spawn(self.clone().blocks_on(InUse::new(connection), cached_are_needed));
         }
         while !(tasks.is_empty() && self.complete.is_cancelled()) {
             tokio::select! {
                 biased;
-                Some(finished) = tasks.join_next() => cached.extend(finished.map_err(ChannelError::from)??),
+                Some(finished) = tasks.join_next() => open.extend(finished.map_err(ChannelError::from)??),
                 accepted = arrivals.next(&self.settings), if !self.complete.is_cancelled() => {
-                    if tasks.len() + cached.len() >= self.settings.max_streams {
+                    let accepted = accepted.map(InUse::new);
+                    if tasks.len() + open.len() >= self.settings.max_streams {
                         return Err(ChannelError::TooManyStreams(self.settings.max_streams).into());
                     }
                     tasks.spawn(self.clone().blocks_on(accepted?, false));
                 }
             }
         }
-        Ok(cached)
+        Ok(open.into_iter().map(InUse::release).collect())
     }
 
     /// Reads one connection up to its EOD, and returns it if it can serve the next transfer.
     async fn blocks_on(
         self: Arc<Self>,
-        connection: Box<dyn Connection>,
+        mut connection: InUse<Box<dyn Connection>>,
         is_needed: bool,
-    ) -> Received<Option<Box<dyn Connection>>, S> {
-        let (mut connection, mut bytes) = (InUse::new(connection), [0; Header::LEN]);
+    ) -> Received<Option<InUse<Box<dyn Connection>>>, S> {
+        let mut bytes = [0; Header::LEN];
         // A connection that has sent nothing is no part of this transfer: it may stay idle, or go
         // unless it is needed.
         let mut filled = tokio::select! {
             biased;
-            () = self.complete.cancelled() => return Ok(Some(connection.release())),
+            () = self.complete.cancelled() => return Ok(Some(connection)),
             read = connection.read(&mut bytes) => match read {
                 Ok(0) | Err(_) if is_needed => return Err(ChannelError::Truncated.into()),
                 Ok(0) | Err(_) => return Ok(None),
@@ -139,8 +140,12 @@ impl<S: Sink> Receiver<S> {
             if header.closes() && has_data && !header.ends_data() {
                 return Err(ChannelError::Truncated.into());
             }
-            if header.closes() || header.ends_data() {
-                return Ok((!header.closes()).then_some(connection.release()));
+            if header.closes() {
+                drop(connection.release());
+                return Ok(None);
+            }
+            if header.ends_data() {
+                return Ok(Some(connection));
             }
         }
     }

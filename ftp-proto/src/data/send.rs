@@ -63,13 +63,13 @@ impl<E: Send + 'static> Sender<E> {
         let streams = streams.max(cached.len());
         let mut tasks = JoinSet::new();
         for index in 0..streams {
-            let (sender, dialer, reused) = (self.clone(), dialer.clone(), cached.pop());
+            let (sender, dialer, reused) = (self.clone(), dialer.clone(), cached.pop().map(InUse::new));
             let end =
                 Header::end((index == 0 && place == 0).then_some(senders.saturating_mul(streams as u64)));
             tasks.spawn(async move {
                 let connection = match reused {
                     Some(connection) => connection,
-                    None => dialer.dial().await?,
+                    None => InUse::new(dialer.dial().await?),
                 };
                 sender.blocks_on(connection, end).await
             });
@@ -82,10 +82,9 @@ impl<E: Send + 'static> Sender<E> {
 
     async fn blocks_on(
         &self,
-        connection: Box<dyn Connection>,
+        mut connection: InUse<Box<dyn Connection>>,
         end: Header,
     ) -> Result<Box<dyn Connection>, TransferError<E>> {
-        let mut connection = InUse::new(connection);
         self.progress.count_stream();
         connection.reset_on_close(true).map_err(ChannelError::from)?;
         while let Some((offset, pieces)) = self.next().await? {

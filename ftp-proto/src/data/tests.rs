@@ -4,7 +4,7 @@ use std::{
     sync::Arc,
 };
 
-use futures::{StreamExt, stream};
+use futures::{FutureExt, StreamExt, stream};
 use parking_lot::Mutex;
 use tokio::{io::AsyncWriteExt, net::TcpStream};
 
@@ -107,6 +107,31 @@ async fn a_failed_source_never_looks_like_the_end() {
         let (sent, received) = tokio::join!(sender.send(failing, &progress), receive(&mut receiver));
         assert!(matches!(sent, Err(TransferError::Local("damaged"))));
         assert!(matches!(received, Err(TransferError::Channel(ChannelError::Broken(_)))));
+    }
+}
+
+/// Nothing yields between the start of the transfer and its end, so none of its tasks has run.
+#[tokio::test]
+async fn a_transfer_that_ends_at_once_still_closes_its_connections_late() {
+    for direction in [Direction::Receive, Direction::Send] {
+        let (mut receiver, address) = listening(Mode::Extended, Settings::default());
+        let mut sender = connecting(Mode::Extended, address);
+        round_trip(&mut sender, &mut receiver, 1).await;
+
+        tokio::time::pause();
+        let (peer, peers_direction) = if direction == Direction::Receive {
+            assert!(receive(&mut receiver).now_or_never().is_none());
+            (&mut sender, Direction::Send)
+        } else {
+            assert!(sender.send(source(&[1]), &Progress::default()).now_or_never().is_none());
+            (&mut receiver, Direction::Receive)
+        };
+        for (wait, is_open) in [(CLOSE_DELAY / 2, true), (CLOSE_DELAY, false)] {
+            tokio::time::sleep(wait).await;
+            peer.begin(peers_direction).unwrap();
+            assert_eq!(peer.is_cached(peers_direction), is_open, "{direction:?}");
+        }
+        tokio::time::resume();
     }
 }
 
