@@ -8,6 +8,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[error("{message}")]
 pub struct Error {
     kind: ErrorKind,
+    conflict: Option<Conflict>,
     message: String,
 }
 
@@ -32,6 +33,7 @@ pub enum ErrorKind {
     /// Do without: this backend cannot do it.
     Unsupported,
     /// Look again and start over: the file or the upload is not in the state that was expected.
+    /// [`Error::conflict_detail`] tells the cases apart.
     Conflict,
     /// Delete some of your own files.
     QuotaExceeded,
@@ -43,10 +45,34 @@ pub enum ErrorKind {
     Damaged,
 }
 
+/// Why a request met an [`ErrorKind::Conflict`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Conflict {
+    /// What the request expected is not so, such as the latest version or an upload to resume.
+    /// The same request would fail again. HTTP's 412.
+    Precondition,
+    /// Another upload, move or server has what the request needs. HTTP's 409.
+    Busy,
+    /// A concurrent change got in between two steps of the request. The same request, sent again,
+    /// should succeed. HTTP's 503.
+    LostRace,
+}
+
 impl Error {
     /// Makes an error. Users see `message`, so it names the cause and no path of the host.
     pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into() }
+        Self { kind, conflict: None, message: message.into() }
+    }
+
+    /// Makes an error of the kind [`ErrorKind::Conflict`].
+    pub fn conflict(detail: Conflict, message: impl Into<String>) -> Self {
+        Self { conflict: Some(detail), ..Self::new(ErrorKind::Conflict, message) }
+    }
+
+    /// The same error in other words, as when adding context.
+    pub fn with_message(&self, message: impl Into<String>) -> Self {
+        Self { message: message.into(), ..*self }
     }
 
     /// Makes an error from a failed system call; `action` is a phrase such as "cannot write".
@@ -69,6 +95,11 @@ impl Error {
     /// What the caller should do next.
     pub fn kind(&self) -> ErrorKind {
         self.kind
+    }
+
+    /// Which conflict this is. `None` for other kinds, and from a backend that does not say.
+    pub fn conflict_detail(&self) -> Option<Conflict> {
+        self.conflict
     }
 }
 

@@ -10,7 +10,9 @@ pub mod conformance;
 mod deltas;
 mod error;
 mod folder_lock;
+mod keys;
 pub mod layout;
+mod listing;
 mod metadata;
 mod path;
 mod posix;
@@ -25,15 +27,19 @@ mod versioned;
 pub use accounts::Accounts;
 pub use checksum::{Algorithm, Hasher, digest_range};
 pub use deltas::{ChunkReader, DeltaUpload, Deltas, EncodedChunk, MAX_HINT_LEN, MappedChunk, Part};
-pub use error::{Error, ErrorKind, Result};
+pub use error::{Conflict, Error, ErrorKind, Result};
 #[doc(hidden)]
 pub use folder_lock::FolderLock;
+pub use keys::{Depth, KeyEntry, list_keys};
+pub use listing::Listing;
+#[doc(hidden)]
+pub use listing::first_entries_after;
 pub use metadata::{DirEntry, FileKind, Metadata};
 pub use path::StorePath;
 pub use posix::PosixBackend;
 pub use reader::{Reader, stream_range};
 pub use registry::Registry;
-pub use storage::{Backend, Listing, Storage, User};
+pub use storage::{Backend, MAX_PUT_LEN, Storage, User};
 pub use stripes::{Stripe, StripedUpload, Stripes};
 pub use upkeep::{
     Collected, ProviderInfo, ProviderState, Quota, ScrubReport, StoreUsage, Upkeep, Usage, VersionList,

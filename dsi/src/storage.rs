@@ -1,11 +1,11 @@
 use std::{ops::Range, sync::Arc, time::SystemTime};
 
 use async_trait::async_trait;
-use futures::stream::BoxStream;
+use bytes::Bytes;
 
 use crate::{
-    Accounts, Algorithm, Deltas, DirEntry, Metadata, Reader, Result, StorePath, Stripes, Unfinished, Upkeep,
-    Upload, UploadOptions, Versioned, digest_range,
+    Accounts, Algorithm, Deltas, DirEntry, Error, ErrorKind, Listing, Metadata, Reader, Result, StorePath,
+    Stripes, Unfinished, Upkeep, Upload, UploadOptions, Versioned, digest_range, first_entries_after,
 };
 
 /// A place that keeps files for many users.
@@ -75,8 +75,8 @@ impl User {
     }
 }
 
-/// The entries of a folder, without `.` and `..`, fetched as they are consumed.
-pub type Listing = BoxStream<'static, Result<DirEntry>>;
+/// The most bytes that [`Storage::put`] takes: 4 MiB.
+pub const MAX_PUT_LEN: usize = 4 << 20;
 
 /// One user's view of a backend. The backend checks the user's rights in every call, and a
 /// change is durable when its call returns.
@@ -88,8 +88,17 @@ pub trait Storage: Send + Sync {
     /// Describes a file or folder.
     async fn stat(&self, path: &StorePath) -> Result<Metadata>;
 
-    /// Lists a folder, leaving out what the user may not read.
+    /// Lists a folder in any order, leaving out what the user may not read.
     async fn list(&self, path: &StorePath) -> Result<Listing>;
+
+    /// The first `limit` entries of a folder whose names sort after `after`, in the byte order of the
+    /// names. `after` need not be a name that exists; `""` starts at the first. Fewer than `limit`
+    /// entries means that there are no more. [`list_keys`](crate::list_keys) builds on this.
+    ///
+    /// The default reads the whole folder for each page.
+    async fn list_after(&self, path: &StorePath, after: &str, limit: usize) -> Result<Vec<DirEntry>> {
+        first_entries_after(self.list(path).await?, after, limit).await
+    }
 
     /// Makes a folder in an existing one. A path that the user can see already gives
     /// `AlreadyExists`, even where they may not write: clients make every ancestor in turn.
@@ -118,6 +127,20 @@ pub trait Storage: Send + Sync {
     /// Starts writing a file in an existing folder. What can be refused before any data has
     /// moved is refused here.
     async fn upload(&self, path: &StorePath, options: UploadOptions) -> Result<Arc<dyn Upload>>;
+
+    /// Stores `data` as a whole upload to `path`: [`upload`](Self::upload), one write and the commit.
+    /// More than [`MAX_PUT_LEN`] bytes, or a resume, is `Invalid`.
+    async fn put(&self, path: &StorePath, data: Bytes, options: UploadOptions) -> Result<Metadata> {
+        if data.len() > MAX_PUT_LEN || options.resume.is_some() {
+            let why = format!("a put is a whole file of up to {MAX_PUT_LEN} bytes; use an upload");
+            return Err(Error::new(ErrorKind::Invalid, why));
+        }
+        let upload = self.upload(path, options).await?;
+        if !data.is_empty() {
+            upload.write(0, data).await?;
+        }
+        upload.commit().await
+    }
 
     /// The user's latest upload to `path`, if it has not been committed: the one that
     /// [`UploadOptions::resume`] continues. It may still be running. `None` also for a path that

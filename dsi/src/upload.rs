@@ -3,7 +3,7 @@ use std::ops::Range;
 use async_trait::async_trait;
 use bytes::Bytes;
 
-use crate::{Error, ErrorKind, Metadata, Result};
+use crate::{Conflict, Error, ErrorKind, Metadata, Result};
 
 /// The largest file: 1 PiB.
 pub const MAX_FILE_SIZE: u64 = 1 << 50;
@@ -91,7 +91,7 @@ impl Unfinished {
     /// length or tag, or of bytes that are not stored.
     pub fn check_resume(found: Option<&Self>, options: &UploadOptions) -> Result<()> {
         let refuse = |why: String| {
-            Err(Error::new(ErrorKind::Conflict, format!("cannot resume: {why}; send the whole file")))
+            Err(Error::conflict(Conflict::Precondition, format!("cannot resume: {why}; send the whole file")))
         };
         let Some(found) = found else {
             return refuse("you have no unfinished upload to this name".to_owned());

@@ -8,7 +8,7 @@ use std::{
 
 use async_trait::async_trait;
 
-use crate::{Error, ErrorKind, Metadata, Result, StorePath, layout::Access};
+use crate::{Conflict, Error, ErrorKind, Metadata, Result, StorePath, layout::Access};
 
 /// One user's operations on the versions of files.
 ///
@@ -111,7 +111,7 @@ impl Terms {
             (Some(expected), 0) => format!("expected version {expected}, but there is no file"),
             (Some(expected), _) => format!("expected version {expected}, but the latest is {latest}"),
         };
-        Err(Error::new(ErrorKind::Conflict, why))
+        Err(Error::conflict(Conflict::Precondition, why))
     }
 }
 

@@ -10,8 +10,8 @@ use std::{
 
 use async_trait::async_trait;
 use blobferry_dsi::{
-    Backend, ByteRanges, Coverage, DirEntry, Error, ErrorKind, FileKind, Listing, MAX_FILE_SIZE, Metadata,
-    Reader, Result, Storage, StorePath, Terms, Unfinished, Upload, UploadOptions, User, WriteMode,
+    Backend, ByteRanges, Conflict, Coverage, DirEntry, Error, ErrorKind, FileKind, Listing, MAX_FILE_SIZE,
+    Metadata, Reader, Result, Storage, StorePath, Terms, Unfinished, Upload, UploadOptions, User, WriteMode,
     layout::{self, Access},
 };
 use bytes::Bytes;
@@ -216,7 +216,7 @@ impl Storage for Session {
             let earlier = tree.attempts.get(&self.key(path)).map(|attempt| lock(attempt));
             Unfinished::check_resume(earlier.as_ref().map(|earlier| earlier.describe()).as_ref(), &options)?;
             let mut earlier = earlier.ok_or(ErrorKind::Conflict)?;
-            earlier.failure = Some(Error::new(ErrorKind::Conflict, "the upload was resumed elsewhere"));
+            earlier.failure = Some(Error::conflict(Conflict::Busy, "the upload was resumed elsewhere"));
             (attempt.content, attempt.coverage) = (earlier.content.clone(), kept.clone().into());
             kept.gaps(&(0..u64::MAX)).for_each(|gap| attempt.content.remove(gap));
         }

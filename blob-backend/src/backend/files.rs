@@ -96,7 +96,8 @@ async fn resume(
         let (plan, _) = namespace.plan_upload(view, &path, &options)?;
         let (upload, found) = namespace.unfinished(view, &path, expiry)?.unzip();
         Unfinished::check_resume(found.as_ref(), &options)?;
-        Ok((upload.ok_or(ErrorKind::Conflict)?, plan))
+        // `check_resume` has refused a resume of nothing.
+        Ok((upload.ok_or(ErrorKind::NotFound)?, plan))
     };
     Upload::resume(storage.core.clone(), kept, find).await
 }

@@ -4,8 +4,8 @@ use std::{ops::Range, sync::Arc, time::SystemTime};
 
 use async_trait::async_trait;
 use blobferry_dsi::{
-    Algorithm, Deltas, Error, Listing, Metadata, Reader, Result, Storage, StorePath, Stripes, Unfinished,
-    Upkeep, Upload, UploadOptions, Versioned, digest_range,
+    Algorithm, Deltas, DirEntry, Error, Listing, Metadata, Reader, Result, Storage, StorePath, Stripes,
+    Unfinished, Upkeep, Upload, UploadOptions, Versioned, digest_range, first_entries_after,
 };
 use futures::{StreamExt, TryStreamExt, stream};
 
@@ -14,7 +14,7 @@ use crate::{
     catalog::{Durability, Txn, View},
     engine::Core,
     namespace::{
-        Namespace, Renamed,
+        Cursor, Namespace, Renamed,
         settling::{self, Unsettled},
     },
 };
@@ -73,6 +73,21 @@ impl UserStorage {
         tokio::task::spawn_blocking(move || work(&core)).await?
     }
 
+    /// The rest of a listing, read in snapshots of up to `page_len` entries.
+    fn entries_from(&self, first: Cursor, page_len: usize) -> Listing {
+        let (core, namespace) = (self.core.clone(), self.namespace.clone());
+        let pages = stream::try_unfold(Some(first), move |cursor| {
+            let (core, namespace) = (core.clone(), namespace.clone());
+            async move {
+                let Some(cursor) = cursor else { return Ok::<_, Error>(None) };
+                let (entries, next) =
+                    core.catalog.read(move |view| namespace.next_page(view, cursor, page_len)).await?;
+                Ok(Some((stream::iter(entries).map(Ok), next)))
+            }
+        });
+        pages.try_flatten().boxed()
+    }
+
     pub(super) async fn settle(&self, unsettled: Option<Unsettled>) -> Result<()> {
         let Some(folder) = unsettled else { return Ok(()) };
         self.in_steps(move |core| settling::finish(core, folder)).await
@@ -90,18 +105,15 @@ impl Storage for UserStorage {
     }
 
     async fn list(&self, path: &StorePath) -> Result<Listing> {
-        let first = self.query(path, Namespace::start_listing).await?;
-        let (core, namespace) = (self.core.clone(), self.namespace.clone());
-        let pages = stream::try_unfold(Some(first), move |cursor| {
-            let (core, namespace) = (core.clone(), namespace.clone());
-            async move {
-                let Some(cursor) = cursor else { return Ok::<_, Error>(None) };
-                let (entries, next) =
-                    core.catalog.read(move |view| namespace.next_page(view, cursor)).await?;
-                Ok(Some((stream::iter(entries).map(Ok), next)))
-            }
-        });
-        Ok(pages.try_flatten().boxed())
+        Ok(self.entries_from(self.query(path, Namespace::start_listing).await?, usize::MAX))
+    }
+
+    async fn list_after(&self, path: &StorePath, after: &str, limit: usize) -> Result<Vec<DirEntry>> {
+        let start = self.query(path, Namespace::start_listing).await?;
+        match start.clone().skip_to(after) {
+            Some(cursor) => self.entries_from(cursor, limit).take(limit).try_collect().await,
+            None => first_entries_after(self.entries_from(start, usize::MAX), after, limit).await,
+        }
     }
 
     async fn create_dir(&self, path: &StorePath) -> Result<()> {

@@ -317,7 +317,7 @@ impl Exclusive for Writing<'_> {
             // After any failed commit, redb has given up its allocator.
             store.must_reopen.fetch_or(is_in_doubt, Ordering::SeqCst);
             let doubt = if is_in_doubt { "; the change may or may not have been made" } else { "" };
-            Error::new(error.kind(), format!("{error}{doubt}"))
+            error.with_message(format!("{error}{doubt}"))
         })
     }
 }

@@ -12,7 +12,7 @@ use std::{
     thread::JoinHandle,
 };
 
-use blobferry_dsi::{Error, ErrorKind, Result};
+use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
 use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
 
@@ -139,7 +139,7 @@ impl Committer {
             let outcome = self.store.write().and_then(|exclusive| {
                 if admitted.as_ref().is_some_and(|admitted| admitted != exclusive.instance()) {
                     self.gate.doubt();
-                    return Err(Error::new(ErrorKind::Conflict, "the catalog's database keeps changing"));
+                    return Err(Error::conflict(Conflict::LostRace, "the catalog's database keeps changing"));
                 }
                 replays_at_first_try = Some(self.gate.replays());
                 self.commit_group(exclusive, group, is_direct)

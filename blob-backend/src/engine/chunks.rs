@@ -5,7 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use blobferry_chunker::{ChunkId, Codec};
-use blobferry_dsi::{Error, ErrorKind, Result};
+use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::pack::{
@@ -66,7 +66,7 @@ pub(super) fn adopt<'a>(txn: &mut Txn, chunks: impl IntoIterator<Item = &'a NewC
             None => 0,
             Some(known) if known.damaged && known.location == chunk.location => {
                 let message = format!("chunk {} was damaged as it was stored; send the data again", chunk.id);
-                return Err(Error::new(ErrorKind::Conflict, message));
+                return Err(Error::conflict(Conflict::LostRace, message));
             }
             Some(known) if known.damaged => {
                 live.remove(known.location);

@@ -1,7 +1,7 @@
 //! Keeping a start with a `--catalog` too many or too few from serving a new, empty repository in place of
 //! the one that the server's folder was used with. Everything here blocks.
 
-use blobferry_dsi::{Error, ErrorKind, Result};
+use blobferry_dsi::{Conflict, Error, Result};
 
 use super::{migration, open::CATALOG_FILE, rebuild};
 use crate::{Config, catalog::Store};
@@ -21,7 +21,7 @@ pub(super) fn refuse_forgotten_catalog(config: &Config) -> Result<()> {
          or delete {} to begin an empty repository here",
         marker.display()
     );
-    Err(Error::new(ErrorKind::Conflict, why))
+    Err(Error::conflict(Conflict::Precondition, why))
 }
 
 /// Before a repository is made in a shared `store`.
@@ -35,7 +35,7 @@ pub(super) fn refuse_skipped_migration(config: &Config, store: &dyn Store) -> Re
     }
     let why = "the catalog is empty, and the data folder has a repository of its own; \
                move that with `blobferry migrate`, or give another --data to begin an empty one";
-    Err(Error::new(ErrorKind::Conflict, why))
+    Err(Error::conflict(Conflict::Precondition, why))
 }
 
 /// After a start. A server of a shared catalog can do without a folder, so a failure is no error.

@@ -5,7 +5,7 @@
 
 use std::{path::PathBuf, sync::Arc};
 
-use blobferry_dsi::{Error, ErrorKind, Result, ScrubReport};
+use blobferry_dsi::{Conflict, Error, ErrorKind, Result, ScrubReport};
 
 use super::{
     BlobId, Core, Effort,
@@ -100,7 +100,7 @@ fn copy_catalog(source: &Catalog, config: &Arc<Config>) -> Result<()> {
             "the repository has moved to another catalog; give that, or see {}",
             marker(config).display()
         );
-        return Err(Error::new(ErrorKind::Conflict, why));
+        return Err(Error::conflict(Conflict::Precondition, why));
     }
     let rebuild = Rebuild::begin("migrate", target)?.ok_or_else(is_taken)?;
     rebuild.clear()?;
@@ -151,7 +151,7 @@ fn check_current(source: &Catalog, config: &Arc<Config>, given: &[Given]) -> Res
     };
     let why =
         "the embedded catalog is older than its providers; start and stop its server once, and then move it";
-    is_current.then_some(()).ok_or_else(|| Error::new(ErrorKind::Conflict, why))
+    is_current.then_some(()).ok_or_else(|| Error::conflict(Conflict::Precondition, why))
 }
 
 fn is_taken() -> Error {

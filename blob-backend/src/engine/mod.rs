@@ -121,10 +121,7 @@ impl Core {
         let outcome = change.await?;
         let shipped = tokio::task::spawn_blocking(move || core.journal.ship_as_owner(instance)).await?;
         shipped.map(|_| outcome).map_err(|error| {
-            Error::new(
-                error.kind(),
-                format!("the change is not in the journal yet, and may be lost: {error}"),
-            )
+            error.with_message(format!("the change is not in the journal yet, and may be lost: {error}"))
         })
     }
 

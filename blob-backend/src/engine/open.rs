@@ -5,7 +5,7 @@ use std::{
     sync::{Arc, atomic::Ordering},
 };
 
-use blobferry_dsi::{Error, ErrorKind, Result};
+use blobferry_dsi::{Conflict, Error, Result};
 use tokio::sync::Notify;
 
 use super::{
@@ -157,8 +157,8 @@ pub(super) fn attach(config: &Arc<Config>, catalog: &Catalog, given: &[Given]) -
 pub(super) fn open_store(config: &Config) -> Result<Arc<dyn Store>> {
     match &config.catalog {
         Some(url) => Ok(Arc::new(PostgresStore::open(url, config.catalog_wait)?)),
-        None if migration::has_moved(config) => Err(Error::new(
-            ErrorKind::Conflict,
+        None if migration::has_moved(config) => Err(Error::conflict(
+            Conflict::Precondition,
             format!(
                 "the repository has moved to a shared catalog; give its URL, or see {}",
                 migration::marker(config).display()

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use blobferry_dsi::{Error, ErrorKind, Result};
+use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
 
 use super::{
     Core, journal,
@@ -57,8 +57,8 @@ impl Rebuild {
         let run = self.run.clone();
         let write = self.catalog.write(Durability::Synced, move |txn| {
             if unfinished(txn)?.as_ref() != Some(&run) {
-                return Err(Error::new(
-                    ErrorKind::Conflict,
+                return Err(Error::conflict(
+                    Conflict::Busy,
                     "another command has begun to fill this catalog",
                 ));
             }
@@ -109,7 +109,7 @@ impl Rebuild {
         for member in core.providers.members().iter().filter(|member| member.state() != State::Joining) {
             if let Some((_, error)) = member.away() {
                 let why = format!("{error}; bring it back, or give it as --lost");
-                return Err(member.name_in(&Error::new(error.kind(), why)));
+                return Err(member.name_in(&error.with_message(why)));
             }
         }
         let (config, cipher) = (core.config.clone(), core.identity.cipher.clone());
@@ -144,7 +144,7 @@ impl Drop for Rebuild {
 pub(super) fn check_finished(view: &dyn View) -> Result<()> {
     let Some((command, _)) = unfinished(view)? else { return Ok(()) };
     let why = format!("`blobferry {command}` has not finished with this catalog; run it again");
-    Err(Error::new(ErrorKind::Conflict, why))
+    Err(Error::conflict(Conflict::Busy, why))
 }
 
 pub(super) fn holds_repository(view: &dyn View) -> Result<bool> {

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use blobferry_dsi::{Error, ErrorKind, Result};
+use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
 
 use super::{
     BlobId, Core,
@@ -97,7 +97,7 @@ fn attach(config: &Arc<Config>, given: &[Given]) -> Result<Copies> {
         };
         if *repository.get_or_insert(*id) != *id {
             let why = format!("{location} belongs to another repository than {}", given[0].location);
-            return Err(Error::new(ErrorKind::Conflict, why));
+            return Err(Error::conflict(Conflict::Precondition, why));
         }
     }
     let repository = repository.ok_or(ErrorKind::Invalid)?;
@@ -244,5 +244,5 @@ fn report(reach: Reach, left_out: &Roster) -> Recovered {
 }
 
 fn keeps_changing() -> Error {
-    Error::new(ErrorKind::Conflict, "the journal keeps changing; stop all servers of the repository")
+    Error::conflict(Conflict::Busy, "the journal keeps changing; stop all servers of the repository")
 }

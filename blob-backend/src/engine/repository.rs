@@ -1,6 +1,6 @@
 //! What makes a catalog and its packs one repository: format version, identity, key and counters.
 
-use blobferry_dsi::{Error, ErrorKind, Result};
+use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{cipher::Cipher, journal, providers::Given, rebuild};
@@ -156,14 +156,14 @@ pub(super) fn create_if_new(config: &Config, catalog: &Catalog, given: &[Given])
         if has_labels || REPOSITORY.get(txn, &"repository".to_owned())?.is_some() {
             let why = "there are packs, but the catalog is empty; give the right one, \
                        or rebuild it with `blobferry recover` and the same --data, --catalog, --provider and --key-file";
-            return Err(Error::new(ErrorKind::Conflict, why));
+            return Err(Error::conflict(Conflict::Precondition, why));
         } else if let Some(tail) = &tail {
             let why = format!(
                 "the catalog of this folder's repository is gone; rebuild it with `blobferry recover` and \
                  its --provider, or delete {} to begin an empty repository",
                 tail.display()
             );
-            return Err(Error::new(ErrorKind::Conflict, why));
+            return Err(Error::conflict(Conflict::Precondition, why));
         } else if !has_providers {
             return Err(Error::new(ErrorKind::Invalid, "the repository would have no provider; give one"));
         }

@@ -3,7 +3,7 @@
 //! No record and no pack is rewritten. One transaction changes the format; the claim, the labels and the
 //! first checkpoint then follow as at any start that finds them missing.
 
-use blobferry_dsi::{Error, ErrorKind, Result};
+use blobferry_dsi::{Conflict, Error, Result};
 
 use super::{
     Core, Counter, journal,
@@ -45,7 +45,7 @@ impl Core {
     }
 
     fn check_upgrade(&self, catalog: &Catalog) -> Result<()> {
-        let refuse = |why: String| Err(Error::new(ErrorKind::Conflict, why));
+        let refuse = |why: String| Err(Error::conflict(Conflict::Precondition, why));
         let (locations, adopts) = (self.providers.locations(), self.config.adopt);
         if catalog.is_shared() && !adopts {
             return refuse(format!(

@@ -13,7 +13,8 @@ use crate::{
     engine::{BlobId, versions},
 };
 
-const PAGE: usize = 512;
+/// The most entries that are read in one snapshot.
+const MAX_PAGE: usize = 512;
 
 /// Where a listing goes on.
 #[derive(Clone)]
@@ -31,6 +32,21 @@ enum Position {
     Versions { blob: BlobId, after: u64 },
 }
 
+impl Cursor {
+    /// Moves a new cursor past the name `after`. `None` for a listing of versions, which is in the order
+    /// of their numbers and not of their names.
+    pub(crate) fn skip_to(mut self, after: &str) -> Option<Self> {
+        let (Position::Entries { after: position, .. } | Position::Histories { after: position, .. }) =
+            &mut self.position
+        else {
+            return None;
+        };
+        // A key ends at a NUL. No name holds one, so what follows it does not change the order.
+        *position = after.split('\0').next().map(str::to_owned);
+        Some(self)
+    }
+}
+
 impl Namespace {
     pub(crate) fn start_listing(&self, view: &dyn View, path: &StorePath) -> Result<Cursor> {
         let (found, right) = self.find(view, path)?;
@@ -43,25 +59,27 @@ impl Namespace {
         Ok(Cursor { path: path.clone(), position, right })
     }
 
-    /// The next entries, and the cursor for those after them if there may be any.
+    /// Up to `limit` further entries, and the cursor for those after them if there may be any.
     pub(crate) fn next_page(
         &self,
         view: &dyn View,
         cursor: Cursor,
+        limit: usize,
     ) -> Result<(Vec<DirEntry>, Option<Cursor>)> {
+        let limit = limit.clamp(1, MAX_PAGE);
         let (found, next) = match cursor.position {
             Position::Entries { folder, after } => {
-                let rows = ENTRIES.page(view, &folder, after.map(|name| (folder, name)).as_ref(), PAGE)?;
+                let rows = ENTRIES.page(view, &folder, after.map(|name| (folder, name)).as_ref(), limit)?;
                 let rows: Vec<_> = rows.into_iter().map(|((_, name), entry)| (name, entry)).collect();
                 let next = rows
-                    .get(PAGE - 1)
+                    .get(limit - 1)
                     .map(|(name, _)| Position::Entries { folder, after: Some(name.clone()) });
                 (with_versions(view, rows)?, next)
             }
             Position::Histories { folder, after } => {
-                let rows = entry::occupants(view, folder, after, PAGE)?;
+                let rows = entry::occupants(view, folder, after, limit)?;
                 let next = rows
-                    .get(PAGE - 1)
+                    .get(limit - 1)
                     .map(|last| Position::Histories { folder, after: Some(last.name.clone()) });
                 // A folder that is there has a `.versions` of its own.
                 let rows = rows.into_iter().filter(|row| row.is_deleted || row.entry.blob().is_some());
@@ -74,8 +92,8 @@ impl Namespace {
                 (histories.collect(), next)
             }
             Position::Versions { blob, after } => {
-                let page = versions::page(view, blob, after, PAGE)?;
-                let next = page.get(PAGE - 1).map(|last| Position::Versions { blob, after: last.number });
+                let page = versions::page(view, blob, after, limit)?;
+                let next = page.get(limit - 1).map(|last| Position::Versions { blob, after: last.number });
                 (
                     page.into_iter()
                         .map(|version| (version.number.to_string(), Found::Version(version)))

@@ -29,6 +29,7 @@ use std::sync::Arc;
 
 use blobferry_dsi::{Error, ErrorKind, Result, StorePath, User, layout};
 
+pub(crate) use listing::Cursor;
 pub(crate) use place::name_of;
 pub(crate) use rename::Renamed;
 

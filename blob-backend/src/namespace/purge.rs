@@ -1,6 +1,6 @@
 //! Purging on request.
 
-use blobferry_dsi::{Error, ErrorKind, Result, StorePath};
+use blobferry_dsi::{Conflict, Error, Result, StorePath};
 
 use super::{
     Namespace, attempts,
@@ -49,7 +49,7 @@ impl Namespace {
     /// Purges those of `batch` that are still deleted, and still at or below `top`. Returns the number of files.
     fn purge_below(&self, txn: &mut Txn, path: &StorePath, top: FolderId, batch: &[Target]) -> Result<u64> {
         if self.owned(txn, path)?.1.folder() != Some(top) {
-            return Err(Error::new(ErrorKind::Conflict, "the folder was moved during the purge"));
+            return Err(Error::conflict(Conflict::LostRace, "the folder was moved during the purge"));
         }
         let (mut files, mut known_inside) = (0, top);
         for (&target, slot) in batch.iter().zip(PLACES.get_many(txn, batch)?) {

@@ -44,7 +44,7 @@ impl Survey {
                 let path = page.context.join(&occupant.name).map_err(|error| {
                     let what =
                         if occupant.is_deleted { "a deleted entry; purge it first" } else { "an entry" };
-                    Error::new(error.kind(), format!("{error}, and the move would pass that with {what}"))
+                    error.with_message(format!("{error}, and the move would pass that with {what}"))
                 })?;
                 if let Some(folder) = occupant.entry.folder() {
                     walk.enter(folder, path);

@@ -2,7 +2,7 @@
 //! who shares them, and how many copies they ask for. A folder is gone through in short transactions.
 //! It is noted in the catalog meanwhile, so that the collector finishes the work after a crash.
 
-use blobferry_dsi::{Error, ErrorKind, Result};
+use blobferry_dsi::{Conflict, Error, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{
@@ -79,7 +79,7 @@ pub(super) fn require_settled_owner(view: &dyn View, target: Target) -> Result<(
     }
     if UNSETTLED.get_many(view, &folders)?.iter().flatten().any(|job| job.has_new_owner) {
         let why = "its folder is still being moved from another home; try again later, or run `blobferry gc`";
-        return Err(Error::new(ErrorKind::Conflict, why));
+        return Err(Error::conflict(Conflict::Busy, why));
     }
     Ok(())
 }

@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 
 use blobferry_dsi::{
-    Error, ErrorKind, Result, Share, StorePath,
+    Conflict, Error, ErrorKind, Result, Share, StorePath,
     layout::{self, Access},
 };
 
@@ -74,7 +74,7 @@ impl Namespace {
                     "{user} has access through the share of {}; revoke that first",
                     above.join(" and that of ")
                 );
-                return Err(Error::new(ErrorKind::Conflict, why));
+                return Err(Error::conflict(Conflict::Precondition, why));
             }
             let key = (target, user.to_owned());
             has_ended |= SHARES.get(txn, &key)?.is_some();

@@ -3,7 +3,9 @@
 use std::ops::Range;
 
 use blobferry_chunker::ChunkSize;
-use blobferry_dsi::{Error, ErrorKind, Metadata, Result, StorePath, Terms, UploadOptions, WriteMode};
+use blobferry_dsi::{
+    Conflict, Error, ErrorKind, Metadata, Result, StorePath, Terms, UploadOptions, WriteMode,
+};
 
 use super::{
     Namespace, account_of,
@@ -178,8 +180,8 @@ impl Namespace {
             let identity = |version: Version| (version.blob, version.number);
             if existing.map(|(_, latest)| identity(latest)) != Some(identity(self.readable(view, source)?.0))
             {
-                return Err(Error::new(
-                    ErrorKind::Conflict,
+                return Err(Error::conflict(
+                    Conflict::Precondition,
                     format!("the latest version is not that of {source}"),
                 ));
             }

@@ -3,7 +3,13 @@
 //! to a crate's tests. The cases panic on failure, and later releases add more of them.
 
 #[doc(hidden)]
+pub mod conflicts;
+#[doc(hidden)]
+pub mod listings;
+#[doc(hidden)]
 pub mod namespace;
+#[doc(hidden)]
+pub mod puts;
 #[doc(hidden)]
 pub mod reads;
 #[doc(hidden)]
@@ -52,6 +58,21 @@ macro_rules! conformance_tests {
                 a_renamed_folder_takes_its_content_along
                 a_rename_that_would_lose_something_is_refused
                 time_and_mode_are_kept
+            }
+            listings {
+                pages_of_names_are_sorted_and_start_after_any_text
+                pages_of_keys_are_in_byte_order_from_any_position
+                a_listing_resumes_after_a_key_that_was_removed
+                pages_refuse_and_hide_what_a_whole_listing_does
+                pages_of_versions_are_sorted_as_names
+            }
+            puts {
+                a_put_stores_a_whole_file_in_each_write_mode
+                a_refused_put_leaves_the_file_as_it_was
+            }
+            conflicts {
+                an_unmet_expectation_is_a_failed_precondition
+                an_upload_that_was_resumed_elsewhere_is_busy
             }
             rights {
                 a_home_tells_other_users_nothing

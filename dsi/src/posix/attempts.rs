@@ -15,7 +15,9 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
 use super::staging::{StagedFile, Staging};
-use crate::{ByteRanges, Error, ErrorKind, Result, StorePath, Unfinished, UploadOptions, User, WriteMode};
+use crate::{
+    ByteRanges, Conflict, Error, ErrorKind, Result, StorePath, Unfinished, UploadOptions, User, WriteMode,
+};
 
 const FORMAT_VERSION: u32 = 1;
 
@@ -131,8 +133,8 @@ impl Attempts {
             *earlier.write() = true;
         }
         let Some(_lock) = self.lock_if_latest(key, &fence) else {
-            return Err(Error::new(
-                ErrorKind::Conflict,
+            return Err(Error::conflict(
+                Conflict::Busy,
                 "cannot resume: another upload to this name has begun",
             ));
         };

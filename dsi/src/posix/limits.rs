@@ -6,7 +6,7 @@ use super::{
     blocking::failed,
     root::{FOLDER, Root},
 };
-use crate::{Error, ErrorKind, Result, StorePath, User};
+use crate::{ErrorKind, Result, StorePath, User};
 
 /// Fails if an entry that can be reached below `from` could not be below `to`. Links are not followed.
 pub(super) fn check_move(root: &Root, user: &User, from: &StorePath, to: &StorePath) -> Result<()> {
@@ -27,7 +27,7 @@ pub(super) fn check_move(root: &Root, user: &User, from: &StorePath, to: &StoreP
             let Ok(name) = entry.file_name().to_str() else { continue };
             let Ok(old) = from.join(name) else { continue };
             let new = to.join(name).map_err(|error| {
-                Error::new(error.kind(), format!("{error}, and the move would pass that with an entry"))
+                error.with_message(format!("{error}, and the move would pass that with an entry"))
             })?;
             if matches!(entry.file_type(), FileType::Directory | FileType::Unknown) {
                 pending.push((old, new, entry.file_type()));

@@ -15,6 +15,7 @@ use super::{
 use crate::{
     DirEntry, Error, ErrorKind, FileKind, Listing, Metadata, Result, StorePath, User,
     layout::{self, Access},
+    listing::SortedPage,
 };
 
 /// The names read on one visit to the blocking pool.
@@ -50,6 +51,33 @@ impl Lister {
         }
         let entries = found.iter().filter_map(|entry| self.describe(entry.file_name()).transpose());
         entries.collect::<Result<_>>().map(Some)
+    }
+
+    /// See [`Storage::list_after`](crate::Storage::list_after). A file system keeps names in no order, so
+    /// this reads all names of the folder; but it describes only those of the page.
+    pub(super) fn page(mut self, after: &str, limit: usize) -> Result<Vec<DirEntry>> {
+        let (mut entries, mut after) = (Vec::new(), after.to_owned());
+        // Another pass makes up for names that turn out to be hidden, or gone.
+        while entries.len() < limit {
+            let wanted = limit - entries.len();
+            let mut page = SortedPage::new(&after, wanted);
+            self.names.rewind();
+            for entry in self.names.by_ref() {
+                let name = entry.map_err(failed("cannot list"))?.file_name().to_owned();
+                if let Some(text) = name.to_str().ok().filter(|text| !matches!(*text, "." | "..")) {
+                    page.offer(text.to_owned(), name);
+                }
+            }
+            let page: Vec<_> = page.into_sorted().collect();
+            for (_, name) in &page {
+                entries.extend(self.describe(name)?);
+            }
+            match page.into_iter().nth(wanted - 1) {
+                Some((last, _)) => after = last,
+                None => break,
+            }
+        }
+        Ok(entries)
     }
 
     fn is_gone(&self, name: &str) -> bool {

@@ -69,7 +69,7 @@ impl PosixBackend {
                 let accounts = PosixAccounts::open(&root, staging.clone())?;
                 Ok(Arc::new(Shared { root, staging, attempts, accounts, locks: NameLocks::new() }))
             };
-            open().map_err(|error: Error| Error::new(error.kind(), format!("{}: {error}", folder.display())))
+            open().map_err(|error: Error| error.with_message(format!("{}: {error}", folder.display())))
         })
         .await?;
         let pause = expiry.clamp(Duration::from_millis(100), Duration::from_secs(60));

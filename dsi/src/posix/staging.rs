@@ -17,7 +17,7 @@ use super::{
     root::{Root, sync},
     small_files,
 };
-use crate::{Error, ErrorKind, FolderLock, Result};
+use crate::{Conflict, Error, ErrorKind, FolderLock, Result};
 
 const FOLDER_NAME: &str = ".uploads";
 
@@ -34,7 +34,7 @@ impl Staging {
         let folder = root.ensure_top_folder(FOLDER_NAME, Mode::RWXU)?;
         let lock = FolderLock::take(&folder).map_err(|error| match error {
             TryLockError::WouldBlock => {
-                Error::new(ErrorKind::Conflict, "the folder is in use by another server")
+                Error::conflict(Conflict::Busy, "the folder is in use by another server")
             }
             TryLockError::Error(error) => Error::io("cannot lock the folder", &error),
         })?;

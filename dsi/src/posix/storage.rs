@@ -14,8 +14,8 @@ use super::{
     upload::PosixUpload,
 };
 use crate::{
-    ErrorKind, Listing, Metadata, Reader, Result, Storage, StorePath, Unfinished, Upload, UploadOptions,
-    User,
+    DirEntry, ErrorKind, Listing, Metadata, Reader, Result, Storage, StorePath, Unfinished, Upload,
+    UploadOptions, User,
     layout::{self, Access},
 };
 
@@ -75,6 +75,14 @@ impl Storage for PosixStorage {
     async fn list(&self, path: &StorePath) -> Result<Listing> {
         self.run(path, Access::Read, |shared, user, path| {
             Ok(Lister::open(shared.clone(), user.clone(), path.clone())?.into_stream())
+        })
+        .await
+    }
+
+    async fn list_after(&self, path: &StorePath, after: &str, limit: usize) -> Result<Vec<DirEntry>> {
+        let after = after.to_owned();
+        self.run(path, Access::Read, move |shared, user, path| {
+            Lister::open(shared.clone(), user.clone(), path.clone())?.page(&after, limit)
         })
         .await
     }

@@ -20,7 +20,7 @@ use super::{
     staging::StagedFile,
 };
 use crate::{
-    ByteRanges, Coverage, Error, ErrorKind, MAX_FILE_SIZE, Metadata, Result, StorePath, Upload,
+    ByteRanges, Conflict, Coverage, Error, ErrorKind, MAX_FILE_SIZE, Metadata, Result, StorePath, Upload,
     UploadOptions, User, WriteMode,
 };
 
@@ -131,7 +131,7 @@ impl Inner {
     fn close_on_failure<T>(&self, step: impl FnOnce() -> Result<T>) -> Result<T> {
         let taken_over = self.fence.read();
         if *taken_over {
-            return Err(Error::new(ErrorKind::Conflict, "the upload was resumed on another connection"));
+            return Err(Error::conflict(Conflict::Busy, "the upload was resumed on another connection"));
         }
         step().inspect_err(|error| {
             self.progress.lock().closed.get_or_insert_with(|| error.clone());

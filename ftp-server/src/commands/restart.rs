@@ -1,6 +1,6 @@
 //! REST, and the rules that keep a resumed upload from mixing two files.
 
-use blobferry_dsi::{ByteRanges, Coverage, Error, ErrorKind, StorePath, Unfinished, WriteMode};
+use blobferry_dsi::{ByteRanges, Conflict, Coverage, Error, ErrorKind, StorePath, Unfinished, WriteMode};
 use blobferry_ftp_proto::{
     Mode, Reply, Restart,
     extension::{Call, answer},
@@ -103,6 +103,6 @@ impl Session<'_> {
         let why = format!(
             "cannot append while your upload to this name is unfinished; send the whole file, or REST {stored} and STOR"
         );
-        Err(Error::new(ErrorKind::Conflict, why).into())
+        Err(Error::conflict(Conflict::Precondition, why).into())
     }
 }

@@ -6,7 +6,7 @@
 
 use std::{cell::RefCell, collections::HashMap, sync::atomic::Ordering};
 
-use blobferry_dsi::{Error, ErrorKind, Result};
+use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
 use futures::future::try_join_all;
 use tokio_postgres::{Client, error::SqlState, types::Type};
 
@@ -101,7 +101,7 @@ impl Exclusive for Writing<'_> {
     ) -> Result<()> {
         let (store, State { mut session, reads, failure, .. }) = (self.store, self.state.into_inner());
         let run_again = |failure: Failure| match (failure.is_transient, Error::from(failure)) {
-            (true, error) => Error::new(ErrorKind::Conflict, error.to_string()),
+            (true, error) => Error::conflict(Conflict::LostRace, error.to_string()),
             (false, error) => error,
         };
         if let Some(failure) = failure {
@@ -114,7 +114,7 @@ impl Exclusive for Writing<'_> {
             && !session.run(async |client| still_holds(client, seen, &reads).await).map_err(run_again)?
         {
             store.lost_last_race.store(true, Ordering::Relaxed);
-            return Err(Error::new(ErrorKind::Conflict, "other servers keep changing the same records"));
+            return Err(Error::conflict(Conflict::LostRace, "other servers keep changing the same records"));
         }
         let serial = store.serial.fetch_add(1, Ordering::Relaxed) + 1;
         let written = session

@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use blobferry_dsi::{Error, ErrorKind, Result};
+use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{
@@ -206,7 +206,7 @@ impl Journal {
 pub(super) fn taken_over() -> Error {
     let why = "another catalog has taken over the providers, so this server changes nothing; \
                stop it, and start it again with the catalog that is in use now";
-    Error::new(ErrorKind::Conflict, why)
+    Error::conflict(Conflict::Busy, why)
 }
 
 fn providers_in_use(server: &str) -> Error {
@@ -214,5 +214,5 @@ fn providers_in_use(server: &str) -> Error {
         "the providers are in use by {server}, which has another catalog; nothing was changed. \
          To work on a copy, copy the providers too. To take them over, stop that server first"
     );
-    Error::new(ErrorKind::Conflict, why)
+    Error::conflict(Conflict::Busy, why)
 }

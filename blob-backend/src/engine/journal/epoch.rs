@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use blobferry_dsi::{Error, ErrorKind, Result};
+use blobferry_dsi::{Conflict, Error, Result};
 
 use super::{
     Journal, State,
@@ -54,7 +54,7 @@ impl Journal {
                 return Err(crate::closed());
             }
         }
-        Err(Error::new(ErrorKind::Conflict, "other servers keep claiming the providers"))
+        Err(Error::conflict(Conflict::LostRace, "other servers keep claiming the providers"))
     }
 
     /// Whether the database is still the one that was admitted, and in the same epoch.
@@ -86,7 +86,7 @@ impl Journal {
                 return Ok(());
             }
         }
-        Err(Error::new(ErrorKind::Conflict, "other servers keep claiming the providers"))
+        Err(Error::conflict(Conflict::LostRace, "other servers keep claiming the providers"))
     }
 
     /// After [`Self::seize`], once the catalog is filled: begins its epoch, with a chain of its own.
@@ -338,7 +338,7 @@ impl Journal {
              stop all its servers and start one with --adopt",
             self.copies.providers.locations()
         );
-        Error::new(ErrorKind::Conflict, why)
+        Error::conflict(Conflict::Precondition, why)
     }
 
     fn cannot_follow(&self, obstacle: &str, may_adopt: bool) -> Error {
@@ -353,6 +353,6 @@ impl Journal {
              Nothing was deleted. To go on from the journal, {}{adopt}",
             crate::engine::recovery::advice(&self.config)
         );
-        Error::new(ErrorKind::Conflict, why)
+        Error::conflict(Conflict::Precondition, why)
     }
 }

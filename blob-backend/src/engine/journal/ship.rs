@@ -2,7 +2,7 @@
 
 use std::{sync::atomic::Ordering, time::Instant};
 
-use blobferry_dsi::{Error, ErrorKind, Result};
+use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{
@@ -77,7 +77,7 @@ impl Journal {
             let next = (sealed.epoch, sealed.parent.number + 1);
             if next < shipped.last {
                 self.catalog.gate().doubt();
-                return Err(Error::new(ErrorKind::Conflict, "the catalog has gone back in time"));
+                return Err(Error::conflict(Conflict::LostRace, "the catalog has gone back in time"));
             }
             shipped.last = next;
             self.write_segment(sealed)?;

@@ -9,7 +9,7 @@ use std::{
     ops::Range,
 };
 
-use blobferry_dsi::{Error, ErrorKind, Result};
+use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::{
@@ -187,7 +187,7 @@ impl LiveBytes {
                 |record: &PackRecord| change.written.as_ref().is_none_or(|new| new.writer == record.writer);
             let Some(mut record) = record.filter(|record| !record.fenced && is_the_same(record)) else {
                 let message = format!("pack {pack} was given up as abandoned; send the data again");
-                return Err(Error::new(ErrorKind::Conflict, message));
+                return Err(Error::conflict(Conflict::LostRace, message));
             };
             if let Some(Written { size, chunk_bytes, replicas, copies, .. }) =
                 change.written.clone().filter(|_| record.size == 0)

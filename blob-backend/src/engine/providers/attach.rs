@@ -3,7 +3,7 @@
 
 use std::sync::{Arc, atomic::Ordering};
 
-use blobferry_dsi::{Error, ErrorKind, Result};
+use blobferry_dsi::{Conflict, Error, Result};
 
 use super::{
     Given, Member, ProviderId, Providers, State, Wait,
@@ -57,7 +57,7 @@ impl Providers {
              Give a copy of that too by --provider or, if you mean it, the original",
             copy.location, original.location, other.location
         );
-        Err(Error::new(ErrorKind::Conflict, why))
+        Err(Error::conflict(Conflict::Precondition, why))
     }
 
     /// Takes up and probes the providers of `catalog` that are new to this server. Returns whether one of
@@ -114,7 +114,7 @@ impl Providers {
              Give their own catalog. If it is lost, {}",
             crate::engine::recovery::advice(&self.config)
         );
-        Err(Error::new(ErrorKind::Conflict, why))
+        Err(Error::conflict(Conflict::Precondition, why))
     }
 
     pub(super) fn insert(

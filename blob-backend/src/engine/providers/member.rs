@@ -215,6 +215,6 @@ impl Member {
     }
 
     pub(crate) fn name_in(&self, error: &Error) -> Error {
-        Error::new(error.kind(), format!("provider {}: {error}", self.status.lock().record.name))
+        error.with_message(format!("provider {}: {error}", self.status.lock().record.name))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use blobferry_dsi::{Error, ErrorKind, ProviderInfo, ProviderState, Result};
+use blobferry_dsi::{Conflict, Error, ErrorKind, ProviderInfo, ProviderState, Result};
 
 use super::{
     Given, Member, ProviderId, State, Wait,
@@ -27,7 +27,7 @@ impl Core {
             why += ". If its packs are there and only its file `repository` is lost or damaged, write this line into that: ";
             why += roster::label(self.identity.repository, member.id).trim_end();
         }
-        Err(Error::new(ErrorKind::Conflict, why))
+        Err(Error::conflict(Conflict::Precondition, why))
     }
 
     /// Takes up the providers of the catalog and those `given`, or refuses to start.
@@ -81,7 +81,9 @@ impl Core {
         if !location.contains("://") && !location.starts_with('/') {
             return Err(Error::new(ErrorKind::Invalid, "give a folder by its absolute path on the servers"));
         }
-        let member = self.enrol(Given::parse(location, &self.config)?, true)?.ok_or(ErrorKind::Conflict)?;
+        let member = self.enrol(Given::parse(location, &self.config)?, true)?;
+        let member = member
+            .ok_or_else(|| Error::conflict(Conflict::LostRace, "the provider was removed meanwhile"))?;
         member.probe()?;
         self.activate(&member)?;
         self.refresh_providers()?;
@@ -165,7 +167,7 @@ impl Core {
         Given { location, provider, label, is_restoring }: Given,
         may_return: bool,
     ) -> Result<Option<Arc<Member>>> {
-        let refuse = |why: &str| Error::new(ErrorKind::Conflict, format!("{location}: {why}"));
+        let refuse = |why: &str| Error::conflict(Conflict::Precondition, format!("{location}: {why}"));
         self.providers.check_label(&location, label)?;
         let mut has_packs = false;
         let is_listed = |id| self.catalog.read_blocking(|view| Ok(ROSTER.get(view, &id)?.is_some()));
@@ -200,8 +202,8 @@ impl Core {
                     (new_id, ProviderRecord { name, location: place.clone(), state: State::Joining })
                 });
             if has_packs && record.state == State::Joining {
-                return Err(Error::new(
-                    ErrorKind::Conflict,
+                return Err(Error::conflict(
+                    Conflict::Precondition,
                     format!("{place}: there are packs, but no label that says whose"),
                 ));
             }
@@ -266,8 +268,8 @@ impl Core {
         } else {
             ""
         };
-        Error::new(
-            ErrorKind::Conflict,
+        Error::conflict(
+            Conflict::Precondition,
             format!("{who} cannot use the provider {}: {why}{rule}", member.record().location),
         )
     }

@@ -62,7 +62,7 @@ impl Given {
     /// Reads the label. Blocks.
     pub(crate) fn new(location: String, provider: Arc<dyn Provider>) -> Result<Self> {
         let label = provider.label().and_then(|label| label.as_deref().map(parse_label).transpose());
-        let label = label.map_err(|error| Error::new(error.kind(), format!("{location}: {error}")))?;
+        let label = label.map_err(|error| error.with_message(format!("{location}: {error}")))?;
         Ok(Self { location, provider, label, is_restoring: false })
     }
 

@@ -18,7 +18,7 @@ use std::{
 };
 
 use blobferry_chunker::ChunkSize;
-use blobferry_dsi::{ByteRanges, Coverage, Error, ErrorKind, Result};
+use blobferry_dsi::{ByteRanges, Conflict, Coverage, Error, ErrorKind, Result};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
@@ -245,7 +245,7 @@ impl Upload {
 
 impl Drop for Upload {
     fn drop(&mut self) {
-        self.staging.fail(&Error::new(ErrorKind::Conflict, "the upload was cancelled"));
+        self.staging.fail(&Error::conflict(Conflict::Precondition, "the upload was cancelled"));
         self.staging.core.queue.forget(&self.staging);
         let lacks_room = |error: Error| matches!(error.kind(), ErrorKind::NoSpace | ErrorKind::QuotaExceeded);
         if self.staging.check().is_err_and(lacks_room) {

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, ops::Range, time::Duration};
 
-use blobferry_dsi::{ByteRanges, Error, ErrorKind, Result};
+use blobferry_dsi::{ByteRanges, Conflict, Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::ingest::Run;
@@ -200,7 +200,7 @@ impl Claim {
     pub(super) fn load(&self, view: &dyn View) -> Result<UploadRecord> {
         let record = UPLOADS.get(view, &self.upload)?.ok_or_else(expired)?;
         if record.holder != self.holder {
-            return Err(Error::new(ErrorKind::Conflict, "the upload was resumed on another connection"));
+            return Err(Error::conflict(Conflict::Busy, "the upload was resumed on another connection"));
         }
         Ok(record)
     }
@@ -214,7 +214,7 @@ pub(super) fn overlap(range: &Range<u64>) -> Error {
 }
 
 fn expired() -> Error {
-    Error::new(ErrorKind::Conflict, "the upload has expired; send the whole file")
+    Error::conflict(Conflict::Precondition, "the upload has expired; send the whole file")
 }
 
 /// What a resume of the upload can keep.

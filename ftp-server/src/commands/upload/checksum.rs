@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, fs::File, io, os::unix::fs::FileExt};
 
-use blobferry_dsi::{Algorithm, Error, ErrorKind, Hasher, Result};
+use blobferry_dsi::{Algorithm, Conflict, Error, ErrorKind, Hasher, Result};
 
 /// How far MODE E blocks may run ahead of the first missing byte.
 const WINDOW: u64 = 1 << 30;
@@ -78,6 +78,6 @@ impl Verifier {
             return Ok(());
         }
         let why = format!("checksum mismatch: the data has the {algorithm} {found}, not {digest}");
-        Err(Error::new(ErrorKind::Conflict, why))
+        Err(Error::conflict(Conflict::Precondition, why))
     }
 }

@@ -12,7 +12,7 @@ use std::{
     time::Duration,
 };
 
-use blobferry_dsi::{Error, ErrorKind, StorePath, UploadOptions};
+use blobferry_dsi::{Conflict, Error, ErrorKind, StorePath, UploadOptions};
 use blobferry_ftp_proto::{Mode, data::Progress};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
@@ -178,5 +178,5 @@ impl Session<'_> {
 
 fn unfinished() -> Failure {
     let why = "cannot write at an offset while your upload to this name is unfinished; send the whole file";
-    Error::new(ErrorKind::Conflict, why).into()
+    Error::conflict(Conflict::Precondition, why).into()
 }

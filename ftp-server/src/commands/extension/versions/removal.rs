@@ -1,6 +1,6 @@
 //! SITE REMOVE: many names at once, so that they share the catalog's syncs.
 
-use blobferry_dsi::{Error, Result, StorePath};
+use blobferry_dsi::{Result, StorePath};
 use futures::{StreamExt, stream};
 
 use super::Request;
@@ -29,7 +29,7 @@ pub(super) async fn remove(request: &Request<'_>, root: &StorePath) -> Outcome<u
 async fn remove_one(request: &Request<'_>, path: StorePath, is_folder: bool) -> Result<()> {
     let storage = &request.storage;
     let removal = if is_folder { storage.remove_dir(&path) } else { storage.remove_file(&path) };
-    removal.await.map_err(|error| Error::new(error.kind(), format!("{error}, for {path}")))?;
+    removal.await.map_err(|error| error.with_message(format!("{error}, for {path}")))?;
     tracing::info!(path = path.as_str(), "removed a {}", if is_folder { "folder" } else { "file" });
     Ok(())
 }
