@@ -17,6 +17,7 @@ mod metadata;
 mod path;
 mod posix;
 mod reader;
+pub mod records;
 mod registry;
 mod storage;
 mod stripes;

@@ -48,13 +48,17 @@ impl Header {
         let mut rest = &bytes[..];
         let (descriptor, count, offset) = (rest.get_u8(), rest.get_u64(), rest.get_u64());
         if descriptor & !(END_OF_RECORD | END_OF_FILE | END_OF_DATA | WILL_CLOSE) != 0 {
-            return Err(ProtocolError(format!("a block has the unsupported descriptor {descriptor:#04x}")));
+            return Err(ProtocolError::new(format!(
+                "a block has the unsupported descriptor {descriptor:#04x}"
+            )));
         }
         if descriptor & END_OF_FILE != 0 && count != 0 {
-            return Err(ProtocolError(format!("an EOF block announces {count} bytes of data")));
+            return Err(ProtocolError::new(format!("an EOF block announces {count} bytes of data")));
         }
         if offset.checked_add(count).is_none() {
-            return Err(ProtocolError(format!("a block of {count} bytes cannot start at offset {offset}")));
+            return Err(ProtocolError::new(format!(
+                "a block of {count} bytes cannot start at offset {offset}"
+            )));
         }
         Ok(Self { descriptor, count, offset })
     }
@@ -100,11 +104,13 @@ impl EndCount {
         if let Some(expected) = header.expected_ends()
             && (self.expected.replace(expected).is_some() || expected == 0)
         {
-            return Err(ProtocolError("a transfer needs one EOF block, with a count above 0".to_owned()));
+            return Err(ProtocolError::new(
+                "a transfer needs one EOF block, with a count above 0".to_owned(),
+            ));
         }
         self.seen += u64::from(header.ends_data());
         match self.expected {
-            Some(expected) if self.seen > expected => Err(ProtocolError(format!(
+            Some(expected) if self.seen > expected => Err(ProtocolError::new(format!(
                 "{} connections ended, but the EOF block counts {expected}",
                 self.seen
             ))),

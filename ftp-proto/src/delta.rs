@@ -55,7 +55,7 @@ impl Chunk {
             ChunkId(self.hash),
             length,
         )
-        .map_err(|why| ProtocolError(format!("a chunk is refused: {why}")))
+        .map_err(|why| ProtocolError::new(format!("a chunk is refused: {why}")))
     }
 }
 

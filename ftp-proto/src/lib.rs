@@ -18,6 +18,7 @@ mod reply;
 pub mod time;
 mod visible;
 
+pub use blobferry_dsi::records::ProtocolError;
 pub use command::{
     Command, CommandError, DataAuth, Mode, Password, Protection, Request, Restart, RetrieveModule,
     StoreModule, StripeLayout, TransferType, UserCommand,
@@ -26,15 +27,3 @@ pub use line::{LineError, LineReader, printable};
 pub use marker::{PerfMarker, RangeMarker};
 pub use reply::{Reply, ReplyParser};
 pub use visible::{escape_invisible, visible};
-
-/// Text or bytes from the peer that break the protocol.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct ProtocolError(String);
-
-impl ProtocolError {
-    /// Quotes the start of `text`, which is not a `what`.
-    fn malformed(what: &str, text: &str) -> Self {
-        Self(format!("malformed {what}: {:?}", text.chars().take(80).collect::<String>()))
-    }
-}

@@ -114,7 +114,7 @@ impl Reply {
                 return Ok(reply);
             }
         }
-        Err(ProtocolError("a protected reply ends before its last line".to_owned()).into())
+        Err(ProtocolError::new("a protected reply ends before its last line".to_owned()).into())
     }
 }
 
@@ -152,7 +152,7 @@ impl ReplyParser {
     pub fn push(&mut self, line: &[u8]) -> Result<Option<Reply>, ProtocolError> {
         self.length += line.len() + 2;
         if self.length > Self::MAX_LEN {
-            return Err(ProtocolError(format!("a reply is limited to {} bytes", Self::MAX_LEN)));
+            return Err(ProtocolError::new(format!("a reply is limited to {} bytes", Self::MAX_LEN)));
         }
         let line = printable(&String::from_utf8_lossy(line));
         let coded = split_code(&line);

@@ -129,7 +129,7 @@ impl<S: Sink> Receiver<S> {
             let header = Header::decode(bytes).map_err(ChannelError::from)?;
             if header.range().end - header.range().start > MAX_BLOCK_LEN {
                 return Err(
-                    ChannelError::from(ProtocolError("a block is limited to 4 GiB".to_owned())).into()
+                    ChannelError::from(ProtocolError::new("a block is limited to 4 GiB".to_owned())).into()
                 );
             }
             has_data |= !header.range().is_empty();

@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, ops::Range};
 
-use bytes::{Buf, BufMut, Bytes, TryGetError};
+use bytes::{Buf, BufMut, Bytes};
 
 use super::{Chunk, MappedChunk, Part, SPAN};
 use crate::ProtocolError;
@@ -294,11 +294,5 @@ fn check_content(lengths: impl Iterator<Item = u64>) -> Parsed<()> {
 }
 
 fn fault(why: &str) -> ProtocolError {
-    ProtocolError(format!("malformed frame: {why}"))
-}
-
-impl From<TryGetError> for ProtocolError {
-    fn from(_: TryGetError) -> Self {
-        fault("it ends early")
-    }
+    ProtocolError::new(format!("malformed frame: {why}"))
 }

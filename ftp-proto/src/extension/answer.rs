@@ -68,7 +68,7 @@ impl Joiner {
         for line in reply.items() {
             self.length += line.len();
             if self.length > Self::MAX_LEN {
-                return Err(ProtocolError(format!("an answer is limited to {} bytes", Self::MAX_LEN)));
+                return Err(ProtocolError::new(format!("an answer is limited to {} bytes", Self::MAX_LEN)));
             }
             let fields: Map<_, _> =
                 serde_json::from_str(line).map_err(|_| ProtocolError::malformed("answer", line))?;
@@ -85,7 +85,7 @@ impl Joiner {
     /// Reads the whole answer. Fields that `T` does not have are skipped.
     pub fn finish<T: DeserializeOwned>(self) -> Result<T, ProtocolError> {
         serde_json::from_value(self.object.into())
-            .map_err(|error| ProtocolError(format!("malformed answer: {error}")))
+            .map_err(|error| ProtocolError::new(format!("malformed answer: {error}")))
     }
 }
 
