@@ -1,15 +1,14 @@
 //! From the greeting to 230: the GSI exchange (RFC 2228) or a TLS handshake (RFC 4217), then USER and PASS.
 
 mod admission;
-mod seats;
 
 use std::{io, sync::Arc};
 
 use admission::Admission;
+pub(crate) use blobferry_access::sessions::{Seat, Seats};
 use blobferry_certs::{Credential, FtpsSession, Handshake, Peer, Step};
 use blobferry_dsi::{Storage, User};
 use blobferry_ftp_proto::{Command, Protection, Reply};
-pub(crate) use seats::{Seat, Seats};
 
 use crate::{
     accounts::is_anonymous,

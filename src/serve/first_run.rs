@@ -9,9 +9,9 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail};
+use blobferry_access::accounts::Accounts;
 use blobferry_certs::{ClusterCas, CredentialFiles, GridMap, LocalCa, write_atomically};
 use blobferry_dsi::Backend;
-use blobferry_ftp_server::Server;
 use tokio::task::block_in_place;
 
 use super::settings::{Credentials, Settings};
@@ -56,7 +56,7 @@ impl FirstRun {
             Some(ca) => ca,
             None => block_in_place(|| LocalCa::open_or_create(&self.data.join("pki")))?,
         });
-        let admin = Server::local_credential(&*self.backend, &ca, ADMIN).await?;
+        let admin = Accounts::local_credential(&*self.backend, &ca, ADMIN).await?;
         let host = block_in_place(|| ca.host(&self.host_names))?;
         block_in_place(|| self.admit(&ca, &admin))?;
         self.prepared = now;

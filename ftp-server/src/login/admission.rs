@@ -5,7 +5,7 @@ use std::sync::Arc;
 use blobferry_certs::{Dn, Peer};
 use blobferry_dsi::{Storage, User};
 
-use super::{incorrect, seats::Seat};
+use super::{Seat, incorrect};
 use crate::{
     accounts::Record,
     failure::{Hangup, dismiss},

@@ -22,7 +22,7 @@ pub struct Metrics {
     registry: Arc<Registry>,
     site: Site,
     certificate_expiry: Gauge,
-    pub(crate) connections: Gauge,
+    pub connections: Gauge,
     logins: Counters<1>,
     transfers: Counters<2>,
     bytes: Counters<1>,
@@ -30,7 +30,7 @@ pub struct Metrics {
 }
 
 impl Metrics {
-    pub(crate) fn new(site: Site) -> Self {
+    pub fn new(site: Site) -> Self {
         let (certificate_expiry, connections) = (Gauge::default(), Gauge::default());
         let (logins, transfers, bytes) = (Counters::default(), Counters::default(), Counters::default());
         let seconds = Histogram::new(exponential_buckets(0.01, 4.0, 10));
@@ -64,11 +64,11 @@ impl Metrics {
         text
     }
 
-    pub(crate) fn count_login(&self, is_admitted: bool) {
+    pub fn count_login(&self, is_admitted: bool) {
         self.logins.get_or_create(&[("result", if is_admitted { "admitted" } else { "refused" })]).inc();
     }
 
-    pub(crate) fn count_transfer(&self, command: &'static str, is_complete: bool, bytes: u64, seconds: f64) {
+    pub fn count_transfer(&self, command: &'static str, is_complete: bool, bytes: u64, seconds: f64) {
         let result = if is_complete { "complete" } else { "failed" };
         self.transfers.get_or_create(&[("command", command), ("result", result)]).inc();
         self.bytes.get_or_create(&[("command", command)]).inc_by(bytes);

@@ -19,7 +19,7 @@ const USUAL_LOGIN_TIME: Duration = Duration::from_secs(5);
 const FEW: usize = 4;
 
 #[derive(Clone, Default)]
-pub(crate) struct Lobby(Arc<Mutex<State>>);
+pub struct Lobby(Arc<Mutex<State>>);
 
 #[derive(Default)]
 struct State {
@@ -36,15 +36,15 @@ struct Waiting {
 }
 
 /// One connection's place in the lobby, which it leaves when this is dropped.
-pub(crate) struct Place {
+pub struct Place {
     lobby: Lobby,
     number: u64,
     /// Cancelled when the connection must give way.
-    pub(crate) displaced: CancellationToken,
+    pub displaced: CancellationToken,
 }
 
 impl Lobby {
-    pub(crate) fn enter(&self, peer: IpAddr) -> Place {
+    pub fn enter(&self, peer: IpAddr) -> Place {
         let (mut state, displaced) = (self.0.lock(), CancellationToken::new());
         state.arrivals += 1;
         let (number, network, since) = (state.arrivals, network_of(peer), Instant::now());
@@ -57,7 +57,7 @@ impl Lobby {
     /// Displaces a connection of the network that has the most here, and returns whether it did.
     /// A login that is making progress gives way only to a network that has fewer: otherwise a
     /// crowd of honest clients would displace each other, and none would finish.
-    pub(crate) fn make_room_for(&self, peer: IpAddr) -> bool {
+    pub fn make_room_for(&self, peer: IpAddr) -> bool {
         let waiting = &mut self.0.lock().waiting;
         let mut counts = HashMap::<IpAddr, usize>::new();
         waiting.values().for_each(|one| *counts.entry(one.network).or_default() += 1);
@@ -73,12 +73,12 @@ impl Lobby {
 }
 
 impl Place {
-    pub(crate) fn note_command(&self) {
+    pub fn note_command(&self) {
         self.lobby.0.lock().waiting.entry(self.number).and_modify(|own| own.is_silent = false);
     }
 
     /// From now on the connection is not displaced.
-    pub(crate) fn leave(&self) {
+    pub fn leave(&self) {
         self.lobby.0.lock().waiting.remove(&self.number);
     }
 }

@@ -16,7 +16,7 @@ const LENGTHS: std::ops::RangeInclusive<usize> = 8..=1024;
 
 /// An Argon2id hash (version 19, one lane) with its parameters.
 #[derive(Clone, PartialEq, Eq, Deserialize, Serialize)]
-pub(crate) struct PasswordHash {
+pub struct PasswordHash {
     memory_kib: u32,
     passes: u32,
     salt: [u8; 16],
@@ -29,10 +29,10 @@ const DECOY: PasswordHash =
 
 /// Owns the one work area, so that any number of logins costs one core and its memory.
 #[derive(Default)]
-pub(crate) struct Hasher(Arc<Mutex<Vec<Block>>>);
+pub struct Hasher(Arc<Mutex<Vec<Block>>>);
 
 impl Hasher {
-    pub(crate) async fn hash(&self, password: &str) -> Result<PasswordHash> {
+    pub async fn hash(&self, password: &str) -> Result<PasswordHash> {
         if !LENGTHS.contains(&password.len()) || password.contains(char::is_control) {
             return Err(Error::new(
                 ErrorKind::Invalid,
@@ -47,7 +47,7 @@ impl Hasher {
     }
 
     /// Takes as long without a stored hash as with one.
-    pub(crate) async fn verify(&self, password: &str, stored: Option<&PasswordHash>) -> Result<bool> {
+    pub async fn verify(&self, password: &str, stored: Option<&PasswordHash>) -> Result<bool> {
         let found = self.compute(password, stored.unwrap_or(&DECOY)).await?;
         Ok(stored.is_some_and(|stored| {
             aws_lc_rs::constant_time::verify_slices_are_equal(&found, &stored.hash).is_ok()

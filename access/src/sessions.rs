@@ -8,7 +8,7 @@ use tokio_util::sync::CancellationToken;
 use crate::accounts::{Accounts, Record};
 
 #[derive(Clone, Default)]
-pub(crate) struct Seats(Arc<Mutex<HashMap<String, Taken>>>);
+pub struct Seats(Arc<Mutex<HashMap<String, Taken>>>);
 
 #[derive(Default)]
 struct Taken {
@@ -33,15 +33,15 @@ impl Taken {
 }
 
 /// One session's place, which is free again once this is dropped.
-pub(crate) struct Seat {
+pub struct Seat {
     seats: Seats,
     account: String,
-    pub(crate) eviction: CancellationToken,
+    pub eviction: CancellationToken,
 }
 
 impl Seats {
     /// `None` if the account has `limit` sessions.
-    pub(crate) fn take(&self, account: &str, record: Option<&Record>, limit: usize) -> Option<Seat> {
+    pub fn take(&self, account: &str, record: Option<&Record>, limit: usize) -> Option<Seat> {
         let mut all = self.0.lock();
         if all.get(account).map_or(0, |taken| taken.count) >= limit {
             return None;
@@ -53,14 +53,14 @@ impl Seats {
     }
 
     /// Ends the sessions that the account has now.
-    pub(crate) fn evict(&self, account: &str) {
+    pub fn evict(&self, account: &str) {
         if let Some(taken) = self.0.lock().get_mut(account) {
             taken.evict();
         }
     }
 
     /// Ends the sessions of accounts that another server has removed, or whose certificates it has revoked.
-    pub(crate) async fn follow(&self, accounts: &Accounts, interval: Duration) -> Infallible {
+    pub async fn follow(&self, accounts: &Accounts, interval: Duration) -> Infallible {
         loop {
             tokio::time::sleep(interval).await;
             let seated: Vec<_> = self.0.lock().keys().cloned().collect();

@@ -6,11 +6,10 @@ use blobferry_certs::{CaError, CredentialFiles, LocalCa, Peer};
 use blobferry_dsi::{Backend, Error, ErrorKind, Result};
 
 use super::{Accounts, Record};
-use crate::Server;
 
 impl Record {
     /// Notes a certificate that was just issued.
-    pub(crate) fn add_serial(&mut self, serial: &str) {
+    pub fn add_serial(&mut self, serial: &str) {
         self.serials.iter_mut().for_each(|serials| serials.push(serial.to_owned()));
     }
 
@@ -22,7 +21,7 @@ impl Record {
 impl Accounts {
     /// The account for which a valid certificate was issued, if any. The inner error says that a server
     /// has revoked it, which the CA's list need not know yet.
-    pub(crate) async fn of_certificate(&self, peer: &Peer) -> Result<Result<Option<String>, String>> {
+    pub async fn of_certificate(&self, peer: &Peer) -> Result<Result<Option<String>, String>> {
         let subject = peer.identity().as_str();
         let Some((_, name)) = subject.rsplit_once("/CN=") else { return Ok(Ok(None)) };
         let Some(record) = self.get(name).await? else { return Ok(Ok(None)) };
@@ -33,9 +32,8 @@ impl Accounts {
     }
 }
 
-impl Server {
+impl Accounts {
     /// [`LocalCa::user`], but it also replaces a certificate that another server has revoked.
-    #[doc(hidden)]
     pub async fn local_credential(
         backend: &dyn Backend,
         ca: &Arc<LocalCa>,
@@ -59,7 +57,7 @@ impl Server {
 }
 
 /// Runs `work`, which may block, for the user `name`.
-pub(crate) async fn on_ca<T: Send + 'static>(
+pub async fn on_ca<T: Send + 'static>(
     ca: &Arc<LocalCa>,
     name: &str,
     work: impl FnOnce(&LocalCa, &str) -> Result<T, CaError> + Send + 'static,

@@ -6,8 +6,8 @@ mod password;
 use std::sync::Arc;
 
 use blobferry_dsi::{Error, ErrorKind, Result};
-pub(crate) use certificates::on_ca;
-pub(crate) use password::{Hasher, PasswordHash};
+pub use certificates::on_ca;
+pub use password::{Hasher, PasswordHash};
 use serde::{Deserialize, Serialize};
 
 const FORMAT: u32 = 1;
@@ -16,15 +16,15 @@ const TRIES: usize = 8;
 
 /// What is known of one account. Stored as a JSON object.
 #[derive(Clone, PartialEq, Eq, Deserialize, Serialize)]
-pub(crate) struct Record {
+pub struct Record {
     format: u32,
     /// Locks the account out, even if the grid-mapfile names it.
-    pub(crate) removed: bool,
-    pub(crate) password: Option<PasswordHash>,
+    pub removed: bool,
+    pub password: Option<PasswordHash>,
     /// The subject of each certificate that was issued, and not revoked.
-    pub(crate) certificates: Vec<String>,
+    pub certificates: Vec<String>,
     /// Rises whenever the account's sessions must end, which is how other servers learn of that.
-    pub(crate) epoch: u64,
+    pub epoch: u64,
     /// Set by the first revocation in a cluster, where no one server knows all that was issued. From
     /// then on, the user's first-run certificates with other serial numbers than these are revoked.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -46,11 +46,11 @@ impl Default for Record {
 
 impl Record {
     /// Without its certificates, and with the end of its sessions due.
-    pub(crate) fn revoked(self) -> Self {
+    pub fn revoked(self) -> Self {
         Self { certificates: Vec::new(), epoch: self.epoch.saturating_add(1), ..self }
     }
 
-    pub(crate) fn tombstone(self) -> Self {
+    pub fn tombstone(self) -> Self {
         Self { removed: true, password: None, ..self.revoked() }
     }
 
@@ -72,26 +72,22 @@ impl Record {
 }
 
 /// The records of a backend, which may keep none.
-pub(crate) struct Accounts(pub(crate) Option<Arc<dyn blobferry_dsi::Accounts>>);
+pub struct Accounts(pub Option<Arc<dyn blobferry_dsi::Accounts>>);
 
 impl Accounts {
-    pub(crate) async fn get(&self, name: &str) -> Result<Option<Record>> {
+    pub async fn get(&self, name: &str) -> Result<Option<Record>> {
         let Some(store) = self.0.as_ref().filter(|_| is_valid_name(name)) else { return Ok(None) };
         store.get(name).await?.as_deref().map(Record::decode).transpose()
     }
 
-    pub(crate) async fn list(&self) -> Result<Vec<(String, Record)>> {
+    pub async fn list(&self) -> Result<Vec<(String, Record)>> {
         let all = self.store()?.list().await?;
         all.into_iter().map(|(name, bytes)| Ok((name, Record::decode(&bytes)?))).collect()
     }
 
     /// Changes a record in one step. `change` gets `None` for an account
     /// that does not exist or was removed.
-    pub(crate) async fn update(
-        &self,
-        name: &str,
-        change: impl Fn(Option<Record>) -> Result<Record>,
-    ) -> Result<()> {
+    pub async fn update(&self, name: &str, change: impl Fn(Option<Record>) -> Result<Record>) -> Result<()> {
         if !is_valid_name(name) {
             let rule = "a user name has 1 to 64 lower-case letters, digits or ._-@, starts with a letter or \
                 digit, and is not anonymous, ftp or localhost";
@@ -124,7 +120,7 @@ impl Accounts {
 }
 
 /// The names under which FTP clients ask to be nobody.
-pub(crate) fn is_anonymous(name: &str) -> bool {
+pub fn is_anonymous(name: &str) -> bool {
     ["anonymous", "ftp"].iter().any(|usual| usual.eq_ignore_ascii_case(name))
 }
 
