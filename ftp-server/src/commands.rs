@@ -1,21 +1,38 @@
 //! Every command, by verb.
 
+#[path = "transfer/ascii.rs"]
 mod ascii;
+#[path = "transfer/chunks.rs"]
 mod chunks;
+#[path = "transfer/striped.rs"]
 mod cluster;
+#[path = "data/link.rs"]
 mod data_link;
+#[path = "transfer/download.rs"]
 mod download;
+#[path = "site/call.rs"]
 mod extension;
+#[path = "homes.rs"]
 mod homes;
+#[path = "info.rs"]
 mod info;
+#[path = "files/listing.rs"]
 mod listing;
+#[path = "files/namespace.rs"]
 mod namespace;
+#[path = "transfer/pipeline.rs"]
 mod pipeline;
+#[path = "data/quic.rs"]
 mod quic;
+#[path = "transfer/pending.rs"]
 mod restart;
+#[path = "data/stripes.rs"]
 mod stripes;
+#[path = "files/walk.rs"]
 mod tree;
+#[path = "transfer/upload.rs"]
 pub(crate) mod upload;
+#[path = "site/users.rs"]
 mod users;
 
 use std::time::SystemTime;

@@ -7,12 +7,16 @@ mod commands;
 mod config;
 mod control;
 mod failure;
+#[path = "data/ftps.rs"]
 mod ftps;
 mod login;
+#[path = "data/node.rs"]
 mod node;
 mod server;
 mod session;
+#[path = "transfer/log.rs"]
 mod transfers;
+#[path = "control/urgent.rs"]
 mod urgent;
 
 pub use blobferry_access::metrics::Metrics;

@@ -1,6 +1,8 @@
 //! TYPE, MODE, DCAU, DCSC, PROT, SBUF and OPTS RETR: what comes before a transfer.
 
+#[path = "endpoint.rs"]
 mod endpoint;
+#[path = "gate.rs"]
 mod gate;
 
 use std::sync::Arc;

@@ -1,5 +1,6 @@
 //! The verbs of a backend that keeps versions.
 
+#[path = "removal.rs"]
 mod removal;
 
 use std::{ops::Range, time::Duration};

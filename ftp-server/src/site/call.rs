@@ -1,7 +1,10 @@
 //! Blobferry's own commands: what all verbs share, and two that move data.
 
+#[path = "deltas.rs"]
 mod deltas;
+#[path = "upkeep.rs"]
 mod upkeep;
+#[path = "versions.rs"]
 mod versions;
 
 use std::{pin::pin, sync::Arc, time::Duration};

@@ -1,6 +1,8 @@
 //! MLST, MLSD, MLSR, MLSC, NLST, LIST, STAT and their options.
 
+#[path = "ls.rs"]
 mod ls;
+#[path = "pattern.rs"]
 mod pattern;
 
 use blobferry_dsi::{DirEntry, ErrorKind, FileKind, Metadata, Result};

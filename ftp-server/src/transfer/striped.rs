@@ -1,6 +1,7 @@
 //! Striped transfers, as the front end runs them: the data nodes move the data, and it relays
 //! their markers and publishes the upload.
 
+#[path = "node_side.rs"]
 mod node_side;
 
 use std::{

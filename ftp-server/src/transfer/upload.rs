@@ -1,9 +1,14 @@
 //! ALLO, SCKS, STOR, APPE and ESTO: receiving, and the decision that an upload is whole.
 
+#[path = "checksum.rs"]
 mod checksum;
+#[path = "batches.rs"]
 mod delta;
+#[path = "markers.rs"]
 mod markers;
+#[path = "seek.rs"]
 mod seek;
+#[path = "sink.rs"]
 mod sink;
 
 use std::{
