@@ -19,7 +19,7 @@ const USUAL_LOGIN_TIME: Duration = Duration::from_secs(5);
 const FEW: usize = 4;
 
 #[derive(Clone, Default)]
-pub struct Lobby(Arc<Mutex<State>>);
+pub struct Connections(Arc<Mutex<State>>);
 
 #[derive(Default)]
 struct State {
@@ -36,22 +36,22 @@ struct Waiting {
 }
 
 /// One connection's place in the lobby, which it leaves when this is dropped.
-pub struct Place {
-    lobby: Lobby,
+pub struct Connection {
+    lobby: Connections,
     number: u64,
     /// Cancelled when the connection must give way.
     pub displaced: CancellationToken,
 }
 
-impl Lobby {
-    pub fn enter(&self, peer: IpAddr) -> Place {
+impl Connections {
+    pub fn enter(&self, peer: IpAddr) -> Connection {
         let (mut state, displaced) = (self.0.lock(), CancellationToken::new());
         state.arrivals += 1;
         let (number, network, since) = (state.arrivals, network_of(peer), Instant::now());
         state
             .waiting
             .insert(number, Waiting { network, since, is_silent: true, displaced: displaced.clone() });
-        Place { lobby: self.clone(), number, displaced }
+        Connection { lobby: self.clone(), number, displaced }
     }
 
     /// Displaces a connection of the network that has the most here, and returns whether it did.
@@ -72,7 +72,7 @@ impl Lobby {
     }
 }
 
-impl Place {
+impl Connection {
     pub fn note_command(&self) {
         self.lobby.0.lock().waiting.entry(self.number).and_modify(|own| own.is_silent = false);
     }
@@ -83,7 +83,7 @@ impl Place {
     }
 }
 
-impl Drop for Place {
+impl Drop for Connection {
     fn drop(&mut self) {
         self.leave();
     }
@@ -101,19 +101,19 @@ fn network_of(peer: IpAddr) -> IpAddr {
 mod tests {
     use super::*;
 
-    fn talking(lobby: &Lobby, peers: &[&str]) -> Vec<Place> {
+    fn talking(lobby: &Connections, peers: &[&str]) -> Vec<Connection> {
         let places: Vec<_> = peers.iter().map(|peer| lobby.enter(peer.parse().unwrap())).collect();
-        places.iter().for_each(Place::note_command);
+        places.iter().for_each(Connection::note_command);
         places
     }
 
-    fn displaced(places: &[Place]) -> Vec<usize> {
+    fn displaced(places: &[Connection]) -> Vec<usize> {
         (0..places.len()).filter(|index| places[*index].displaced.is_cancelled()).collect()
     }
 
     #[test]
     fn the_addresses_of_one_ipv6_network_count_together() {
-        let lobby = Lobby::default();
+        let lobby = Connections::default();
         let places = talking(&lobby, &["2001:db8:0:1::1", "2001:db8::1", "2001:db8::2:0:0:1"]);
         assert!(!lobby.make_room_for("2001:db8::3".parse().unwrap()));
         assert!(lobby.make_room_for("2001:db8:0:2::1".parse().unwrap()));
@@ -122,7 +122,7 @@ mod tests {
 
     #[test]
     fn ipv4_clients_of_an_ipv6_port_count_apart() {
-        let lobby = Lobby::default();
+        let lobby = Connections::default();
         let places = talking(&lobby, &["::ffff:192.0.2.1", "::ffff:192.0.2.2", "::ffff:192.0.2.2"]);
         assert!(lobby.make_room_for("::ffff:192.0.2.3".parse().unwrap()));
         assert_eq!(displaced(&places), [1]);
@@ -130,7 +130,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_login_gives_way_to_its_own_network_only_when_it_is_late() {
-        let (lobby, peer) = (Lobby::default(), "192.0.2.1");
+        let (lobby, peer) = (Connections::default(), "192.0.2.1");
         let places = talking(&lobby, &[peer; 20]);
         assert!(!lobby.make_room_for(peer.parse().unwrap()));
         places[0].leave();

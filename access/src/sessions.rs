@@ -8,17 +8,17 @@ use tokio_util::sync::CancellationToken;
 use crate::accounts::{Accounts, Record};
 
 #[derive(Clone, Default)]
-pub struct Seats(Arc<Mutex<HashMap<String, Taken>>>);
+pub struct Sessions(Arc<Mutex<HashMap<String, AccountSessions>>>);
 
 #[derive(Default)]
-struct Taken {
+struct AccountSessions {
     count: usize,
     eviction: CancellationToken,
     /// That of the account's record, when it was last looked at.
     epoch: u64,
 }
 
-impl Taken {
+impl AccountSessions {
     fn evict(&mut self) {
         std::mem::take(&mut self.eviction).cancel();
     }
@@ -33,15 +33,15 @@ impl Taken {
 }
 
 /// One session's place, which is free again once this is dropped.
-pub struct Seat {
-    seats: Seats,
+pub struct SessionSlot {
+    user_sessions: Sessions,
     account: String,
     pub eviction: CancellationToken,
 }
 
-impl Seats {
+impl Sessions {
     /// `None` if the account has `limit` sessions.
-    pub fn take(&self, account: &str, record: Option<&Record>, limit: usize) -> Option<Seat> {
+    pub fn take(&self, account: &str, record: Option<&Record>, limit: usize) -> Option<SessionSlot> {
         let mut all = self.0.lock();
         if all.get(account).map_or(0, |taken| taken.count) >= limit {
             return None;
@@ -49,7 +49,11 @@ impl Seats {
         let taken = all.entry(account.to_owned()).or_default();
         taken.count += 1;
         taken.advance_to(record.map_or(0, |record| record.epoch));
-        Some(Seat { seats: self.clone(), account: account.to_owned(), eviction: taken.eviction.clone() })
+        Some(SessionSlot {
+            user_sessions: self.clone(),
+            account: account.to_owned(),
+            eviction: taken.eviction.clone(),
+        })
     }
 
     /// Ends the sessions that the account has now.
@@ -75,9 +79,9 @@ impl Seats {
     }
 }
 
-impl Drop for Seat {
+impl Drop for SessionSlot {
     fn drop(&mut self) {
-        let mut all = self.seats.0.lock();
+        let mut all = self.user_sessions.0.lock();
         let Some(taken) = all.get_mut(&self.account) else { return };
         taken.count -= 1;
         if taken.count == 0 {

@@ -42,8 +42,8 @@ use blobferry_ftp_proto::{Command, PerfMarker, Reply, StripeLayout, data::Progre
 pub(crate) use data_link::DataLink;
 use data_link::Passive;
 use listing::Style;
-pub(crate) use pipeline::Backlog;
-pub(crate) use restart::Prelude;
+pub(crate) use pipeline::Pipeline;
+pub(crate) use restart::PendingTransfer;
 pub(crate) use tree::WalkOptions;
 
 use crate::{
@@ -102,7 +102,7 @@ impl Session<'_> {
                 Verb::Delta => self.esto_delta(call, &progress).await,
                 Verb::Pipeline => {
                     self.data.channels.set_pipelined(true);
-                    return Ok(self.backlog.enable());
+                    return Ok(self.pipeline.enable());
                 }
                 Verb::Tag => return self.tag(call),
                 Verb::QuicConnect | Verb::QuicListen => return self.quic(call).await,
@@ -128,7 +128,7 @@ impl Session<'_> {
             _ => return within(self.shared.config.limits.storage_timeout, self.answer(command)).await,
         };
         match outcome {
-            Ok(_) => self.prelude = Prelude::default(),
+            Ok(_) => self.pending = PendingTransfer::default(),
             Err(_) => self.end_failed_transfer(),
         }
         transfer.end(&outcome);
@@ -178,8 +178,8 @@ impl Session<'_> {
 
     /// Neither its data nor its REST may reach the next transfer.
     pub(crate) fn end_failed_transfer(&mut self) {
-        (self.prelude, self.upload_time) = (Prelude::default(), None);
-        self.data.spoil();
+        (self.pending, self.upload_time) = (PendingTransfer::default(), None);
+        self.data.note_failure();
     }
 
     async fn answer(&mut self, command: Command) -> Outcome {
@@ -189,7 +189,7 @@ impl Session<'_> {
             }
             Command::Abor => {
                 self.data.close();
-                (self.prelude, self.upload_time) = (Prelude::default(), None);
+                (self.pending, self.upload_time) = (PendingTransfer::default(), None);
                 Ok(Reply::new(226, "Abort successful."))
             }
             Command::Allo(length) => Ok(self.allo(length)),

@@ -11,12 +11,12 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     Limits,
-    failure::{Failure, Hangup, Outcome, dismiss, refuse},
+    failure::{Disconnect, Failure, Outcome, dismiss, refuse},
     urgent::without_telnet_signals,
 };
 
 /// How long a departing client gets to take the last reply.
-const FAREWELL: Duration = Duration::from_secs(1);
+const LAST_REPLY_TIMEOUT: Duration = Duration::from_secs(1);
 /// curl 7.88 idles for up to a second if the reply to PASV or EPSV is there when it first looks.
 const PASSIVE_PAUSE: Duration = Duration::from_millis(1);
 /// What a queued command costs beyond its line, so that empty lines count too.
@@ -27,27 +27,27 @@ const DRAIN_PAUSE: Duration = Duration::from_secs(1);
 
 /// The two stages of the server's end.
 #[derive(Clone, Default)]
-pub(crate) struct Stopping {
+pub(crate) struct Shutdown {
     /// No transfer begins, and idle sessions end.
     pub(crate) draining: CancellationToken,
     /// Transfers fail.
     pub(crate) now: CancellationToken,
 }
 
-impl Stopping {
+impl Shutdown {
     /// Ends once something that only waits for its client or for others should be given up.
-    pub(crate) async fn idle_too_long(self) -> Hangup {
+    pub(crate) async fn idle_too_long(self) -> Disconnect {
         self.draining.cancelled().await;
         tokio::time::sleep(DRAIN_PAUSE).await;
         shutting_down()
     }
 
-    pub(crate) fn admit_transfer(&self) -> Result<(), Hangup> {
+    pub(crate) fn admit_transfer(&self) -> Result<(), Disconnect> {
         if self.draining.is_cancelled() { Err(shutting_down()) } else { Ok(()) }
     }
 }
 
-fn shutting_down() -> Hangup {
+fn shutting_down() -> Disconnect {
     dismiss(421, "The server is shutting down.")
 }
 
@@ -65,7 +65,7 @@ pub(crate) struct Control {
     /// Commands that came while another was running, with what each counts against the limit.
     queue: VecDeque<(Outcome<Command>, usize)>,
     limits: Limits,
-    pub(crate) stopping: Stopping,
+    pub(crate) stopping: Shutdown,
     eviction: CancellationToken,
     pub(crate) markers: Intervals,
     /// What [`during`](Self::during) sends, once it is started.
@@ -73,7 +73,7 @@ pub(crate) struct Control {
 }
 
 impl Control {
-    pub(crate) fn new(transport: Box<dyn Transport>, limits: Limits, stopping: Stopping) -> Self {
+    pub(crate) fn new(transport: Box<dyn Transport>, limits: Limits, stopping: Shutdown) -> Self {
         let lines = LineReader::new(transport, limits.line_len);
         Self {
             lines,
@@ -94,11 +94,11 @@ impl Control {
     }
 
     /// Runs the TLS handshake. What came before it is dropped unread: anyone on the path could have sent it.
-    pub(crate) async fn start_tls(&mut self, credential: &Credential) -> Result<FtpsSession, Hangup> {
+    pub(crate) async fn start_tls(&mut self, credential: &Credential) -> Result<FtpsSession, Disconnect> {
         let clear = std::mem::replace(self.lines.get_mut(), Box::new(tokio::io::empty()));
         let handshake = self.stopping.now.run_until_cancelled(FtpsSession::accept(credential, clear)).await;
         let (session, secured) = handshake
-            .ok_or(Hangup::Closed)?
+            .ok_or(Disconnect::Closed)?
             .inspect_err(|error| tracing::info!(%error, "the TLS handshake failed"))?;
         self.lines = LineReader::new(Box::new(secured), self.limits.line_len);
         self.queue.clear();
@@ -120,7 +120,7 @@ impl Control {
         let stopping = self.stopping.clone();
         let line = tokio::select! {
             line = tokio::time::timeout(limit, self.read_line()) => line.map_err(idle)??,
-            hangup = stopping.idle_too_long() => return Err(hangup.into()),
+            disconnect = stopping.idle_too_long() => return Err(disconnect.into()),
         };
         self.decode(&line)
     }
@@ -131,10 +131,10 @@ impl Control {
         while !self.is_aborting() {
             let line = match self.read_line().await {
                 Ok(line) => line,
-                Err(hangup) => return hangup.into(),
+                Err(disconnect) => return disconnect.into(),
             };
             match self.decode(&line) {
-                Err(Failure::Hangup(hangup)) => return hangup.into(),
+                Err(Failure::Disconnect(disconnect)) => return disconnect.into(),
                 command => self.queue.push_back((command, line.len() + QUEUE_ENTRY_LEN)),
             }
             let limit = self.limits.queued_len;
@@ -167,9 +167,9 @@ impl Control {
                 return failure;
             }
             if let Some(marker) = self.ticker.as_mut().map(Ticker::tick)
-                && let Err(hangup) = self.send(&marker).await
+                && let Err(disconnect) = self.send(&marker).await
             {
-                return hangup.into();
+                return disconnect.into();
             }
         }
         self.interrupted().await
@@ -180,7 +180,7 @@ impl Control {
         self.context.is_some()
     }
 
-    pub(crate) async fn send(&mut self, reply: &Reply) -> Result<(), Hangup> {
+    pub(crate) async fn send(&mut self, reply: &Reply) -> Result<(), Disconnect> {
         tracing::debug!(code = reply.code(), text = reply.text(), "reply");
         if self.context.is_none() && matches!(reply.code(), 227 | 229) {
             tokio::time::sleep(PASSIVE_PAUSE).await;
@@ -199,24 +199,24 @@ impl Control {
     }
 
     /// Says why the session ends, if the client may still listen.
-    pub(crate) async fn close(mut self, hangup: &Hangup) {
-        let Hangup::Dismissed(reply) = hangup else { return };
+    pub(crate) async fn close(mut self, disconnect: &Disconnect) {
+        let Disconnect::Dismissed(reply) = disconnect else { return };
         let farewell = async {
             self.send(reply).await?;
             let transport = self.lines.get_mut();
             transport.shutdown().await?;
             // Closing with input unread would reset the connection, and could lose the reply.
-            tokio::io::copy(transport, &mut tokio::io::sink()).await.map_err(Hangup::from)
+            tokio::io::copy(transport, &mut tokio::io::sink()).await.map_err(Disconnect::from)
         };
-        let _ = tokio::time::timeout(FAREWELL, farewell).await;
+        let _ = tokio::time::timeout(LAST_REPLY_TIMEOUT, farewell).await;
     }
 
-    async fn read_line(&mut self) -> Result<Vec<u8>, Hangup> {
+    async fn read_line(&mut self) -> Result<Vec<u8>, Disconnect> {
         let line =
             self.eviction.run_until_cancelled(self.stopping.now.run_until_cancelled(self.lines.next_line()));
         match line.await.ok_or_else(|| dismiss(421, "An administrator has withdrawn this login."))? {
             None => Err(shutting_down()),
-            Some(Ok(line)) => line.ok_or(Hangup::Closed),
+            Some(Ok(line)) => line.ok_or(Disconnect::Closed),
             Some(Err(LineError::Io(error))) => Err(error.into()),
             Some(Err(error)) => Err(dismiss(500, format!("Closing the connection: {error}."))),
         }
@@ -259,7 +259,7 @@ mod tests {
 
     fn connected() -> (Control, DuplexStream) {
         let (near, far) = tokio::io::duplex(1 << 20);
-        (Control::new(Box::new(near), Limits::default(), Stopping::default()), far)
+        (Control::new(Box::new(near), Limits::default(), Shutdown::default()), far)
     }
 
     #[tokio::test]
@@ -267,7 +267,7 @@ mod tests {
         let (mut control, mut client) = connected();
         client.write_all(b"PWD\r\nNONSENSE\r\nNOOP\r\n").await.unwrap();
         drop(client);
-        assert!(matches!(control.interrupted().await, Failure::Hangup(Hangup::Closed)));
+        assert!(matches!(control.interrupted().await, Failure::Disconnect(Disconnect::Closed)));
         assert_eq!(control.next().await.unwrap(), Command::Pwd);
         assert!(matches!(control.next().await, Err(Failure::Refused(reply)) if reply.code() == 500));
         assert_eq!(control.next().await.unwrap(), Command::Noop);
@@ -283,8 +283,10 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn an_idle_client_is_told_why_it_is_dropped() {
         let (mut control, mut client) = connected();
-        let Err(Failure::Hangup(hangup)) = control.next().await else { panic!("the session went on") };
-        control.close(&hangup).await;
+        let Err(Failure::Disconnect(disconnect)) = control.next().await else {
+            panic!("the session went on")
+        };
+        control.close(&disconnect).await;
         let mut said = String::new();
         client.read_to_string(&mut said).await.unwrap();
         assert_eq!(said, "421 No command for 600s; closing the connection.\r\n");

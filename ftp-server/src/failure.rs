@@ -20,12 +20,12 @@ pub(crate) enum Failure {
     #[error("{} {}", .0.code(), .0.text())]
     GarbledTransfer(Reply),
     #[error(transparent)]
-    Hangup(#[from] Hangup),
+    Disconnect(#[from] Disconnect),
 }
 
 /// Why a session is over.
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum Hangup {
+pub(crate) enum Disconnect {
     #[error("the client closed the control connection")]
     Closed,
     #[error("the control connection failed: {0}")]
@@ -39,8 +39,8 @@ pub(crate) fn refuse(code: u16, text: impl AsRef<str>) -> Failure {
     Failure::Refused(Reply::new(code, text))
 }
 
-pub(crate) fn dismiss(code: u16, text: impl AsRef<str>) -> Hangup {
-    Hangup::Dismissed(Reply::new(code, text))
+pub(crate) fn dismiss(code: u16, text: impl AsRef<str>) -> Disconnect {
+    Disconnect::Dismissed(Reply::new(code, text))
 }
 
 /// Puts a limit on a call to the backend.

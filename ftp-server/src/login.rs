@@ -5,7 +5,7 @@ mod admission;
 use std::{io, sync::Arc};
 
 use admission::Admission;
-pub(crate) use blobferry_access::sessions::{Seat, Seats};
+pub(crate) use blobferry_access::sessions::{SessionSlot, Sessions};
 use blobferry_certs::{Credential, FtpsSession, Handshake, Peer, Step};
 use blobferry_dsi::{Storage, User};
 use blobferry_ftp_proto::{Command, Protection, Reply};
@@ -14,8 +14,8 @@ use crate::{
     accounts::is_anonymous,
     commands,
     control::Control,
-    failure::{Failure, Hangup, Outcome, dismiss, refuse},
-    lobby::Place,
+    failure::{Disconnect, Failure, Outcome, dismiss, refuse},
+    lobby::Connection,
     server::Shared,
 };
 
@@ -31,24 +31,24 @@ pub(crate) struct Login {
     pub(crate) storage: Arc<dyn Storage>,
     /// What the server presents on data channels.
     pub(crate) delegated: Option<Credential>,
-    pub(crate) channel: Channel,
+    pub(crate) channel: Mechanism,
     /// From a PROT before the login.
     pub(crate) protection: Protection,
-    pub(crate) seat: Seat,
+    pub(crate) slot: SessionSlot,
     /// The address of the client, if it is a front end that has logged in for that.
-    pub(crate) far_client: Option<std::net::IpAddr>,
+    pub(crate) front_end_client: Option<std::net::IpAddr>,
 }
 
 /// What protects the control connection.
 #[derive(Clone, Default)]
-pub(crate) enum Channel {
+pub(crate) enum Mechanism {
     #[default]
     Clear,
     Gsi,
     Ftps(FtpsSession),
 }
 
-impl Channel {
+impl Mechanism {
     pub(crate) fn pbsz(&self, size: u32) -> Outcome {
         match self {
             Self::Clear => Err(refuse(503, "PBSZ needs AUTH first.")),
@@ -69,7 +69,7 @@ impl Channel {
 /// What a client has said and proven so far.
 #[derive(Default)]
 struct Attempt {
-    channel: Channel,
+    channel: Mechanism,
     protection: Protection,
     exchange: Option<Handshake>,
     /// The owner of a valid certificate.
@@ -78,11 +78,15 @@ struct Attempt {
     /// From a USER that waits for its PASS.
     name: Option<String>,
     wrong_passwords: u32,
-    far_client: Option<std::net::IpAddr>,
+    front_end_client: Option<std::net::IpAddr>,
 }
 
 /// Logs the client in. A refused certificate or account ends the connection.
-pub(crate) async fn log_in(control: &mut Control, shared: &Shared, place: &Place) -> Result<Login, Hangup> {
+pub(crate) async fn log_in(
+    control: &mut Control,
+    shared: &Shared,
+    place: &Connection,
+) -> Result<Login, Disconnect> {
     control
         .send(&Reply::new(220, concat!("Blobferry ", env!("CARGO_PKG_VERSION"), " GridFTP server ready.")))
         .await?;
@@ -92,12 +96,12 @@ pub(crate) async fn log_in(control: &mut Control, shared: &Shared, place: &Place
             Ok(Some(admission)) => break admission,
             Ok(None) => {}
             Err(Failure::Refused(reply) | Failure::GarbledTransfer(reply)) => control.send(&reply).await?,
-            Err(Failure::Hangup(hangup)) => return Err(hangup),
+            Err(Failure::Disconnect(disconnect)) => return Err(disconnect),
         }
     };
-    let ((seat, storage), user) = (admission.enter(shared).await?, admission.user);
+    let ((slot, storage), user) = (admission.enter(shared).await?, admission.user);
     place.leave();
-    control.end_at(seat.eviction.clone());
+    control.end_at(slot.eviction.clone());
     tracing::Span::current().record("user", user.name());
     tracing::info!(subject = attempt.peer.as_ref().map(|peer| peer.identity().as_str()), "logged in");
     control.send(&Reply::new(230, format!("User {} logged in.", user.name()))).await?;
@@ -107,8 +111,8 @@ pub(crate) async fn log_in(control: &mut Control, shared: &Shared, place: &Place
         delegated: attempt.delegated,
         channel: attempt.channel,
         protection: attempt.protection,
-        seat,
-        far_client: attempt.far_client,
+        slot,
+        front_end_client: attempt.front_end_client,
     })
 }
 
@@ -118,12 +122,12 @@ impl Attempt {
         &mut self,
         control: &mut Control,
         shared: &Shared,
-        place: &Place,
+        place: &Connection,
     ) -> Outcome<Option<Admission>> {
         let command = control.next().await?;
         place.note_command();
         let reply = match (command, &self.channel) {
-            (Command::Auth(_) | Command::Adat(_), Channel::Gsi | Channel::Ftps(_)) => {
+            (Command::Auth(_) | Command::Adat(_), Mechanism::Gsi | Mechanism::Ftps(_)) => {
                 Reply::new(503, "Already authenticated.")
             }
             (Command::Auth(mechanism), _) => {
@@ -137,10 +141,10 @@ impl Attempt {
             (Command::Pass(password), _) => return self.pass(&password, shared).await.map(Some),
             (Command::Pbsz(size), channel) => channel.pbsz(size)?,
             (Command::Prot(level), channel) => channel.prot(level).inspect(|_| self.protection = level)?,
-            (Command::Enc(_), Channel::Clear | Channel::Ftps(_)) => {
+            (Command::Enc(_), Mechanism::Clear | Mechanism::Ftps(_)) => {
                 Reply::new(503, "Send AUTH GSSAPI first.")
             }
-            (command, Channel::Clear) => commands::without_login(&command, ADVICE)?,
+            (command, Mechanism::Clear) => commands::without_login(&command, ADVICE)?,
             (command, _) => commands::without_login(&command, "Log in with USER first.")?,
         };
         control.send(&reply).await?;
@@ -159,14 +163,14 @@ impl Attempt {
         control.send(&Reply::new(234, "Start the TLS handshake.")).await?;
         let session = control.start_tls(&shared.config.site.current().credential).await?;
         self.peer = session.peer(&shared.config.site.current().trust).map_err(incorrect)?;
-        self.channel = Channel::Ftps(session);
+        self.channel = Mechanism::Ftps(session);
         Ok(())
     }
 
     async fn adat(&mut self, token: Vec<u8>, control: &mut Control) -> Outcome<()> {
         let mut handshake = self.exchange.take().ok_or_else(|| refuse(503, "Send AUTH GSSAPI first."))?;
         let stepping = tokio::task::spawn_blocking(move || (handshake.step(&token), handshake));
-        let (step, handshake) = stepping.await.map_err(|error| Hangup::from(io::Error::from(error)))?;
+        let (step, handshake) = stepping.await.map_err(|error| Disconnect::from(io::Error::from(error)))?;
         match step.map_err(incorrect)? {
             Step::Continue(token) => {
                 self.exchange = Some(handshake);
@@ -176,7 +180,7 @@ impl Attempt {
                 control.send(&Reply::new(235, "GSSAPI authentication succeeded.")).await?;
                 self.peer = Some(context.peer().clone());
                 (self.channel, self.name, self.delegated) =
-                    (Channel::Gsi, None, context.delegated().cloned());
+                    (Mechanism::Gsi, None, context.delegated().cloned());
                 control.protect(context);
             }
         }
@@ -186,10 +190,10 @@ impl Attempt {
     /// `None` asks for a password.
     async fn user(&mut self, name: String, shared: &Shared) -> Outcome<Option<Admission>> {
         self.name = None;
-        let is_gsi = matches!(self.channel, Channel::Gsi);
+        let is_gsi = matches!(self.channel, Mechanism::Gsi);
         if let (Some(peer), Some((client, user)), true) = (&self.peer, crate::node::acting_for(&name), is_gsi)
         {
-            self.far_client = Some(client);
+            self.front_end_client = Some(client);
             return Ok(Some(Admission::by_front_end(shared, peer.identity(), user).await?));
         } else if let Some(peer) = &self.peer {
             // An FTP client that was given no name says that it is anonymous.
@@ -203,7 +207,7 @@ impl Attempt {
             if !shared.config.anonymous {
                 return Err(refuse(530, format!("Anonymous access is off. {ADVICE}")));
             }
-        } else if matches!(self.channel, Channel::Clear) {
+        } else if matches!(self.channel, Mechanism::Clear) {
             // Refused here, the client never sends its password.
             return Err(refuse(530, format!("No password is taken in the clear. {ADVICE}")));
         }
@@ -232,6 +236,6 @@ impl Attempt {
 }
 
 /// gfal2 turns "Login incorrect" into EACCES.
-fn incorrect(cause: impl std::fmt::Display) -> Hangup {
+fn incorrect(cause: impl std::fmt::Display) -> Disconnect {
     dismiss(530, format!("Login incorrect: {cause}"))
 }

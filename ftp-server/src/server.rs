@@ -16,12 +16,12 @@ use tracing::Instrument;
 use crate::{
     Config, Metrics,
     accounts::{Accounts, Hasher},
-    commands::upload::Streams,
-    control::{Control, Stopping},
-    failure::{Hangup, dismiss},
-    lobby::{Lobby, Place},
-    login::{Seats, log_in},
-    session::{Ends, Session},
+    commands::upload::OpenEndedUploads,
+    control::{Control, Shutdown},
+    failure::{Disconnect, dismiss},
+    lobby::{Connection, Connections},
+    login::{Sessions, log_in},
+    session::{Addresses, Session},
     urgent::Inline,
 };
 
@@ -31,7 +31,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 const KEEPALIVE: Duration = Duration::from_secs(60);
 
 /// What the small uploads of all pipelining clients hold together.
-const BACKLOG_BYTES: usize = 32 << 20;
+const PIPELINE_BYTES: usize = 32 << 20;
 
 /// A GridFTP server.
 pub struct Server(Shared);
@@ -42,12 +42,12 @@ pub(crate) struct Shared {
     pub(crate) backend: Arc<dyn Backend>,
     pub(crate) data: Settings,
     pub(crate) quic: Option<QuicPort>,
-    pub(crate) backlog_bytes: Arc<Semaphore>,
+    pub(crate) pipeline_bytes: Arc<Semaphore>,
     pub(crate) metrics: Metrics,
     pub(crate) accounts: Accounts,
     pub(crate) hasher: Hasher,
-    pub(crate) seats: Seats,
-    pub(crate) streams: Streams,
+    pub(crate) user_sessions: Sessions,
+    pub(crate) streams: OpenEndedUploads,
 }
 
 impl Server {
@@ -61,11 +61,11 @@ impl Server {
         Self(Shared {
             accounts: Accounts(backend.accounts()),
             hasher: Hasher::default(),
-            seats: Seats::default(),
-            streams: Streams::default(),
+            user_sessions: Sessions::default(),
+            streams: OpenEndedUploads::default(),
             quic: None,
             metrics: Metrics::new(config.site.clone()),
-            backlog_bytes: Arc::new(Semaphore::new(BACKLOG_BYTES)),
+            pipeline_bytes: Arc::new(Semaphore::new(PIPELINE_BYTES)),
             config,
             backend,
             data,
@@ -84,9 +84,10 @@ impl Server {
         let quic = quic.and_then(|port| port.inspect_err(|error| tracing::warn!(%error, "QUIC is off")).ok());
         let shared = Arc::new(Shared { quic, ..self.0 });
         let limits = &shared.config.limits;
-        let (mut shutdown, stopping) = (pin!(shutdown), Stopping::default());
-        let (mut sessions, lobby) = (JoinSet::new(), Lobby::default());
-        let mut evictions = pin!(shared.seats.follow(&shared.accounts, shared.config.marker_interval));
+        let (mut shutdown, stopping) = (pin!(shutdown), Shutdown::default());
+        let (mut sessions, lobby) = (JoinSet::new(), Connections::default());
+        let mut evictions =
+            pin!(shared.user_sessions.follow(&shared.accounts, shared.config.marker_interval));
         loop {
             shared.metrics.connections.set(sessions.len() as i64);
             let accepted = tokio::select! {
@@ -100,7 +101,7 @@ impl Server {
                 Ok((socket, peer))
                     if sessions.len() >= limits.connections && !lobby.make_room_for(peer.ip()) =>
                 {
-                    turn_away(&socket, peer, limits.connections)
+                    refuse_connection(&socket, peer, limits.connections)
                 }
                 Ok((socket, peer)) => {
                     let span = tracing::info_span!("session", %peer, user = tracing::field::Empty);
@@ -132,7 +133,7 @@ impl Server {
     }
 }
 
-fn turn_away(socket: &TcpStream, peer: SocketAddr, limit: usize) {
+fn refuse_connection(socket: &TcpStream, peer: SocketAddr, limit: usize) {
     tracing::warn!(%peer, limit, "too many connections");
     // A new socket has room for one line.
     let _ = SockRef::from(socket).send(full(limit).to_string().as_bytes());
@@ -142,48 +143,52 @@ fn full(limit: usize) -> Reply {
     Reply::new(421, format!("The server is limited to {limit} connections; try again later."))
 }
 
-async fn serve(shared: Arc<Shared>, socket: TcpStream, place: Place, stopping: Stopping) {
-    let ends = match prepare(&socket) {
-        Ok(ends) => ends,
+async fn serve(shared: Arc<Shared>, socket: TcpStream, place: Connection, stopping: Shutdown) {
+    let addresses = match prepare(&socket) {
+        Ok(addresses) => addresses,
         Err(error) => return tracing::debug!(%error, "lost a new connection"),
     };
     let mut control = Control::new(Box::new(Inline::new(socket)), shared.config.limits.clone(), stopping);
-    let ended = place.displaced.run_until_cancelled(converse(&shared, &mut control, &place, ends)).await;
-    let Err(hangup) = ended.unwrap_or_else(|| Err(Hangup::Dismissed(full(shared.config.limits.connections))));
-    match &hangup {
-        Hangup::Dismissed(reply) if reply.code() >= 400 => tracing::info!(reason = %hangup, "disconnected"),
-        _ => tracing::debug!(reason = %hangup, "disconnected"),
+    let ended =
+        place.displaced.run_until_cancelled(run_session(&shared, &mut control, &place, addresses)).await;
+    let Err(disconnect) =
+        ended.unwrap_or_else(|| Err(Disconnect::Dismissed(full(shared.config.limits.connections))));
+    match &disconnect {
+        Disconnect::Dismissed(reply) if reply.code() >= 400 => {
+            tracing::info!(reason = %disconnect, "disconnected")
+        }
+        _ => tracing::debug!(reason = %disconnect, "disconnected"),
     }
     // A displaced connection gets its reply, but no time to take it: another has its place already.
     tokio::select! {
         biased;
-        () = control.close(&hangup) => {}
+        () = control.close(&disconnect) => {}
         () = place.displaced.cancelled() => {}
     }
 }
 
-fn prepare(socket: &TcpStream) -> io::Result<Ends> {
+fn prepare(socket: &TcpStream) -> io::Result<Addresses> {
     socket.set_nodelay(true)?;
     SockRef::from(socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
-    Ok(Ends {
+    Ok(Addresses {
         server: socket.local_addr()?.ip().to_canonical(),
         client: socket.peer_addr()?.ip().to_canonical(),
     })
 }
 
-async fn converse(
+async fn run_session(
     shared: &Shared,
     control: &mut Control,
-    place: &Place,
-    ends: Ends,
-) -> Result<Infallible, Hangup> {
+    place: &Connection,
+    addresses: Addresses,
+) -> Result<Infallible, Disconnect> {
     let limit = shared.config.limits.login_timeout;
     let late = |_| dismiss(421, format!("Login is limited to {limit:?}."));
     let login = tokio::time::timeout(limit, log_in(control, shared, place)).await.map_err(late).flatten();
     match &login {
         Ok(_) => shared.metrics.count_login(true),
-        Err(Hangup::Dismissed(reply)) if reply.code() >= 400 => shared.metrics.count_login(false),
+        Err(Disconnect::Dismissed(reply)) if reply.code() >= 400 => shared.metrics.count_login(false),
         Err(_) => {}
     }
-    Session::new(shared, control, login?, ends).run().await
+    Session::new(shared, control, login?, addresses).run().await
 }

@@ -4,16 +4,16 @@ use blobferry_dsi::{Storage, StorePath, User};
 use blobferry_ftp_proto::listing::FACT_NAMES;
 
 use crate::{
-    commands::{Backlog, DataLink, Prelude, WalkOptions},
+    commands::{DataLink, PendingTransfer, Pipeline, WalkOptions},
     control::Control,
-    failure::{Failure, Hangup, Outcome},
-    login::{Login, Seat},
+    failure::{Disconnect, Failure, Outcome},
+    login::{Login, SessionSlot},
     server::Shared,
 };
 
 /// The addresses of a control connection.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Ends {
+pub(crate) struct Addresses {
     pub(crate) server: IpAddr,
     pub(crate) client: IpAddr,
 }
@@ -28,8 +28,8 @@ pub(crate) struct Session<'a> {
     pub(crate) folder: StorePath,
     /// From RNFR, for the command right after it.
     pub(crate) rename_from: Option<Outcome<StorePath>>,
-    pub(crate) prelude: Prelude,
-    pub(crate) backlog: Backlog,
+    pub(crate) pending: PendingTransfer,
+    pub(crate) pipeline: Pipeline,
     /// From OPTS MLST.
     pub(crate) facts: Vec<&'static str>,
     /// From OPTS MLSR.
@@ -43,43 +43,55 @@ pub(crate) struct Session<'a> {
     pub(crate) is_gfal: bool,
     /// Whether this server is a data node, and the client a front end.
     pub(crate) acts_for_front_end: bool,
-    _seat: Seat,
+    _slot: SessionSlot,
 }
 
 impl<'a> Session<'a> {
-    pub(crate) fn new(shared: &'a Shared, control: &'a mut Control, login: Login, ends: Ends) -> Self {
-        let ends = Ends { client: login.far_client.unwrap_or(ends.client), ..ends };
+    pub(crate) fn new(
+        shared: &'a Shared,
+        control: &'a mut Control,
+        login: Login,
+        addresses: Addresses,
+    ) -> Self {
+        let addresses = Addresses { client: login.front_end_client.unwrap_or(addresses.client), ..addresses };
         Self {
             shared,
             is_globus_client: control.is_gsi(),
             control,
-            data: DataLink::new(shared, &login.user, ends, login.delegated, login.channel, login.protection),
+            data: DataLink::new(
+                shared,
+                &login.user,
+                addresses,
+                login.delegated,
+                login.channel,
+                login.protection,
+            ),
             user: login.user,
             folder: login.storage.home(),
             storage: login.storage,
             rename_from: None,
-            prelude: Prelude::default(),
-            backlog: Backlog::default(),
+            pending: PendingTransfer::default(),
+            pipeline: Pipeline::default(),
             facts: FACT_NAMES.to_vec(),
             walk_options: WalkOptions::default(),
             upload_time: None,
             is_gfal: false,
-            acts_for_front_end: login.far_client.is_some(),
-            _seat: login.seat,
+            acts_for_front_end: login.front_end_client.is_some(),
+            _slot: login.slot,
         }
     }
 
     /// Answers commands, one at a time, until the session is over.
-    pub(crate) async fn run(mut self) -> Result<Infallible, Hangup> {
+    pub(crate) async fn run(mut self) -> Result<Infallible, Disconnect> {
         loop {
             let next = tokio::select! {
                 biased;
-                Some(reply) = self.backlog.next() => {
+                Some(reply) = self.pipeline.next() => {
                     self.control.send(&reply).await?;
                     continue;
                 }
                 next = self.control.next() => next,
-                never = self.data.tend_port(self.shared.config.limits.stall_timeout) => match never {},
+                never = self.data.watch_port(self.shared.config.limits.stall_timeout) => match never {},
             };
             if let Ok(command) = &next
                 && self.upload_time.is_none()
@@ -87,7 +99,7 @@ impl<'a> Session<'a> {
             {
                 continue;
             }
-            while let Some(reply) = self.backlog.next().await {
+            while let Some(reply) = self.pipeline.next().await {
                 self.control.send(&reply).await?;
             }
             let outcome = match next {
@@ -101,7 +113,7 @@ impl<'a> Session<'a> {
                     self.end_failed_transfer();
                     self.control.send(&reply).await?;
                 }
-                Err(Failure::Hangup(hangup)) => return Err(hangup),
+                Err(Failure::Disconnect(disconnect)) => return Err(disconnect),
             }
         }
     }

@@ -44,7 +44,7 @@ impl DataLink {
     }
 
     pub(crate) fn epsv(&mut self, family: Option<u32>) -> Outcome {
-        let own = if self.ends.server.is_ipv4() { 1 } else { 2 };
+        let own = if self.addresses.server.is_ipv4() { 1 } else { 2 };
         if family.is_some_and(|family| family != own) {
             return Err(refuse(522, format!("Network protocol not supported, use ({own})")));
         }
@@ -52,7 +52,7 @@ impl DataLink {
     }
 
     pub(crate) fn passive(&mut self, form: Passive) -> Outcome {
-        self.start_afresh(form == Passive::Epsv)?;
+        self.reset(form == Passive::Epsv)?;
         if matches!(form, Passive::Pasv | Passive::GetPut) && self.advertised_host().is_ipv6() {
             return Err(refuse(522, "PASV cannot name an IPv6 address; use EPSV."));
         }
@@ -65,7 +65,7 @@ impl DataLink {
     }
 
     pub(crate) fn active(&mut self, targets: Vec<SocketAddr>) -> Outcome {
-        self.start_afresh(false)?;
+        self.reset(false)?;
         if targets.len() > self.max_stripes {
             return Err(refuse(501, format!("A transfer is limited to {} stripes.", self.max_stripes)));
         }
@@ -81,7 +81,7 @@ impl DataLink {
 
     /// The answer to GET and PUT has no form for an IPv6 address.
     pub(crate) fn offers_getput(&self) -> bool {
-        self.policy.offer_getput && self.ends.server.is_ipv4()
+        self.policy.offer_getput && self.addresses.server.is_ipv4()
     }
 
     /// Applies the parameters of GET or PUT.
@@ -114,7 +114,7 @@ impl DataLink {
 
     /// Runs between commands. Answers an FTPS client that finishes the handshake of its data connection
     /// before it sends the transfer command, and closes a port that no transfer has come to use.
-    pub(crate) async fn tend_port(&mut self, stall_timeout: Duration) -> Infallible {
+    pub(crate) async fn watch_port(&mut self, stall_timeout: Duration) -> Infallible {
         if let Some(since) = self.unused_since {
             let expiry = since + UNUSED_PORT_TIME.min(stall_timeout);
             match self.early_security() {
@@ -140,7 +140,7 @@ impl DataLink {
         if targets.iter().any(|target| target.port() < LOWEST_TARGET_PORT) {
             return Err(refuse(504, format!("Permission denied: data ports start at {LOWEST_TARGET_PORT}.")));
         }
-        if targets.iter().all(|target| target.ip().to_canonical() == self.ends.client) {
+        if targets.iter().all(|target| target.ip().to_canonical() == self.addresses.client) {
             Ok(())
         } else if self.is_anonymous {
             Err(refuse(534, "Permission denied: anonymous users get no data connection to a third host."))
@@ -151,7 +151,7 @@ impl DataLink {
         }
     }
 
-    pub(crate) fn start_afresh(&mut self, is_epsv: bool) -> Outcome<()> {
+    pub(crate) fn reset(&mut self, is_epsv: bool) -> Outcome<()> {
         self.close();
         if self.is_epsv_only && !is_epsv {
             return Err(refuse(503, "After EPSV ALL, only EPSV sets up a data connection."));
@@ -162,13 +162,13 @@ impl DataLink {
     pub(crate) fn advertised_host(&self) -> IpAddr {
         self.policy
             .address
-            .filter(|host| host.is_ipv4() == self.ends.server.is_ipv4())
-            .unwrap_or(self.ends.server)
+            .filter(|host| host.is_ipv4() == self.addresses.server.is_ipv4())
+            .unwrap_or(self.addresses.server)
     }
 
     /// Opens a port, and names it in a reply of the class 100 or 200.
     fn listen(&mut self, form: Passive, class: u16) -> Outcome {
-        let bound = self.channels.listen(self.ends.server);
+        let bound = self.channels.listen(self.addresses.server);
         let port = bound.map_err(|error| refuse(425, format!("Cannot open a data port: {error}")))?.port();
         self.unused_since = Some(Instant::now());
         let own = address::of_stripe(SocketAddr::new(self.advertised_host(), port));

@@ -20,7 +20,7 @@ use tokio::{
 
 use crate::{
     failure::{Outcome, refuse},
-    login::Channel,
+    login::Mechanism,
 };
 
 /// Admits only the address of the control connection and, under PROT P, only its TLS client.
@@ -32,17 +32,17 @@ pub(crate) struct DataGuard {
 impl DataGuard {
     /// `None` after a GSI login, which has rules of its own.
     pub(crate) fn new(
-        channel: &Channel,
+        channel: &Mechanism,
         client: IpAddr,
         auth: DataAuth,
         protection: Protection,
     ) -> Outcome<Option<Self>> {
         let tls = match (channel, protection) {
-            (Channel::Gsi, _) => return Ok(None),
+            (Mechanism::Gsi, _) => return Ok(None),
             _ if auth != DataAuth::None => return Err(refuse(503, "Only DCAU N works without AUTH GSSAPI.")),
             (_, Protection::Clear) => None,
-            (Channel::Ftps(session), _) => Some(session.clone()),
-            (Channel::Clear, _) => return Err(refuse(503, "PROT S and PROT P need AUTH TLS.")),
+            (Mechanism::Ftps(session), _) => Some(session.clone()),
+            (Mechanism::Clear, _) => return Err(refuse(503, "PROT S and PROT P need AUTH TLS.")),
         };
         Ok(Some(Self { client, tls }))
     }

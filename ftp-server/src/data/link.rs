@@ -17,31 +17,31 @@ pub(super) use endpoint::Passive;
 use gate::Gate;
 use tokio::time::Instant;
 
-use super::{Prelude, cluster::Crew, stripes};
+use super::{PendingTransfer, cluster::DataNodes, stripes};
 use crate::{
     DataPolicy,
     failure::{Outcome, refuse},
     ftps::DataGuard,
-    login::Channel,
+    login::Mechanism,
     server::Shared,
-    session::Ends,
+    session::Addresses,
 };
 
 /// A session's data channels and their settings.
 pub(crate) struct DataLink {
     pub(super) channels: Channels,
-    ends: Ends,
+    addresses: Addresses,
     trust: TrustStore,
     delegated: Option<Credential>,
-    channel: Channel,
+    channel: Mechanism,
     representation: TransferType,
     auth: DataAuth,
     protection: Protection,
     /// The settings with which `channels` secures its connections.
     applied: Option<(DataAuth, Protection, Direction)>,
-    is_spoiled: bool,
+    has_failed: bool,
     pub(super) layout: StripeLayout,
-    pub(super) crew: Option<Crew>,
+    pub(super) crew: Option<DataNodes>,
     /// What data nodes are told in turn: the last SBUF, OPTS RETR and DCSC.
     socket_buffer: u32,
     parallelism: u32,
@@ -65,16 +65,16 @@ impl DataLink {
     pub(crate) fn new(
         shared: &Shared,
         user: &User,
-        ends: Ends,
+        addresses: Addresses,
         delegated: Option<Credential>,
-        channel: Channel,
+        channel: Mechanism,
         protection: Protection,
     ) -> Self {
         // Globus clients assume DCAU A of a server whose FEAT lists DCAU.
-        let auth = if matches!(channel, Channel::Gsi) { DataAuth::SameUser } else { DataAuth::None };
+        let auth = if matches!(channel, Mechanism::Gsi) { DataAuth::SameUser } else { DataAuth::None };
         Self {
             channels: Channels::new(shared.data.clone()),
-            ends,
+            addresses,
             trust: shared.config.site.current().trust.clone(),
             delegated,
             representation: TransferType::Image,
@@ -82,7 +82,7 @@ impl DataLink {
             auth,
             protection,
             applied: None,
-            is_spoiled: false,
+            has_failed: false,
             layout: stripes::DEFAULT_LAYOUT,
             crew: None,
             socket_buffer: 0,
@@ -166,7 +166,7 @@ impl DataLink {
 
     /// Only GSI credentials can be passed on, and a delayed reply has room for one address.
     pub(super) fn may_stripe(&self) -> bool {
-        matches!(self.channel, Channel::Gsi) && !self.allows_delay
+        matches!(self.channel, Mechanism::Gsi) && !self.allows_delay
     }
 
     pub(crate) fn is_quic(&self) -> bool {
@@ -174,7 +174,7 @@ impl DataLink {
     }
 
     pub(super) fn client(&self) -> std::net::IpAddr {
-        self.ends.client
+        self.addresses.client
     }
 
     /// The commands that make each of so many `nodes` use these settings.
@@ -228,7 +228,7 @@ impl DataLink {
     /// What secures a connection whose handshake comes before the transfer command, if that is allowed.
     /// Only FTPS clients wait for the handshake first.
     fn early_security(&self) -> Option<Arc<dyn Security>> {
-        let is_ftps = matches!(self.channel, Channel::Ftps(_)) && self.protection != Protection::Clear;
+        let is_ftps = matches!(self.channel, Mechanism::Ftps(_)) && self.protection != Protection::Clear;
         // With a handshake, the direction makes no difference.
         is_ftps.then(|| self.gate(Direction::Receive).ok())?
     }
@@ -237,7 +237,7 @@ impl DataLink {
         let is_authenticated = self.auth != DataAuth::None;
         Ok(Arc::new(Gate {
             inner: self.security()?,
-            client: self.ends.client,
+            client: self.addresses.client,
             admits_third_hosts: is_authenticated || self.trusts_third_hosts(),
             has_handshake: is_authenticated || self.protection != Protection::Clear,
             peer_sends: direction == Direction::Receive,
@@ -245,9 +245,9 @@ impl DataLink {
     }
 
     /// Whether line ends are converted. Blocks never are, as their offsets are those of the file.
-    pub(super) fn converts_text(&self, prelude: &Prelude) -> Outcome<bool> {
+    pub(super) fn converts_text(&self, pending: &PendingTransfer) -> Outcome<bool> {
         let converts = self.representation == TransferType::Ascii && self.channels.mode() == Mode::Stream;
-        if converts && !prelude.held.is_empty() {
+        if converts && !pending.held.is_empty() {
             return Err(refuse(504, "Operation not supported: a restart needs TYPE I."));
         }
         Ok(converts)
@@ -263,20 +263,21 @@ impl DataLink {
 
     /// Notes a failed transfer. Clients connect and send without waiting for 150, so whatever
     /// waits at the data port must not reach the next one.
-    pub(super) fn spoil(&mut self) {
-        self.is_spoiled = self.channels.targets().is_empty();
+    pub(super) fn note_failure(&mut self) {
+        self.has_failed = self.channels.targets().is_empty();
     }
 
     /// Closes a spoiled port. That waits for the next command, because a client that sees its data
     /// connection break first reports that instead of the reply.
     pub(super) fn settle(&mut self) {
-        if std::mem::take(&mut self.is_spoiled) {
+        if std::mem::take(&mut self.has_failed) {
             self.close();
         }
     }
 
     fn security(&self) -> Outcome<Arc<dyn Security>> {
-        if let Some(guard) = DataGuard::new(&self.channel, self.ends.client, self.auth, self.protection)? {
+        if let Some(guard) = DataGuard::new(&self.channel, self.addresses.client, self.auth, self.protection)?
+        {
             return Ok(Arc::new(guard));
         }
         Ok(match (self.auth, self.protection) {

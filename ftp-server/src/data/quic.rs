@@ -15,7 +15,7 @@ use crate::{
 };
 
 /// After this long without an answer, UDP is taken to be blocked.
-const PATIENCE: Duration = Duration::from_secs(3);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
 impl Session<'_> {
     pub(super) async fn quic(&mut self, call: &Call) -> Outcome {
@@ -31,7 +31,10 @@ impl Session<'_> {
         } else {
             let (address, name) = (call.required("address")?, call.required::<String>("name")?);
             self.data.check_targets(&[address])?;
-            (self.control.during(QuicPath::connect(address, &name, &security, PATIENCE)).await?, json!({}))
+            (
+                self.control.during(QuicPath::connect(address, &name, &security, CONNECT_TIMEOUT)).await?,
+                json!({}),
+            )
         };
         self.data.use_quic(path);
         Ok(answer::split(found).1)

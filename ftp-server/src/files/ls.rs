@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// The options that ask for what every listing does, or that the command decides.
-const IDLE_OPTIONS: &str = "aAlL1";
+const IGNORED_OPTIONS: &str = "aAlL1";
 /// A sorted listing is held in memory.
 const MAX_SORTED: usize = 20_000;
 
@@ -49,10 +49,10 @@ impl Options {
             't' => self.order = Some(Order::Newest),
             'S' => self.order = Some(Order::Largest),
             'r' => self.is_reversed = true,
-            _ if IDLE_OPTIONS.contains(letter) => {}
+            _ if IGNORED_OPTIONS.contains(letter) => {}
             _ => {
                 let why = format!(
-                    "Operation not supported: a listing has no option -{letter}, only -{IDLE_OPTIONS}dFpRrSt."
+                    "Operation not supported: a listing has no option -{letter}, only -{IGNORED_OPTIONS}dFpRrSt."
                 );
                 return Err(refuse(504, why));
             }
@@ -151,7 +151,7 @@ impl Session<'_> {
         let (words, given) = split_options(argument);
         let mut options = Options::default();
         if let Some(word) =
-            words.iter().find(|word| !word.chars().all(|letter| IDLE_OPTIONS.contains(letter)))
+            words.iter().find(|word| !word.chars().all(|letter| IGNORED_OPTIONS.contains(letter)))
             && let Some(start) = argument.find(&format!("-{word}"))
             && let Ok(path) = self.path(&argument[start..])
             && self.storage.stat(&path).await.is_ok()

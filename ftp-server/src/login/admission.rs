@@ -5,10 +5,10 @@ use std::sync::Arc;
 use blobferry_certs::{Dn, Peer};
 use blobferry_dsi::{Storage, User};
 
-use super::{Seat, incorrect};
+use super::{SessionSlot, incorrect};
 use crate::{
     accounts::Record,
-    failure::{Hangup, dismiss},
+    failure::{Disconnect, dismiss},
     server::Shared,
 };
 
@@ -30,7 +30,7 @@ impl Admission {
         shared: &Shared,
         peer: &Peer,
         wanted: Option<&str>,
-    ) -> Result<Result<Self, String>, Hangup> {
+    ) -> Result<Result<Self, String>, Disconnect> {
         let issued_for = match shared.accounts.of_certificate(peer).await.map_err(unavailable)? {
             Ok(account) => account,
             Err(revoked) => return Ok(Err(revoked)),
@@ -47,7 +47,7 @@ impl Admission {
     }
 
     /// The account `name`, for a host that has authenticated its user itself.
-    pub(super) async fn by_front_end(shared: &Shared, host: &Dn, name: &str) -> Result<Self, Hangup> {
+    pub(super) async fn by_front_end(shared: &Shared, host: &Dn, name: &str) -> Result<Self, Disconnect> {
         if host != shared.config.site.current().credential.identity()
             && !shared.config.front_ends.contains(host)
         {
@@ -64,7 +64,7 @@ impl Admission {
         shared: &Shared,
         name: &str,
         password: &str,
-    ) -> Result<Option<Self>, Hangup> {
+    ) -> Result<Option<Self>, Disconnect> {
         let record = record(shared, name).await?;
         let stored = record.as_ref().and_then(|record| record.password.as_ref());
         let is_right = shared.hasher.verify(password, stored).await.map_err(unavailable)?;
@@ -77,25 +77,25 @@ impl Admission {
     }
 
     /// Counts the session, and opens the user's storage.
-    pub(super) async fn enter(&self, shared: &Shared) -> Result<(Seat, Arc<dyn Storage>), Hangup> {
+    pub(super) async fn enter(&self, shared: &Shared) -> Result<(SessionSlot, Arc<dyn Storage>), Disconnect> {
         let (name, limit) = (self.user.name(), shared.config.limits.user_connections);
         let full = || dismiss(421, format!("A user is limited to {limit} connections; try again later."));
-        let seat = shared.seats.take(name, self.record.as_ref(), limit).ok_or_else(full)?;
+        let slot = shared.user_sessions.take(name, self.record.as_ref(), limit).ok_or_else(full)?;
         // A removal since the check found no seat to evict.
         if record(shared, name).await? != self.record {
             return Err(incorrect("the account has just changed; try again"));
         }
         let storage = shared.backend.login(&self.user).await;
-        Ok((seat, storage.map_err(|error| dismiss(421, format!("Cannot open the home folder: {error}")))?))
+        Ok((slot, storage.map_err(|error| dismiss(421, format!("Cannot open the home folder: {error}")))?))
     }
 }
 
-async fn record(shared: &Shared, name: &str) -> Result<Option<Record>, Hangup> {
+async fn record(shared: &Shared, name: &str) -> Result<Option<Record>, Disconnect> {
     shared.accounts.get(name).await.map_err(unavailable)
 }
 
 /// The cause goes only to the log, since the client is still a stranger.
-fn unavailable(error: blobferry_dsi::Error) -> Hangup {
+fn unavailable(error: blobferry_dsi::Error) -> Disconnect {
     tracing::error!(cause = ?error.to_string(), "cannot check an account");
     dismiss(421, "Accounts cannot be checked now; the server's log says why.")
 }

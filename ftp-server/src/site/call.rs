@@ -141,13 +141,13 @@ impl Session<'_> {
             tokio::select! {
                 outcome = &mut work => break outcome,
                 failure = self.control.interrupted(), if !is_change => break Err(failure),
-                hangup = &mut draining, if call.verb() == Verb::Watch => break Err(hangup.into()),
+                disconnect = &mut draining, if call.verb() == Verb::Watch => break Err(disconnect.into()),
                 Some(()) = OptionFuture::from(pause.map(tokio::time::sleep)) => {}
             }
             match self.control.send(&answer::keep_alive()).await {
                 Ok(()) => {}
                 Err(_) if is_change => break work.await,
-                Err(hangup) => break Err(hangup.into()),
+                Err(disconnect) => break Err(disconnect.into()),
             }
         };
         if is_change || matches!(call.verb(), Verb::Gc | Verb::Scrub) {
@@ -173,7 +173,7 @@ impl Session<'_> {
             return Err(unsupported(call.verb()).into());
         }
         let path: String = call.required("path")?;
-        self.prelude.terms = terms(call, &self.storage.home(), &self.folder)?;
+        self.pending.terms = terms(call, &self.storage.home(), &self.folder)?;
         match (call.optional("offset")?, call.optional("append")?.unwrap_or(false)) {
             (None, false) => self.store(&path, WriteMode::Replace, progress).await,
             (None, true) => self.store(&path, WriteMode::Append, progress).await,
@@ -184,7 +184,7 @@ impl Session<'_> {
 
     pub(super) async fn eret_backup(&mut self, progress: &Progress) -> Outcome {
         self.data.prepare(Direction::Send)?;
-        if !self.prelude.held.is_empty() || self.data.converts_text(&self.prelude)? {
+        if !self.pending.held.is_empty() || self.data.converts_text(&self.pending)? {
             return Err(refuse(
                 504,
                 "Operation not supported: a backup needs TYPE I, and cannot be restarted.",

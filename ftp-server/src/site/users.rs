@@ -102,7 +102,7 @@ impl Session<'_> {
 
     async fn withdraw(&mut self, name: &str, change: fn(Record) -> Record) -> Result<()> {
         self.shared.accounts.update(name, |old| existing(old).map(change)).await?;
-        self.shared.seats.evict(name);
+        self.shared.user_sessions.evict(name);
         Ok(())
     }
 

@@ -20,25 +20,26 @@ use crate::{
 
 impl Session<'_> {
     pub(in crate::commands) async fn esto_delta(&mut self, call: &Call, progress: &Progress) -> Outcome {
-        let prelude = std::mem::take(&mut self.prelude);
+        let pending = std::mem::take(&mut self.pending);
         let store = self.storage.deltas().ok_or_else(|| unsupported(call.verb()))?;
-        if self.data.channels.mode() != Mode::Extended || prelude.checksum.is_some() {
+        if self.data.channels.mode() != Mode::Extended || pending.checksum.is_some() {
             return Err(refuse(504, "Operation not supported: ESTO DELTA needs MODE E, and takes no SCKS."));
         }
         self.data.prepare(Direction::Receive)?;
         let (path, size) = (self.file_path(&call.required::<String>("path")?)?, call.required("size")?);
         let bases = BASE_KEYS.iter().map_while(|key| call.text(key)).map(|base| self.path(base));
         let bases = bases.collect::<Outcome<Vec<_>>>()?;
-        let covered = prelude.held.iter().map(|range| range.end - range.start).sum();
+        let covered = pending.held.iter().map(|range| range.end - range.start).sum();
         let mut options = UploadOptions::default();
         (options.size_hint, options.terms) = (Some(size), terms(call, &self.storage.home(), &self.folder)?);
-        options.tag = prelude.tag;
-        options.resume = Some(prelude.held).filter(|held| !held.is_empty());
+        options.tag = pending.tag;
+        options.resume = Some(pending.held).filter(|held| !held.is_empty());
         let limit = self.shared.config.limits.storage_timeout;
         let upload = within(limit, store.upload_delta(&path, options, &bases)).await?;
         let state = Mutex::new(State { open: HashMap::new(), covered });
         let batches = Some(Batches { upload: upload.clone(), size, state });
-        self.take_in(UploadSink { batches, ..UploadSink::new(upload, limit) }, None, progress).await
+        self.receive_and_commit(UploadSink { batches, ..UploadSink::new(upload, limit) }, None, progress)
+            .await
     }
 }
 

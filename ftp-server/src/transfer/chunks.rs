@@ -14,8 +14,8 @@ use futures::TryStreamExt;
 
 use super::extension::unsupported;
 use crate::{
-    control::Stopping,
-    failure::{Failure, Hangup, Outcome, refuse, within},
+    control::Shutdown,
+    failure::{Disconnect, Failure, Outcome, refuse, within},
     session::{Session, resolve},
     transfers::Transfer,
 };
@@ -32,7 +32,7 @@ impl Session<'_> {
         let link =
             self.control.during(self.data.channels.link(Direction::Receive, &transfer.progress)).await?;
         let limit = self.shared.config.limits.storage_timeout;
-        let mut dialogue = Dialogue {
+        let mut dialogue = ChunkSession {
             link,
             store,
             home: self.storage.home(),
@@ -45,14 +45,15 @@ impl Session<'_> {
         let stopping = self.control.stopping.clone();
         match self.control.during(dialogue.run(stopping)).await {
             // A client that has all its answers may simply leave.
-            Err(Failure::Hangup(Hangup::Closed | Hangup::Broken(_))) if !dialogue.is_answering => {}
+            Err(Failure::Disconnect(Disconnect::Closed | Disconnect::Broken(_)))
+                if !dialogue.is_answering => {}
             ended => ended?,
         }
         Ok(Reply::new(226, "Transfer complete."))
     }
 }
 
-struct Dialogue<'a> {
+struct ChunkSession<'a> {
     link: Link,
     store: &'a dyn Deltas,
     home: StorePath,
@@ -64,8 +65,8 @@ struct Dialogue<'a> {
     is_answering: bool,
 }
 
-impl Dialogue<'_> {
-    async fn run(&mut self, stopping: Stopping) -> Outcome<()> {
+impl ChunkSession<'_> {
+    async fn run(&mut self, stopping: Shutdown) -> Outcome<()> {
         loop {
             let received = tokio::select! {
                 received = self.link.receive(Question::MAX_LEN) => received,
@@ -97,7 +98,7 @@ impl Dialogue<'_> {
         Ok(Some(match question {
             Question::Open(source) => {
                 let path = path(&source)?;
-                self.transfer.turn_to(path.as_str());
+                self.transfer.switch_file(path.as_str());
                 let source = self.store.open_chunks(&path).await?;
                 self.transfer.version = source.metadata().version;
                 // A mirror opens its pin for each read, so the file is looked up only once.

@@ -49,10 +49,10 @@ impl Session<'_> {
         Sender { turn, identity: expected }: Sender<'_>,
         progress: &Progress,
     ) -> Outcome {
-        let prelude = std::mem::take(&mut self.prelude);
+        let pending = std::mem::take(&mut self.pending);
         self.data.prepare(Direction::Send)?;
-        let is_text = self.data.converts_text(&prelude)?;
-        prelude.stream_start(self.data.channels.mode())?;
+        let is_text = self.data.converts_text(&pending)?;
+        pending.stream_start(self.data.channels.mode())?;
         let path = self.path(path)?;
         let limit = self.shared.config.limits.storage_timeout;
         let reader = within(limit, self.storage.open(&path)).await?;
@@ -60,14 +60,14 @@ impl Session<'_> {
             return Err(replaced().into());
         }
         let length = part.end.min(reader.metadata().size).saturating_sub(part.start);
-        if let Some(held) = prelude.held.last().filter(|held| held.end > length) {
+        if let Some(held) = pending.held.last().filter(|held| held.end > length) {
             return Err(refuse(
                 554,
                 format!("Cannot restart at {}: there are only {length} bytes.", held.end),
             ));
         }
 
-        if let Some(crew) = self.take_crew(true) {
+        if let Some(crew) = self.take_nodes(true) {
             let (source, identity) =
                 within(limit, name_for_nodes(&*self.storage, &path, reader.metadata())).await?;
             return self
@@ -75,12 +75,12 @@ impl Session<'_> {
                     crew,
                     (&source, &identity),
                     part.start..part.start + length,
-                    &prelude.held,
+                    &pending.held,
                     progress,
                 )
                 .await;
         }
-        let lacking: Vec<_> = prelude.held.gaps(&(0..length)).collect();
+        let lacking: Vec<_> = pending.held.gaps(&(0..length)).collect();
         let (layout, count) = (self.data.layout, self.data.channels.targets().len().max(1) as u64);
         let sources = (0..count).map(|stripe| {
             let own = move |gap| stripes::share(NODE_LAYOUT, length, turn, gap);
@@ -114,7 +114,7 @@ async fn name_for_nodes(
     path: &StorePath,
     opened: &Metadata,
 ) -> Result<(StorePath, String), Error> {
-    let source = lasting_path(path, opened.version)?;
+    let source = version_path(path, opened.version)?;
     if source == *path {
         return Ok((source, identity(opened)));
     }
@@ -136,7 +136,7 @@ fn replaced() -> Error {
 }
 
 /// The path of the `version` that `path` stands for now.
-fn lasting_path(path: &StorePath, version: Option<u64>) -> Result<StorePath, Error> {
+fn version_path(path: &StorePath, version: Option<u64>) -> Result<StorePath, Error> {
     let is_fixed = path.names().any(|name| name == ".versions") || path.names().next() == Some(".pins");
     match (path.name(), version) {
         (Some(name), Some(number)) if !is_fixed => {

@@ -64,7 +64,7 @@ impl Session<'_> {
 
 impl Transfer {
     /// For a command that reads one file after another: each gets a record.
-    pub(crate) fn turn_to(&mut self, path: &str) {
+    pub(crate) fn switch_file(&mut self, path: &str) {
         if ![path, NO_PATH].contains(&&*self.path) {
             self.record(None);
             (self.start, self.recorded) = (Instant::now(), self.progress.bytes());

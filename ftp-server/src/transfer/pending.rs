@@ -14,7 +14,7 @@ use crate::{
 
 /// What earlier commands have said about the next transfer, which uses it up even if it fails.
 #[derive(Default)]
-pub(crate) struct Prelude {
+pub(crate) struct PendingTransfer {
     /// From ESTO WRITE.
     pub(super) terms: blobferry_dsi::Terms,
     /// From ALLO.
@@ -27,7 +27,7 @@ pub(crate) struct Prelude {
     pub(super) checksum: Option<Checksum>,
 }
 
-impl Prelude {
+impl PendingTransfer {
     /// The offset at which the first byte of a stream belongs. Blocks carry their own.
     pub(super) fn stream_start(&self, mode: Mode) -> Outcome<u64> {
         match self.held.first() {
@@ -42,7 +42,7 @@ impl Prelude {
 
 impl Session<'_> {
     pub(super) fn tag(&mut self, call: &Call) -> Outcome {
-        self.prelude.tag = Some(call.required("value")?);
+        self.pending.tag = Some(call.required("value")?);
         Ok(answer::split(serde_json::json!({})).1)
     }
 
@@ -51,9 +51,9 @@ impl Session<'_> {
             Restart::Offset(offset) => std::iter::once(0..offset).collect(),
             Restart::Ranges(ranges) => ranges,
         };
-        self.prelude.held = ranges.into_iter().filter(|range| !range.is_empty()).collect();
+        self.pending.held = ranges.into_iter().filter(|range| !range.is_empty()).collect();
         // The ranges stay, so that a client that ignores the refusal cannot store a tail as the file.
-        if self.prelude.held.len() > Coverage::MAX_RANGES {
+        if self.pending.held.len() > Coverage::MAX_RANGES {
             return Err(refuse(501, format!("A restart is limited to {} ranges.", Coverage::MAX_RANGES)));
         }
         Ok(Reply::new(350, "Restart noted; send the transfer command."))

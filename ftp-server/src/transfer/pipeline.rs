@@ -22,7 +22,7 @@ use tracing::Instrument;
 
 use super::upload::stored;
 use crate::{
-    failure::{Failure, Hangup, Outcome, refuse, within},
+    failure::{Disconnect, Failure, Outcome, refuse, within},
     session::Session,
     transfers::Transfer,
 };
@@ -37,14 +37,14 @@ const MAX_REPLIES: usize = 1024;
 
 /// The replies that wait for an upload before them.
 #[derive(Default)]
-pub(crate) struct Backlog {
+pub(crate) struct Pipeline {
     is_enabled: bool,
     replies: FuturesOrdered<BoxFuture<'static, Reply>>,
     /// Two uploads to one name do not overlap.
     paths: HashSet<StorePath>,
 }
 
-impl Backlog {
+impl Pipeline {
     pub(super) fn enable(&mut self) -> Reply {
         self.is_enabled = true;
         answer::split(serde_json::json!({})).1
@@ -66,10 +66,10 @@ impl Backlog {
 
 impl Session<'_> {
     /// Takes `command` on without waiting for the backlog, if that can be done. Returns whether it was.
-    pub(crate) async fn overlap(&mut self, command: &Command) -> Result<bool, Hangup> {
-        if !self.backlog.is_enabled
-            || self.backlog.paths.len() >= MAX_REPLIES
-            || self.backlog.replies.len() >= MAX_REPLIES
+    pub(crate) async fn overlap(&mut self, command: &Command) -> Result<bool, Disconnect> {
+        if !self.pipeline.is_enabled
+            || self.pipeline.paths.len() >= MAX_REPLIES
+            || self.pipeline.replies.len() >= MAX_REPLIES
         {
             return Ok(false);
         }
@@ -80,7 +80,7 @@ impl Session<'_> {
         match command {
             Command::Allo(length) => {
                 let reply = self.allo(*length);
-                self.backlog.push(reply);
+                self.pipeline.push(reply);
             }
             Command::Stor(name) => {
                 let Some((path, length, charge)) = self.admit_small(name) else { return Ok(false) };
@@ -92,11 +92,11 @@ impl Session<'_> {
     }
 
     fn admit_small(&mut self, name: &str) -> Option<(StorePath, u64, OwnedSemaphorePermit)> {
-        let is_plain = self.prelude.held.is_empty() && self.prelude.checksum.is_none();
-        let length = self.prelude.length.filter(|length| is_plain && *length <= MAX_LENGTH)?;
-        let path = self.file_path(name).ok().filter(|path| !self.backlog.paths.contains(path))?;
+        let is_plain = self.pending.held.is_empty() && self.pending.checksum.is_none();
+        let length = self.pending.length.filter(|length| is_plain && *length <= MAX_LENGTH)?;
+        let path = self.file_path(name).ok().filter(|path| !self.pipeline.paths.contains(path))?;
         let charge =
-            self.shared.backlog_bytes.clone().try_acquire_many_owned(length as u32 + OVERHEAD).ok()?;
+            self.shared.pipeline_bytes.clone().try_acquire_many_owned(length as u32 + OVERHEAD).ok()?;
         let is_ready = self.data.channels.mode() == Mode::Extended
             && self.data.prepare(Direction::Receive).is_ok()
             && self.data.channels.is_cached(Direction::Receive);
@@ -109,13 +109,13 @@ impl Session<'_> {
         path: StorePath,
         length: u64,
         charge: OwnedSemaphorePermit,
-    ) -> Result<(), Hangup> {
-        self.prelude = Default::default();
-        self.backlog.paths.insert(path.clone());
-        self.backlog.push(Reply::new(125, "Beginning transfer on the open data connections."));
+    ) -> Result<(), Disconnect> {
+        self.pending = Default::default();
+        self.pipeline.paths.insert(path.clone());
+        self.pipeline.push(Reply::new(125, "Beginning transfer on the open data connections."));
         let received = match self.receive_small(length, &transfer.progress).await {
-            Err(Failure::Hangup(hangup)) => return Err(hangup),
-            received => received.inspect_err(|_| self.data.spoil()),
+            Err(Failure::Disconnect(disconnect)) => return Err(disconnect),
+            received => received.inspect_err(|_| self.data.note_failure()),
         };
         let (storage, limit) = (self.storage.clone(), self.shared.config.limits.storage_timeout);
         let storing = async move {
@@ -134,7 +134,7 @@ impl Session<'_> {
             Ok(Ok(reply) | Err(Failure::Refused(reply))) => reply,
             _ => Reply::new(451, "The upload broke off; see the server's log."),
         });
-        self.backlog.replies.push_back(storing.boxed());
+        self.pipeline.replies.push_back(storing.boxed());
         Ok(())
     }
 
@@ -145,7 +145,7 @@ impl Session<'_> {
         loop {
             tokio::select! {
                 received = &mut receiving => break received?,
-                Some(reply) = self.backlog.replies.next() => self.control.send(&reply).await?,
+                Some(reply) = self.pipeline.replies.next() => self.control.send(&reply).await?,
                 failure = self.control.interrupted() => return Err(failure),
             }
         }

@@ -19,8 +19,8 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    commands::Prelude,
-    failure::{Failure, Hangup, Outcome},
+    commands::PendingTransfer,
+    failure::{Disconnect, Failure, Outcome},
     session::Session,
 };
 
@@ -39,13 +39,13 @@ type Key = (String, StorePath);
 /// This server's uploads in stream mode and without ALLO: those that run, and those on which gfal2
 /// has hung up lately.
 #[derive(Default)]
-pub(crate) struct Streams(Mutex<HashMap<Key, Arc<Entry>>>);
+pub(crate) struct OpenEndedUploads(Mutex<HashMap<Key, Arc<Entry>>>);
 
 struct Entry {
     client: IpAddr,
     /// Cancelled once all that it has received is published or saved.
     ended: CancellationToken,
-    hangup: OnceLock<(Data, Instant)>,
+    disconnect: OnceLock<(Data, Instant)>,
 }
 
 /// What became of the data of a stream on which gfal2 has hung up.
@@ -61,7 +61,7 @@ enum Data {
 
 impl Entry {
     fn has_expired(&self) -> bool {
-        self.ended.is_cancelled() && self.hangup.get().is_none_or(|(_, time)| time.elapsed() > SEEK_TIME)
+        self.ended.is_cancelled() && self.disconnect.get().is_none_or(|(_, time)| time.elapsed() > SEEK_TIME)
     }
 }
 
@@ -74,7 +74,7 @@ pub(super) struct Stream {
 impl Stream {
     /// Whether `failure` may be a seek.
     pub(super) fn may_seek(&self, failure: &Failure) -> bool {
-        self.is_gfal && matches!(failure, Failure::Hangup(Hangup::Closed | Hangup::Broken(_)))
+        self.is_gfal && matches!(failure, Failure::Disconnect(Disconnect::Closed | Disconnect::Broken(_)))
     }
 
     /// After a hang-up, lets `receiving` take the rest of the data, and notes how that ended.
@@ -95,7 +95,7 @@ impl Stream {
             _ if is_whole => Data::Whole(progress.bytes()),
             _ => Data::Cut,
         };
-        self.entry.hangup.get_or_init(|| (data, Instant::now()));
+        self.entry.disconnect.get_or_init(|| (data, Instant::now()));
     }
 }
 
@@ -107,17 +107,17 @@ impl Drop for Stream {
 
 impl Session<'_> {
     /// Whether the next upload is of the kind that gfal2 sends.
-    fn is_open_ended(&self, prelude: &Prelude) -> bool {
-        self.data.channels.mode() == Mode::Stream && prelude.length.is_none() && prelude.checksum.is_none()
+    fn is_open_ended(&self, pending: &PendingTransfer) -> bool {
+        self.data.channels.mode() == Mode::Stream && pending.length.is_none() && pending.checksum.is_none()
     }
 
     /// Lets a patch find the upload of a whole file that is about to begin.
-    pub(super) fn note_stream(&self, path: &StorePath, prelude: &Prelude) -> Option<Stream> {
-        if !self.is_open_ended(prelude) {
+    pub(super) fn note_stream(&self, path: &StorePath, pending: &PendingTransfer) -> Option<Stream> {
+        if !self.is_open_ended(pending) {
             return None;
         }
         let (client, ended) = (self.data.client(), CancellationToken::new());
-        let entry = Arc::new(Entry { client, ended, hangup: OnceLock::new() });
+        let entry = Arc::new(Entry { client, ended, disconnect: OnceLock::new() });
         let mut streams = self.shared.streams.0.lock();
         streams.retain(|_, entry| !entry.has_expired());
         streams.insert((self.user.name().to_owned(), path.clone()), entry.clone());
@@ -128,9 +128,9 @@ impl Session<'_> {
     pub(in crate::commands) async fn prepare_patch(
         &mut self,
         path: &StorePath,
-        prelude: &Prelude,
+        pending: &PendingTransfer,
     ) -> Outcome<()> {
-        let is_open_ended = self.is_open_ended(prelude);
+        let is_open_ended = self.is_open_ended(pending);
         let sought = if is_open_ended { self.await_stream(path).await? } else { None };
         let mut upload = self.unfinished_overwrite(path).await?;
         let may_be_elsewhere = self.is_gfal && is_open_ended && sought.is_none();
@@ -164,7 +164,7 @@ impl Session<'_> {
             return Ok(None);
         }
         streams.lock().retain(|_, other| !Arc::ptr_eq(other, &entry));
-        Ok(entry.hangup.get().map(|(data, _)| *data))
+        Ok(entry.disconnect.get().map(|(data, _)| *data))
     }
 
     async fn publish_stream(&mut self, path: &StorePath, length: u64) -> Outcome<()> {

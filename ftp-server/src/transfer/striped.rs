@@ -18,7 +18,7 @@ use blobferry_ftp_proto::{
 };
 use futures::future::{join_all, select_all, try_join_all};
 
-use super::{Prelude, data_link::Passive};
+use super::{PendingTransfer, data_link::Passive};
 use crate::{
     failure::{Outcome, refuse, within},
     node::Node,
@@ -29,7 +29,7 @@ use crate::{
 const ERROR_DELAY: Duration = Duration::from_millis(1300);
 
 /// The nodes that hold the data connections since the last SPAS or SPOR.
-pub(crate) struct Crew {
+pub(crate) struct DataNodes {
     nodes: Vec<Node>,
     /// Where they send; empty if they listen.
     targets: Vec<SocketAddr>,
@@ -40,7 +40,7 @@ pub(crate) struct Crew {
 impl Session<'_> {
     pub(super) async fn spas(&mut self) -> Outcome {
         let Some(mut nodes) = self.gather().await else { return self.data.passive(Passive::Spas) };
-        self.data.start_afresh(false)?;
+        self.data.reset(false)?;
         let listen = async |node: &mut Node| {
             let reply = node.run(&Command::Spas).await?;
             let addresses = address::from_spas_reply(&reply).map_err(|error| node.failure(error))?;
@@ -50,7 +50,7 @@ impl Session<'_> {
                 .ok_or_else(|| node.failure("it names no address"))
         };
         let addresses = try_join_all(nodes.iter_mut().map(listen)).await?;
-        self.data.crew = Some(Crew { nodes, targets: Vec::new(), applied: Vec::new() });
+        self.data.crew = Some(DataNodes { nodes, targets: Vec::new(), applied: Vec::new() });
         Ok(Reply::with_items(229, "Entering Striped Passive Mode.", addresses))
     }
 
@@ -64,7 +64,7 @@ impl Session<'_> {
 
     pub(super) async fn spor(&mut self, targets: Vec<SocketAddr>) -> Outcome {
         let reply = self.data.active(targets.clone())?;
-        self.data.crew = self.gather().await.map(|nodes| Crew { nodes, targets, applied: Vec::new() });
+        self.data.crew = self.gather().await.map(|nodes| DataNodes { nodes, targets, applied: Vec::new() });
         Ok(reply)
     }
 
@@ -84,35 +84,35 @@ impl Session<'_> {
     }
 
     /// The crew, if it is the one to move a file in this direction.
-    pub(super) fn take_crew(&mut self, sends: bool) -> Option<Crew> {
+    pub(super) fn take_nodes(&mut self, sends: bool) -> Option<DataNodes> {
         let is_extended = self.data.channels.mode() == Mode::Extended;
         self.data.crew.take_if(|crew| crew.targets.is_empty() != sends && (is_extended || !sends))
     }
 
     pub(super) async fn store_striped(
         &mut self,
-        mut crew: Crew,
+        mut crew: DataNodes,
         path: StorePath,
         mode: WriteMode,
-        prelude: Prelude,
+        pending: PendingTransfer,
         progress: &Progress,
     ) -> Outcome {
-        if self.data.channels.mode() != Mode::Extended || prelude.checksum.is_some() {
+        if self.data.channels.mode() != Mode::Extended || pending.checksum.is_some() {
             return Err(refuse(
                 504,
                 "Operation not supported: a striped upload needs MODE E, and takes no SCKS.",
             ));
         }
-        let held: u64 = prelude.held.iter().map(|range| range.end - range.start).sum();
+        let held: u64 = pending.held.iter().map(|range| range.end - range.start).sum();
         if mode == WriteMode::Append && held == 0 {
             self.check_append(&path).await?;
         } else if matches!(mode, WriteMode::Patch(_)) && held == 0 {
-            self.prepare_patch(&path, &prelude).await?;
+            self.prepare_patch(&path, &pending).await?;
         }
         let mut options = UploadOptions::default();
-        (options.mode, options.size_hint, options.terms) = (mode, prelude.length, prelude.terms);
-        options.tag = prelude.tag;
-        options.resume = Some(prelude.held).filter(|held| !held.is_empty());
+        (options.mode, options.size_hint, options.terms) = (mode, pending.length, pending.terms);
+        options.tag = pending.tag;
+        options.resume = Some(pending.held).filter(|held| !held.is_empty());
         let (storage, limit) = (self.storage.clone(), self.shared.config.limits.storage_timeout);
         let stripes = storage.stripes().ok_or(blobferry_dsi::ErrorKind::Unsupported)?;
         let upload = within(limit, stripes.upload_striped(&path, options)).await?;
@@ -124,7 +124,7 @@ impl Session<'_> {
         let silence = self.shared.config.limits.stall_timeout + self.shared.config.marker_interval;
         self.drive(&mut crew, &ByteRanges::new(), commands, silence, progress).await?;
         let length = held + progress.bytes();
-        if let Some(announced) = prelude.length.filter(|announced| length < *announced) {
+        if let Some(announced) = pending.length.filter(|announced| length < *announced) {
             return Err(refuse(
                 426,
                 format!("Transfer failed: the data ended after {length} of {announced} bytes."),
@@ -138,7 +138,7 @@ impl Session<'_> {
     /// Sends what is not `held` of `part` of `source`, which the nodes must find to have `identity`.
     pub(super) async fn send_striped(
         &mut self,
-        mut crew: Crew,
+        mut crew: DataNodes,
         (source, identity): (&StorePath, &str),
         part: Range<u64>,
         held: &ByteRanges,
@@ -159,7 +159,7 @@ impl Session<'_> {
     /// Runs one transfer command on each node, to its end.
     async fn drive(
         &mut self,
-        crew: &mut Crew,
+        crew: &mut DataNodes,
         held: &ByteRanges,
         calls: Vec<Call>,
         silence: Duration,
@@ -169,14 +169,14 @@ impl Session<'_> {
         let mut settings = self.data.settings_for_nodes(crew.nodes.len())?;
         settings.extend(Some(Command::Spor(crew.targets.clone())).filter(|_| !crew.targets.is_empty()));
         // Setting them again would close the connections that the last transfer left open.
-        let mut prelude = if crew.applied == settings { Vec::new() } else { settings.clone() };
-        prelude.extend(
+        let mut pending = if crew.applied == settings { Vec::new() } else { settings.clone() };
+        pending.extend(
             Some(Command::Rest(Restart::Ranges(held.iter().cloned().collect()))).filter(|_| !held.is_empty()),
         );
         crew.applied = settings;
-        let (prelude, limit) = (&prelude, self.shared.config.limits.storage_timeout);
+        let (pending, limit) = (&pending, self.shared.config.limits.storage_timeout);
         let start = async |(node, call): (&mut Node, Call)| {
-            for command in prelude {
+            for command in pending {
                 node.run(command).await?;
             }
             node.send(&Command::Extension(call)).await?;

@@ -25,11 +25,11 @@ use blobferry_ftp_proto::{
 pub(super) use checksum::Checksum;
 use checksum::Verifier;
 use markers::Markers;
-pub(crate) use seek::Streams;
+pub(crate) use seek::OpenEndedUploads;
 use sink::UploadSink;
 use tokio::sync::Mutex;
 
-use super::Prelude;
+use super::PendingTransfer;
 use crate::{
     failure::{Failure, Outcome, refuse, within},
     session::Session,
@@ -42,12 +42,12 @@ const REFUSAL_PAUSE: Duration = Duration::from_millis(100);
 
 impl Session<'_> {
     pub(super) fn allo(&mut self, length: u64) -> Reply {
-        self.prelude.length = Some(length);
+        self.pending.length = Some(length);
         Reply::new(200, "Length noted.")
     }
 
     pub(super) fn scks(&mut self, algorithm: &str, digest: String) -> Outcome {
-        self.prelude.checksum = Some(Checksum { algorithm: algorithm.parse()?, digest });
+        self.pending.checksum = Some(Checksum { algorithm: algorithm.parse()?, digest });
         Ok(Reply::new(200, "Checksum noted."))
     }
 
@@ -63,23 +63,28 @@ impl Session<'_> {
     }
 
     pub(super) async fn store(&mut self, path: &str, mode: WriteMode, progress: &Progress) -> Outcome {
-        let prelude = std::mem::take(&mut self.prelude);
-        if let Some(crew) = self.take_crew(false) {
-            return self.store_striped(crew, self.file_path(path)?, mode, prelude, progress).await;
+        let pending = std::mem::take(&mut self.pending);
+        if let Some(crew) = self.take_nodes(false) {
+            return self.store_striped(crew, self.file_path(path)?, mode, pending, progress).await;
         }
-        let held: u64 = prelude.held.iter().map(|range| range.end - range.start).sum();
-        let due = prelude.length.map(|length| length.saturating_sub(held));
+        let held: u64 = pending.held.iter().map(|range| range.end - range.start).sum();
+        let due = pending.length.map(|length| length.saturating_sub(held));
         self.data.prepare(Direction::Receive)?;
         let limit = self.shared.config.limits.storage_timeout;
-        let sink = within(limit, self.begin_upload(path, mode, prelude)).await;
+        let sink = within(limit, self.begin_upload(path, mode, pending)).await;
         if sink.is_err() {
             tokio::time::sleep(REFUSAL_PAUSE).await;
         }
-        self.take_in(sink?, due, progress).await
+        self.receive_and_commit(sink?, due, progress).await
     }
 
     /// Receives an upload that has begun, and publishes it.
-    async fn take_in(&mut self, sink: UploadSink, due: Option<u64>, progress: &Progress) -> Outcome {
+    async fn receive_and_commit(
+        &mut self,
+        sink: UploadSink,
+        due: Option<u64>,
+        progress: &Progress,
+    ) -> Outcome {
         let sink = Arc::new(sink);
         match self.data.open(self.control, Direction::Receive).await {
             // Its data may be waiting at the port.
@@ -106,7 +111,7 @@ impl Session<'_> {
     /// Like `take_in`, for blocks of any length that go into `upload` as they are.
     pub(super) async fn take_in_plain(&mut self, upload: Arc<dyn Upload>, progress: &Progress) -> Outcome {
         let limit = self.shared.config.limits.storage_timeout;
-        self.take_in(UploadSink::new(upload, limit), None, progress).await
+        self.receive_and_commit(UploadSink::new(upload, limit), None, progress).await
     }
 
     pub(super) fn file_path(&self, path: &str) -> Outcome<StorePath> {
@@ -116,32 +121,37 @@ impl Session<'_> {
         self.path(path)
     }
 
-    async fn begin_upload(&mut self, path: &str, mode: WriteMode, prelude: Prelude) -> Outcome<UploadSink> {
+    async fn begin_upload(
+        &mut self,
+        path: &str,
+        mode: WriteMode,
+        pending: PendingTransfer,
+    ) -> Outcome<UploadSink> {
         let path = self.file_path(path)?;
         // RFC 3659 5.3: after REST, APPE acts as STOR.
-        let restarts_stream = self.data.channels.mode() == Mode::Stream && !prelude.held.is_empty();
+        let restarts_stream = self.data.channels.mode() == Mode::Stream && !pending.held.is_empty();
         let mode = if restarts_stream && mode == WriteMode::Append { WriteMode::Replace } else { mode };
-        let is_whole = mode == WriteMode::Replace && prelude.held.is_empty();
-        if prelude.checksum.is_some() && !is_whole {
+        let is_whole = mode == WriteMode::Replace && pending.held.is_empty();
+        if pending.checksum.is_some() && !is_whole {
             return Err(refuse(
                 504,
                 "Operation not supported: SCKS needs the whole file in one upload; use CKSM.",
             ));
         }
-        let text = self.data.converts_text(&prelude)?.then(Mutex::default);
-        let mut start = prelude.stream_start(self.data.channels.mode())?;
-        if matches!(mode, WriteMode::Patch(_)) && prelude.held.is_empty() {
-            self.prepare_patch(&path, &prelude).await?;
+        let text = self.data.converts_text(&pending)?.then(Mutex::default);
+        let mut start = pending.stream_start(self.data.channels.mode())?;
+        if matches!(mode, WriteMode::Patch(_)) && pending.held.is_empty() {
+            self.prepare_patch(&path, &pending).await?;
         }
-        let stream = if is_whole { self.note_stream(&path, &prelude) } else { None };
+        let stream = if is_whole { self.note_stream(&path, &pending) } else { None };
         let mut options = UploadOptions::default();
-        (options.mode, options.size_hint, options.terms) = (mode, prelude.length, prelude.terms);
-        options.tag = prelude.tag;
+        (options.mode, options.size_hint, options.terms) = (mode, pending.length, pending.terms);
+        options.tag = pending.tag;
         if mode == WriteMode::Replace && self.extends_file(&path, start).await? {
-            options.size_hint = prelude.length.map(|length| length.saturating_sub(start));
+            options.size_hint = pending.length.map(|length| length.saturating_sub(start));
             options.mode = WriteMode::Patch(std::mem::take(&mut start));
-        } else if !prelude.held.is_empty() {
-            options.resume = Some(prelude.held);
+        } else if !pending.held.is_empty() {
+            options.resume = Some(pending.held);
         } else if mode == WriteMode::Append {
             self.check_append(&path).await?;
         }
@@ -152,7 +162,7 @@ impl Session<'_> {
             text,
             batches: None,
             stream,
-            verifier: prelude.checksum.map(|expected| Arc::new(Mutex::new(Verifier::new(expected)))),
+            verifier: pending.checksum.map(|expected| Arc::new(Mutex::new(Verifier::new(expected)))),
         })
     }
 
