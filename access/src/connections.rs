@@ -1,95 +1,131 @@
-//! The connections that have not logged in yet. When the server is full, one of them gives way to a
-//! newcomer, so that strangers cannot keep users out. Nothing is limited while there is room.
+//! The limit on open connections.
+//!
+//! When the server is full, a connection that has not logged in is displaced by a new one, so that
+//! strangers cannot keep users out. While there is room, one address may use all of it.
 
 use std::{
     cmp::Reverse,
     collections::HashMap,
     net::{IpAddr, Ipv6Addr},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicU32, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
 use parking_lot::Mutex;
+use prometheus_client::metrics::gauge::Gauge;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 /// A program logs in well within this time.
 const USUAL_LOGIN_TIME: Duration = Duration::from_secs(5);
-/// So many connections may be silent only because their first command is under way.
-const FEW: usize = 4;
+/// While no more connections than this wait to log in, a silent one may just be slow, and is left alone.
+const FEW_WAITING: usize = 4;
 
-#[derive(Clone, Default)]
-pub struct Connections(Arc<Mutex<State>>);
+/// The open connections of all protocols.
+#[derive(Clone)]
+pub(crate) struct Connections(Arc<Mutex<State>>);
 
-#[derive(Default)]
 struct State {
-    /// By the order of arrival.
+    limit: usize,
+    /// How many connections are open, logged in or not.
+    open: Gauge,
+    /// Those that have not logged in, by their numbers.
     waiting: HashMap<u64, Waiting>,
-    arrivals: u64,
+    last_number: u64,
 }
 
 struct Waiting {
     network: IpAddr,
     since: Instant,
+    /// Whether it has sent no request yet.
     is_silent: bool,
     displaced: CancellationToken,
 }
 
-/// One connection's place in the lobby, which it leaves when this is dropped.
+/// One connection. It counts against the limit until this is dropped.
 pub struct Connection {
-    lobby: Connections,
+    all: Connections,
+    /// Rises with the order of arrival.
     number: u64,
-    /// Cancelled when the connection must give way.
-    pub displaced: CancellationToken,
+    displaced: CancellationToken,
+    wrong_passwords: AtomicU32,
 }
 
 impl Connections {
-    pub fn enter(&self, peer: IpAddr) -> Connection {
-        let (mut state, displaced) = (self.0.lock(), CancellationToken::new());
-        state.arrivals += 1;
-        let (number, network, since) = (state.arrivals, network_of(peer), Instant::now());
-        state
-            .waiting
-            .insert(number, Waiting { network, since, is_silent: true, displaced: displaced.clone() });
-        Connection { lobby: self.clone(), number, displaced }
+    /// The count of open connections is kept in `open`.
+    pub(crate) fn new(limit: usize, open: Gauge) -> Self {
+        Self(Arc::new(Mutex::new(State { limit, open, waiting: HashMap::new(), last_number: 0 })))
     }
 
-    /// Displaces a connection of the network that has the most here, and returns whether it did.
-    /// A login that is making progress gives way only to a network that has fewer: otherwise a
-    /// crowd of honest clients would displace each other, and none would finish.
-    pub fn make_room_for(&self, peer: IpAddr) -> bool {
-        let waiting = &mut self.0.lock().waiting;
+    /// `None` if the server is full, and no connection can be displaced for one from `peer`.
+    pub(crate) fn accept(&self, peer: IpAddr) -> Option<Connection> {
+        let (mut state, network) = (self.0.lock(), network_of(peer));
+        if state.open.get() as usize >= state.limit && !state.displace_one_for(network) {
+            return None;
+        }
+        state.open.inc();
+        state.last_number += 1;
+        let (number, displaced) = (state.last_number, CancellationToken::new());
+        let waiting =
+            Waiting { network, since: Instant::now(), is_silent: true, displaced: displaced.clone() };
+        state.waiting.insert(number, waiting);
+        Some(Connection { all: self.clone(), number, displaced, wrong_passwords: AtomicU32::new(0) })
+    }
+}
+
+impl State {
+    /// Displaces a waiting connection of the network that has the most of them, and returns whether it did.
+    /// A login that is making progress is displaced only for a network that has at least two fewer.
+    /// Otherwise a crowd of honest clients would displace each other, and none would finish.
+    fn displace_one_for(&mut self, newcomer: IpAddr) -> bool {
         let mut counts = HashMap::<IpAddr, usize>::new();
-        waiting.values().for_each(|one| *counts.entry(one.network).or_default() += 1);
+        self.waiting.values().for_each(|one| *counts.entry(one.network).or_default() += 1);
         let now = Instant::now();
-        let ranks = waiting.iter().map(|(number, one)| {
+        let ranks = self.waiting.iter().map(|(number, one)| {
             (counts[&one.network], now - one.since > USUAL_LOGIN_TIME, one.is_silent, Reverse(*number))
         });
         let Some((count, is_late, is_silent, Reverse(number))) = ranks.max() else { return false };
-        let own = counts.get(&network_of(peer)).copied().unwrap_or(0);
-        let gives_way = count > own + 1 || is_late || (is_silent && waiting.len() > FEW);
-        gives_way && waiting.remove(&number).inspect(|one| one.displaced.cancel()).is_some()
+        let newcomers_count = counts.get(&newcomer).copied().unwrap_or(0);
+        let must_go =
+            count > newcomers_count + 1 || is_late || (is_silent && self.waiting.len() > FEW_WAITING);
+        must_go && self.waiting.remove(&number).inspect(|one| one.displaced.cancel()).is_some()
     }
 }
 
 impl Connection {
-    pub fn note_command(&self) {
-        self.lobby.0.lock().waiting.entry(self.number).and_modify(|own| own.is_silent = false);
+    /// Cancelled when the protocol must close this connection, because a new one has taken its place.
+    pub fn displaced(&self) -> &CancellationToken {
+        &self.displaced
     }
 
-    /// From now on the connection is not displaced.
-    pub fn leave(&self) {
-        self.lobby.0.lock().waiting.remove(&self.number);
+    /// Notes that the client has sent a request. Silent connections are displaced first.
+    pub fn note_request(&self) {
+        self.all.0.lock().waiting.entry(self.number).and_modify(|own| own.is_silent = false);
+    }
+
+    /// From now on the connection is never displaced.
+    pub(crate) fn note_login(&self) {
+        self.all.0.lock().waiting.remove(&self.number);
+    }
+
+    /// Returns the count so far.
+    pub(crate) fn count_wrong_password(&self) -> u32 {
+        self.wrong_passwords.fetch_add(1, Relaxed).saturating_add(1)
     }
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        self.leave();
+        let mut state = self.all.0.lock();
+        state.waiting.remove(&self.number);
+        state.open.dec();
     }
 }
 
-/// One IPv6 host can use every address of its /64.
+/// What counts as one address: an IPv4 address, or an IPv6 /64, all of which one host can use.
 fn network_of(peer: IpAddr) -> IpAddr {
     match peer.to_canonical() {
         IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
@@ -101,41 +137,53 @@ fn network_of(peer: IpAddr) -> IpAddr {
 mod tests {
     use super::*;
 
-    fn talking(lobby: &Connections, peers: &[&str]) -> Vec<Connection> {
-        let places: Vec<_> = peers.iter().map(|peer| lobby.enter(peer.parse().unwrap())).collect();
-        places.iter().for_each(Connection::note_command);
-        places
+    /// A server that these peers fill. Each has sent a request, and none has logged in.
+    fn full_of(peers: &[&str]) -> (Connections, Vec<Connection>) {
+        let all = Connections::new(peers.len(), Gauge::default());
+        let open: Vec<_> = peers.iter().map(|peer| all.accept(peer.parse().unwrap()).unwrap()).collect();
+        open.iter().for_each(Connection::note_request);
+        (all, open)
     }
 
-    fn displaced(places: &[Connection]) -> Vec<usize> {
-        (0..places.len()).filter(|index| places[*index].displaced.is_cancelled()).collect()
+    fn accepts(all: &Connections, peer: &str) -> bool {
+        all.accept(peer.parse().unwrap()).is_some()
+    }
+
+    fn displaced(open: &[Connection]) -> Vec<usize> {
+        (0..open.len()).filter(|index| open[*index].displaced.is_cancelled()).collect()
     }
 
     #[test]
     fn the_addresses_of_one_ipv6_network_count_together() {
-        let lobby = Connections::default();
-        let places = talking(&lobby, &["2001:db8:0:1::1", "2001:db8::1", "2001:db8::2:0:0:1"]);
-        assert!(!lobby.make_room_for("2001:db8::3".parse().unwrap()));
-        assert!(lobby.make_room_for("2001:db8:0:2::1".parse().unwrap()));
-        assert_eq!(displaced(&places), [1]);
+        let (all, open) = full_of(&["2001:db8:0:1::1", "2001:db8::1", "2001:db8::2:0:0:1"]);
+        assert!(!accepts(&all, "2001:db8::3"));
+        assert!(accepts(&all, "2001:db8:0:2::1"));
+        assert_eq!(displaced(&open), [1]);
     }
 
     #[test]
     fn ipv4_clients_of_an_ipv6_port_count_apart() {
-        let lobby = Connections::default();
-        let places = talking(&lobby, &["::ffff:192.0.2.1", "::ffff:192.0.2.2", "::ffff:192.0.2.2"]);
-        assert!(lobby.make_room_for("::ffff:192.0.2.3".parse().unwrap()));
-        assert_eq!(displaced(&places), [1]);
+        let (all, open) = full_of(&["::ffff:192.0.2.1", "::ffff:192.0.2.2", "::ffff:192.0.2.2"]);
+        assert!(accepts(&all, "::ffff:192.0.2.3"));
+        assert_eq!(displaced(&open), [1]);
     }
 
     #[tokio::test(start_paused = true)]
-    async fn a_login_gives_way_to_its_own_network_only_when_it_is_late() {
-        let (lobby, peer) = (Connections::default(), "192.0.2.1");
-        let places = talking(&lobby, &[peer; 20]);
-        assert!(!lobby.make_room_for(peer.parse().unwrap()));
-        places[0].leave();
+    async fn a_login_is_displaced_for_its_own_network_only_when_it_is_late() {
+        let peer = "192.0.2.1";
+        let (all, open) = full_of(&[peer; 20]);
+        assert!(!accepts(&all, peer));
+        open[0].note_login();
         tokio::time::advance(2 * USUAL_LOGIN_TIME).await;
-        assert!(lobby.make_room_for(peer.parse().unwrap()));
-        assert_eq!(displaced(&places), [1]);
+        assert!(accepts(&all, peer));
+        assert_eq!(displaced(&open), [1]);
+    }
+
+    #[test]
+    fn a_closed_connection_makes_room() {
+        let (all, mut open) = full_of(&["192.0.2.1"]);
+        assert!(!accepts(&all, "192.0.2.1"));
+        open.clear();
+        assert!(accepts(&all, "192.0.2.1"));
     }
 }

@@ -22,15 +22,16 @@ pub struct Metrics {
     registry: Arc<Registry>,
     site: Site,
     certificate_expiry: Gauge,
-    pub connections: Gauge,
+    pub(crate) connections: Gauge,
     logins: Counters<1>,
     transfers: Counters<2>,
     bytes: Counters<1>,
     seconds: Histogram,
+    storage_calls: Counters<2>,
 }
 
 impl Metrics {
-    pub fn new(site: Site) -> Self {
+    pub(crate) fn new(site: Site) -> Self {
         let (certificate_expiry, connections) = (Gauge::default(), Gauge::default());
         let (logins, transfers, bytes) = (Counters::default(), Counters::default(), Counters::default());
         let seconds = Histogram::new(exponential_buckets(0.01, 4.0, 10));
@@ -40,6 +41,8 @@ impl Metrics {
         registry.register("transfers", "Transfers and listings that have ended", transfers.clone());
         registry.register("transfer_bytes", "Bytes that they moved", bytes.clone());
         registry.register("transfer_seconds", "The time that they took", seconds.clone());
+        let storage_calls = Counters::default();
+        registry.register("storage_calls", "Calls to the backend that have ended", storage_calls.clone());
         let about = "When the host certificate expires";
         registry.register("host_certificate_expiry_timestamp_seconds", about, certificate_expiry.clone());
         Self {
@@ -51,6 +54,7 @@ impl Metrics {
             transfers,
             bytes,
             seconds,
+            storage_calls,
         }
     }
 
@@ -64,11 +68,16 @@ impl Metrics {
         text
     }
 
-    pub fn count_login(&self, is_admitted: bool) {
+    pub(crate) fn count_login(&self, is_admitted: bool) {
         self.logins.get_or_create(&[("result", if is_admitted { "admitted" } else { "refused" })]).inc();
     }
 
-    pub fn count_transfer(&self, command: &'static str, is_complete: bool, bytes: u64, seconds: f64) {
+    /// `result` is `complete`, `refused` for a fault of the request, or `failed` for one of the storage.
+    pub(crate) fn count_storage_call(&self, call: &'static str, result: &'static str) {
+        self.storage_calls.get_or_create(&[("call", call), ("result", result)]).inc();
+    }
+
+    pub(crate) fn count_transfer(&self, command: &'static str, is_complete: bool, bytes: u64, seconds: f64) {
         let result = if is_complete { "complete" } else { "failed" };
         self.transfers.get_or_create(&[("command", command), ("result", result)]).inc();
         self.bytes.get_or_create(&[("command", command)]).inc_by(bytes);

@@ -55,6 +55,12 @@ pub fn is_writable(user: &User, path: &StorePath) -> bool {
     }
 }
 
+/// Refuses a user who is no administrator.
+pub fn require_admin(user: &User) -> Result<()> {
+    let refusal = || Error::new(ErrorKind::PermissionDenied, "only administrators can do this");
+    user.is_admin().then_some(()).ok_or_else(refusal)
+}
+
 /// Refuses an access that the layout does not allow, without telling whether the path exists.
 pub fn check(user: &User, path: &StorePath, access: Access) -> Result<()> {
     let owner = home_owner(path);

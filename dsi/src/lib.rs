@@ -19,6 +19,7 @@ mod posix;
 mod reader;
 pub mod records;
 mod registry;
+mod removal;
 mod storage;
 mod stripes;
 mod upkeep;
@@ -40,10 +41,11 @@ pub use path::StorePath;
 pub use posix::PosixBackend;
 pub use reader::{Reader, stream_range};
 pub use registry::Registry;
+pub use removal::remove_tree;
 pub use storage::{Backend, MAX_PUT_LEN, Storage, User};
 pub use stripes::{Stripe, StripedUpload, Stripes};
 pub use upkeep::{
     Collected, ProviderInfo, ProviderState, Quota, ScrubReport, StoreUsage, Upkeep, Usage, VersionList,
 };
 pub use upload::{ByteRanges, Coverage, MAX_FILE_SIZE, Unfinished, Upload, UploadOptions, WriteMode};
-pub use versioned::{FileStatus, Placement, Policy, Share, Terms, VersionInfo, Versioned};
+pub use versioned::{FileStatus, Placement, Policy, Share, Terms, VersionInfo, Versioned, shares_after};

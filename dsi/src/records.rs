@@ -1,6 +1,8 @@
 //! The JSON objects that a server answers with and a client reads, over any protocol.
 //! The field names are those on the wire.
 
+mod convert;
+
 use std::{fmt, num::NonZeroU64, str::FromStr, time::SystemTime};
 
 use jiff::Timestamp;

@@ -77,6 +77,30 @@ pub trait Versioned: Send + Sync {
     async fn shares(&self, limit: usize) -> Result<Vec<Share>>;
 }
 
+/// The first `limit` of the user's shares that sort after the pair `after`, by path and then by user.
+/// A user with more than a million shares is refused, since a backend lists them all, in any order.
+pub async fn shares_after(
+    store: &dyn Versioned,
+    after: (String, String),
+    limit: usize,
+) -> Result<Vec<Share>> {
+    const MAX_SHARES: usize = 1_000_000;
+    fn key(share: &Share) -> (&str, &str) {
+        (share.path.as_str(), &share.user)
+    }
+    let mut shares = store.shares(MAX_SHARES + 1).await?;
+    if shares.len() > MAX_SHARES {
+        return Err(Error::new(ErrorKind::Invalid, format!("a list is limited to {MAX_SHARES} shares")));
+    }
+    let paging = tokio::task::spawn_blocking(move || {
+        shares.retain(|share| key(share) > (&after.0, &after.1));
+        shares.sort_unstable_by(|a, b| key(a).cmp(&key(b)));
+        shares.truncate(limit);
+        shares
+    });
+    Ok(paging.await?)
+}
+
 /// What a new version is published with.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]

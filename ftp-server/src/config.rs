@@ -1,3 +1,5 @@
+//! The settings of a server.
+
 use std::{net::IpAddr, ops::RangeInclusive, sync::Arc, time::Duration};
 
 use blobferry_certs::{LocalCa, Site};
@@ -42,6 +44,23 @@ impl Config {
             front_ends: Vec::new(),
             limits: Limits::default(),
         }
+    }
+
+    /// The settings that are not particular to FTP.
+    pub(crate) fn for_access(&self) -> blobferry_access::Config {
+        let mut access = blobferry_access::Config::new(self.site.clone());
+        access.admins = self.admins.clone();
+        access.ca = self.ca.clone();
+        access.anonymous = self.anonymous;
+        access.front_ends = self.front_ends.clone();
+        access.allow_third_hosts = self.data.allow_third_hosts;
+        access.revocation_interval = self.marker_interval;
+        access.limits.connections = self.limits.connections;
+        access.limits.user_connections = self.limits.user_connections;
+        access.limits.login_attempts = self.limits.login_attempts;
+        access.limits.login_timeout = self.limits.login_timeout;
+        access.limits.storage_timeout = self.limits.storage_timeout;
+        access
     }
 }
 
@@ -110,18 +129,19 @@ pub struct Limits {
 
 impl Default for Limits {
     fn default() -> Self {
+        let shared = blobferry_access::Limits::default();
         Self {
-            connections: 1024,
-            user_connections: 768,
-            login_attempts: 3,
+            connections: shared.connections,
+            user_connections: shared.user_connections,
+            login_attempts: shared.login_attempts,
             line_len: 64 << 10,
             queued_len: 256 << 10,
             streams: 64,
             receive_buffers: 16,
-            login_timeout: Duration::from_secs(60),
+            login_timeout: shared.login_timeout,
             idle_timeout: Duration::from_secs(600),
             stall_timeout: Duration::from_secs(300),
-            storage_timeout: Duration::from_secs(600),
+            storage_timeout: shared.storage_timeout,
             drain_timeout: Duration::from_secs(60),
             shutdown_timeout: Duration::from_secs(10),
         }

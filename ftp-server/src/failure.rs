@@ -1,11 +1,13 @@
 //! How a command ends badly, and the one place where errors become replies.
 
-use std::{io, time::Duration};
+use std::io;
 
+use blobferry_access::{AddressRefusal, AddressRules, LoginError};
 use blobferry_dsi::{Error, ErrorKind};
 use blobferry_ftp_proto::{
     CommandError, Reply,
     data::{ChannelError, TransferError},
+    extension::Verb,
 };
 
 /// A command's last reply, or why there is no good one.
@@ -16,7 +18,7 @@ pub(crate) enum Failure {
     /// The command failed; the session goes on.
     #[error("{} {}", .0.code(), .0.text())]
     Refused(Reply),
-    /// The line could not be read, and was meant to start a transfer.
+    /// A transfer command could not be parsed. It is refused, and cleaned up after like a failed transfer.
     #[error("{} {}", .0.code(), .0.text())]
     GarbledTransfer(Reply),
     #[error(transparent)]
@@ -30,26 +32,50 @@ pub(crate) enum Disconnect {
     Closed,
     #[error("the control connection failed: {0}")]
     Broken(#[from] io::Error),
-    /// The server ends it, with this last word.
+    /// The server ends it, after sending this reply.
     #[error("{} {}", .0.code(), .0.text())]
     Dismissed(Reply),
 }
 
+/// Fails the command, and lets the session go on.
 pub(crate) fn refuse(code: u16, text: impl AsRef<str>) -> Failure {
     Failure::Refused(Reply::new(code, text))
 }
 
+/// Ends the session with this reply.
 pub(crate) fn dismiss(code: u16, text: impl AsRef<str>) -> Disconnect {
     Disconnect::Dismissed(Reply::new(code, text))
 }
 
-/// Puts a limit on a call to the backend.
-pub(crate) async fn within<T, E: From<Error>>(
-    limit: Duration,
-    call: impl Future<Output = Result<T, E>>,
-) -> Result<T, E> {
-    let late = |_| Error::new(ErrorKind::Unavailable, format!("no answer within {limit:?}"));
-    tokio::time::timeout(limit, call).await.map_err(late)?
+pub(crate) fn unsupported(verb: Verb) -> Error {
+    Error::new(ErrorKind::Unsupported, format!("this server's backend cannot do {}", verb.name()))
+}
+
+impl From<LoginError> for Failure {
+    /// gfal2 turns the words "Login incorrect" into EACCES.
+    fn from(error: LoginError) -> Self {
+        match error {
+            LoginError::WrongPassword => refuse(530, format!("Login incorrect: {error}")),
+            LoginError::Refused(why) => dismiss(530, format!("Login incorrect: {why}")).into(),
+            LoginError::Unavailable(why) => dismiss(421, why).into(),
+        }
+    }
+}
+
+impl From<AddressRefusal> for Failure {
+    fn from(refusal: AddressRefusal) -> Self {
+        match refusal {
+            AddressRefusal::SystemPort => {
+                refuse(504, format!("Permission denied: data ports start at {}.", AddressRules::LOWEST_PORT))
+            }
+            AddressRefusal::Anonymous => {
+                refuse(534, "Permission denied: anonymous users get no data connection to a third host.")
+            }
+            AddressRefusal::Unauthenticated => {
+                refuse(534, "Permission denied: a data connection to a third host needs DCAU A.")
+            }
+        }
+    }
 }
 
 impl From<Error> for Failure {

@@ -1,25 +1,26 @@
 //! A GridFTP server in front of any [`Backend`](blobferry_dsi::Backend).
 //!
-//! [`Server::run`] accepts control connections. Each goes through `login`, and then becomes a
-//! `session` whose commands are found by verb in `commands`.
+//! It only translates: logins, rights, shared limits and the audit log are in `blobferry-access`.
+//!
+//! [`Server::run`] accepts control connections. Each goes through `login`, and then `command_loop` hands
+//! its commands to a `session`. A session is made of parts that own their state. From the bottom up:
+//! `control` (the control connection), `data` (data connections), `files` (the current folder, names and
+//! listings), `transfer` (uploads and downloads) and `site` (Blobferry's own commands).
 
-mod commands;
+mod command_loop;
 mod config;
 mod control;
+mod data;
 mod failure;
-#[path = "data/ftps.rs"]
-mod ftps;
+mod files;
+mod homes;
+mod info;
 mod login;
-#[path = "data/node.rs"]
-mod node;
 mod server;
 mod session;
-#[path = "transfer/log.rs"]
-mod transfers;
-#[path = "control/urgent.rs"]
-mod urgent;
+mod site;
+mod transfer;
 
-pub use blobferry_access::metrics::Metrics;
-use blobferry_access::{accounts, connections as lobby};
+pub use blobferry_access::Metrics;
 pub use config::{Config, DataPolicy, Limits};
 pub use server::Server;

@@ -1,5 +1,8 @@
-use std::{convert::Infallible, io, net::SocketAddr, pin::pin, sync::Arc, time::Duration};
+//! Accepting control connections, and ending them at shutdown.
 
+use std::{convert::Infallible, io, pin::pin, sync::Arc, time::Duration};
+
+use blobferry_access::{AccessControl, Connection, Metrics};
 use blobferry_dsi::Backend;
 use blobferry_ftp_proto::{
     Reply,
@@ -14,15 +17,12 @@ use tokio::{
 use tracing::Instrument;
 
 use crate::{
-    Config, Metrics,
-    accounts::{Accounts, Hasher},
-    commands::upload::OpenEndedUploads,
-    control::{Control, Shutdown},
+    Config, command_loop,
+    control::{Control, Inline, Shutdown},
     failure::{Disconnect, dismiss},
-    lobby::{Connection, Connections},
-    login::{Sessions, log_in},
-    session::{Addresses, Session},
-    urgent::Inline,
+    login::log_in,
+    session::{Addresses, Session, Shared},
+    transfer::OpenEndedUploads,
 };
 
 /// After a failed `accept`, most likely for want of descriptors, a retry at once would only spin.
@@ -36,45 +36,36 @@ const PIPELINE_BYTES: usize = 32 << 20;
 /// A GridFTP server.
 pub struct Server(Shared);
 
-/// What all sessions use.
-pub(crate) struct Shared {
-    pub(crate) config: Config,
-    pub(crate) backend: Arc<dyn Backend>,
-    pub(crate) data: Settings,
-    pub(crate) quic: Option<QuicPort>,
-    pub(crate) pipeline_bytes: Arc<Semaphore>,
-    pub(crate) metrics: Metrics,
-    pub(crate) accounts: Accounts,
-    pub(crate) hasher: Hasher,
-    pub(crate) user_sessions: Sessions,
-    pub(crate) streams: OpenEndedUploads,
-}
-
 impl Server {
     /// Prepares to serve `backend`.
     pub fn new(config: Config, backend: Arc<dyn Backend>) -> Self {
+        let access = AccessControl::new(config.for_access(), backend);
+        Self::with_access(config, Arc::new(access))
+    }
+
+    /// Prepares to serve beside other protocols that share `access`. A setting that both `access` and `config`
+    /// have, such as the administrators or the limit on connections, is taken from `access`.
+    #[doc(hidden)]
+    pub fn with_access(config: Config, access: Arc<AccessControl>) -> Self {
         let mut data = Settings::default();
         data.buffers = BufferPool::new(config.limits.receive_buffers);
         data.ports = config.data.ports.clone();
         data.stall_timeout = config.limits.stall_timeout;
         data.max_streams = config.limits.streams.max(1);
+        let pipeline_budget = Arc::new(Semaphore::new(PIPELINE_BYTES));
         Self(Shared {
-            accounts: Accounts(backend.accounts()),
-            hasher: Hasher::default(),
-            user_sessions: Sessions::default(),
-            streams: OpenEndedUploads::default(),
-            quic: None,
-            metrics: Metrics::new(config.site.clone()),
-            pipeline_bytes: Arc::new(Semaphore::new(PIPELINE_BYTES)),
             config,
-            backend,
+            access,
             data,
+            quic: None,
+            pipeline_budget,
+            open_ended_uploads: OpenEndedUploads::default(),
         })
     }
 
     /// A handle on what the server counts.
     pub fn metrics(&self) -> Metrics {
-        self.0.metrics.clone()
+        self.0.access.metrics().clone()
     }
 
     /// Serves clients until `shutdown` ends. It then takes no new connection or transfer, and gives
@@ -84,29 +75,24 @@ impl Server {
         let quic = quic.and_then(|port| port.inspect_err(|error| tracing::warn!(%error, "QUIC is off")).ok());
         let shared = Arc::new(Shared { quic, ..self.0 });
         let limits = &shared.config.limits;
-        let (mut shutdown, stopping) = (pin!(shutdown), Shutdown::default());
-        let (mut sessions, lobby) = (JoinSet::new(), Connections::default());
-        let mut evictions =
-            pin!(shared.user_sessions.follow(&shared.accounts, shared.config.marker_interval));
+        let (mut stop_requested, stages, mut sessions) =
+            (pin!(shutdown), Shutdown::default(), JoinSet::new());
         loop {
-            shared.metrics.connections.set(sessions.len() as i64);
             let accepted = tokio::select! {
                 biased;
-                () = &mut shutdown => break,
+                () = &mut stop_requested => break,
                 Some(_) = sessions.join_next() => continue,
-                never = &mut evictions => match never {},
                 accepted = listener.accept() => accepted,
             };
-            match accepted {
-                Ok((socket, peer))
-                    if sessions.len() >= limits.connections && !lobby.make_room_for(peer.ip()) =>
-                {
-                    refuse_connection(&socket, peer, limits.connections)
-                }
-                Ok((socket, peer)) => {
+            match accepted.map(|(socket, peer)| (socket, peer, shared.access.accept(peer))) {
+                Ok((socket, peer, Some(connection))) => {
                     let span = tracing::info_span!("session", %peer, user = tracing::field::Empty);
-                    let place = lobby.enter(peer.ip());
-                    sessions.spawn(serve(shared.clone(), socket, place, stopping.clone()).instrument(span));
+                    sessions
+                        .spawn(serve(shared.clone(), socket, connection, stages.clone()).instrument(span));
+                }
+                // A new socket has room for one line, so this does not block.
+                Ok((socket, _, None)) => {
+                    _ = SockRef::from(&socket).send(full(&shared.access).to_string().as_bytes())
                 }
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept a connection");
@@ -115,15 +101,10 @@ impl Server {
             }
         }
         drop(listener);
-        for (signal, limit) in
-            [(stopping.draining, limits.drain_timeout), (stopping.now, limits.shutdown_timeout)]
+        for (stage, limit) in [(stages.draining, limits.drain_timeout), (stages.now, limits.shutdown_timeout)]
         {
-            signal.cancel();
-            let all_ended = async {
-                while sessions.join_next().await.is_some() {
-                    shared.metrics.connections.set(sessions.len() as i64);
-                }
-            };
+            stage.cancel();
+            let all_ended = async { while sessions.join_next().await.is_some() {} };
             if tokio::time::timeout(limit, all_ended).await.is_ok() {
                 return;
             }
@@ -133,26 +114,24 @@ impl Server {
     }
 }
 
-fn refuse_connection(socket: &TcpStream, peer: SocketAddr, limit: usize) {
-    tracing::warn!(%peer, limit, "too many connections");
-    // A new socket has room for one line.
-    let _ = SockRef::from(socket).send(full(limit).to_string().as_bytes());
-}
-
-fn full(limit: usize) -> Reply {
+/// The reply to a connection for which there is no room.
+fn full(access: &AccessControl) -> Reply {
+    let limit = access.config().limits.connections;
     Reply::new(421, format!("The server is limited to {limit} connections; try again later."))
 }
 
-async fn serve(shared: Arc<Shared>, socket: TcpStream, place: Connection, stopping: Shutdown) {
+/// Serves one control connection, from its greeting to its close.
+async fn serve(shared: Arc<Shared>, socket: TcpStream, connection: Connection, shutdown: Shutdown) {
     let addresses = match prepare(&socket) {
         Ok(addresses) => addresses,
         Err(error) => return tracing::debug!(%error, "lost a new connection"),
     };
-    let mut control = Control::new(Box::new(Inline::new(socket)), shared.config.limits.clone(), stopping);
-    let ended =
-        place.displaced.run_until_cancelled(run_session(&shared, &mut control, &place, addresses)).await;
-    let Err(disconnect) =
-        ended.unwrap_or_else(|| Err(Disconnect::Dismissed(full(shared.config.limits.connections))));
+    let mut control = Control::new(Box::new(Inline::new(socket)), shared.config.limits.clone(), shutdown);
+    let ended = connection
+        .displaced()
+        .run_until_cancelled(run_session(&shared, &mut control, &connection, addresses))
+        .await;
+    let Err(disconnect) = ended.unwrap_or_else(|| Err(Disconnect::Dismissed(full(&shared.access))));
     match &disconnect {
         Disconnect::Dismissed(reply) if reply.code() >= 400 => {
             tracing::info!(reason = %disconnect, "disconnected")
@@ -163,7 +142,7 @@ async fn serve(shared: Arc<Shared>, socket: TcpStream, place: Connection, stoppi
     tokio::select! {
         biased;
         () = control.close(&disconnect) => {}
-        () = place.displaced.cancelled() => {}
+        () = connection.displaced().cancelled() => {}
     }
 }
 
@@ -179,16 +158,17 @@ fn prepare(socket: &TcpStream) -> io::Result<Addresses> {
 async fn run_session(
     shared: &Shared,
     control: &mut Control,
-    place: &Connection,
+    connection: &Connection,
     addresses: Addresses,
 ) -> Result<Infallible, Disconnect> {
-    let limit = shared.config.limits.login_timeout;
+    let limit = shared.access.config().limits.login_timeout;
     let late = |_| dismiss(421, format!("Login is limited to {limit:?}."));
-    let login = tokio::time::timeout(limit, log_in(control, shared, place)).await.map_err(late).flatten();
-    match &login {
-        Ok(_) => shared.metrics.count_login(true),
-        Err(Disconnect::Dismissed(reply)) if reply.code() >= 400 => shared.metrics.count_login(false),
-        Err(_) => {}
+    let logged_in = tokio::time::timeout(limit, log_in(control, &shared.access, connection))
+        .await
+        .map_err(late)
+        .flatten();
+    if matches!(&logged_in, Err(Disconnect::Dismissed(reply)) if reply.code() >= 400) {
+        shared.access.count_refused_login();
     }
-    Session::new(shared, control, login?, addresses).run().await
+    command_loop::run(Session::new(shared, control, logged_in?, addresses)).await
 }

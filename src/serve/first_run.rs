@@ -9,7 +9,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail};
-use blobferry_access::accounts::Accounts;
+use blobferry_access::local_credential;
 use blobferry_certs::{ClusterCas, CredentialFiles, GridMap, LocalCa, write_atomically};
 use blobferry_dsi::Backend;
 use tokio::task::block_in_place;
@@ -56,7 +56,7 @@ impl FirstRun {
             Some(ca) => ca,
             None => block_in_place(|| LocalCa::open_or_create(&self.data.join("pki")))?,
         });
-        let admin = Accounts::local_credential(&*self.backend, &ca, ADMIN).await?;
+        let admin = local_credential(&*self.backend, &ca, ADMIN).await?;
         let host = block_in_place(|| ca.host(&self.host_names))?;
         block_in_place(|| self.admit(&ca, &admin))?;
         self.prepared = now;

@@ -19,11 +19,12 @@ pub(crate) mod units;
 use std::{io::Write, process::ExitCode, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
+use blobferry_access::AccessControl;
 use blobferry_blob_backend::BlobBackend;
 use blobferry_certs::{GridMap, Site};
 use blobferry_dsi::{Backend, PosixBackend, Registry};
 use blobferry_ftp_proto::escape_invisible;
-use blobferry_ftp_server::{Config, Server};
+use blobferry_ftp_server::Server;
 use data_folder::DataFolder;
 use first_run::FirstRun;
 use monitor::{Monitor, Watched};
@@ -90,24 +91,26 @@ async fn serve_backend(
     let address = listener.local_addr()?;
     let mut greeting = format!("Listening on gsiftp://{address}\n");
     let config = match site {
-        Some(site) => server_config(site, settings),
+        Some(site) => access_config(site, settings),
         None => {
             let mut first_run = FirstRun::new(settings, address, backend.clone())?;
             let (credentials, ca) = first_run.prepare().await?;
             greeting += &first_run.advice();
-            let mut config = server_config(site::load(&credentials, settings)?, settings);
+            let mut config = access_config(site::load(&credentials, settings)?, settings);
             config.ca = Some(ca);
             config.admins.push(first_run::ADMIN.to_owned());
-            tokio::spawn(first_run.keep_current(config.marker_interval));
+            tokio::spawn(first_run.keep_current(config.revocation_interval));
             config
         }
     };
     site::watch(config.site.clone(), hangups);
 
-    let (server, (draining, hurried)) = (Server::new(config, backend.clone()), stop_signals()?);
+    let ftp = ftp_config(config.site.clone(), settings);
+    let access = Arc::new(AccessControl::new(config, backend.clone()));
+    let (server, (draining, hurried)) = (Server::with_access(ftp, access.clone()), stop_signals()?);
     if let Some(monitor) = monitor {
         greeting += &format!("Monitoring on http://{}\n", monitor.address);
-        monitor.watch(Watched { metrics: server.metrics(), backend, draining: draining.clone() });
+        monitor.watch(Watched { metrics: access.metrics().clone(), backend, draining: draining.clone() });
     }
     // Nobody need be reading.
     let _ = std::io::stdout().write_all(greeting.as_bytes());
@@ -134,15 +137,23 @@ async fn bind(address: &str) -> Result<TcpListener> {
     TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))
 }
 
-fn server_config(site: Site, settings: &Settings) -> Config {
-    let mut config = Config::new(site);
+/// The settings that hold for every protocol.
+fn access_config(site: Site, settings: &Settings) -> blobferry_access::Config {
+    let mut config = blobferry_access::Config::new(site);
     config.admins.extend(settings.admins.iter().cloned());
-    config.data_nodes = settings.data_nodes.clone();
     config.front_ends = settings.front_ends.clone();
     config.anonymous = settings.anonymous;
+    config.allow_third_hosts = settings.data_policy.allow_third_hosts;
+    config.revocation_interval = settings.marker_interval.unwrap_or(config.revocation_interval);
     config.limits.connections = settings.max_connections.unwrap_or(config.limits.connections);
     config.limits.user_connections = settings.max_user_connections.unwrap_or(config.limits.user_connections);
     config.limits.login_timeout = settings.login_timeout.unwrap_or(config.limits.login_timeout);
+    config
+}
+
+fn ftp_config(site: Site, settings: &Settings) -> blobferry_ftp_server::Config {
+    let mut config = blobferry_ftp_server::Config::new(site);
+    config.data_nodes = settings.data_nodes.clone();
     config.data = settings.data_policy.clone();
     config.marker_interval = settings.marker_interval.unwrap_or(config.marker_interval);
     config.limits.stall_timeout = settings.stall_timeout.unwrap_or(config.limits.stall_timeout);

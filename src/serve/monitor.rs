@@ -9,8 +9,8 @@ use std::{
     time::Duration,
 };
 
+use blobferry_access::Metrics;
 use blobferry_dsi::Backend;
-use blobferry_ftp_server::Metrics;
 use hyper::{Response, StatusCode, header::CONTENT_TYPE, server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
 use tokio::{net::TcpListener, task::JoinHandle, time::timeout};

@@ -1,4 +1,4 @@
-//! PASV, EPSV, SPAS, PORT, EPRT, SPOR, GET and PUT: who listens, and where.
+//! PASV, EPSV, SPAS, PORT, EPRT, SPOR, GET and PUT: which end of a data connection listens, and where.
 
 use std::{
     convert::Infallible,
@@ -7,19 +7,17 @@ use std::{
 };
 
 use blobferry_ftp_proto::{
-    DataAuth, Reply, Request, address,
-    data::{Direction, QuicPath},
+    Mode, Reply, Request, address,
+    data::{ChannelError, Channels, Direction, QuicPath, Settings},
 };
 use tokio::time::{Instant, sleep_until, timeout_at};
 
-use super::DataLink;
+use super::{node::DataNodes, security::LinkSecurity};
 use crate::{
     control::{Control, Ticker},
     failure::{Outcome, refuse},
 };
 
-/// Lower ports belong to system services, which no client may make the server talk to (RFC 2577).
-const LOWEST_TARGET_PORT: u16 = 1024;
 /// How long a data port waits for its transfer command. Others may need the port.
 const UNUSED_PORT_TIME: Duration = Duration::from_secs(60);
 
@@ -32,7 +30,45 @@ pub(crate) enum Passive {
     GetPut,
 }
 
-impl DataLink {
+/// A session's data connections, and the port or the addresses for new ones.
+pub(crate) struct Endpoint {
+    pub(crate) channels: Channels,
+    /// The data nodes that hold the connections in this server's place, since the last SPAS or SPOR.
+    pub(crate) nodes: Option<DataNodes>,
+    /// The address at which the client has reached the server. Data ports are opened on it.
+    local: IpAddr,
+    /// The address that replies name, which differs behind NAT.
+    pub(super) advertised: IpAddr,
+    pub(super) max_stripes: usize,
+    /// From EPSV ALL.
+    is_epsv_only: bool,
+    /// From OPTS PASV: the client takes the address after the transfer command, and not as the reply to PASV.
+    pub(super) allows_delay: bool,
+    /// A passive command whose port the next transfer opens.
+    delayed: Option<Passive>,
+    /// When a port was opened that no transfer has used yet.
+    unused_since: Option<Instant>,
+    /// Whether the last transfer failed, and its port is yet to be closed.
+    has_failed: bool,
+}
+
+impl Endpoint {
+    /// `public` is advertised in place of `local` if it is of the same IP version.
+    pub(super) fn new(settings: Settings, local: IpAddr, public: Option<IpAddr>) -> Self {
+        Self {
+            max_stripes: settings.max_streams,
+            channels: Channels::new(settings),
+            nodes: None,
+            local,
+            advertised: public.filter(|public| public.is_ipv4() == local.is_ipv4()).unwrap_or(local),
+            is_epsv_only: false,
+            allows_delay: false,
+            delayed: None,
+            unused_since: None,
+            has_failed: false,
+        }
+    }
+
     pub(crate) fn opts_pasv(&mut self, delayed: bool) -> Reply {
         self.allows_delay = delayed;
         Reply::new(200, "Passive options set.")
@@ -44,7 +80,7 @@ impl DataLink {
     }
 
     pub(crate) fn epsv(&mut self, family: Option<u32>) -> Outcome {
-        let own = if self.addresses.server.is_ipv4() { 1 } else { 2 };
+        let own = if self.local.is_ipv4() { 1 } else { 2 };
         if family.is_some_and(|family| family != own) {
             return Err(refuse(522, format!("Network protocol not supported, use ({own})")));
         }
@@ -53,7 +89,7 @@ impl DataLink {
 
     pub(crate) fn passive(&mut self, form: Passive) -> Outcome {
         self.reset(form == Passive::Epsv)?;
-        if matches!(form, Passive::Pasv | Passive::GetPut) && self.advertised_host().is_ipv6() {
+        if matches!(form, Passive::Pasv | Passive::GetPut) && self.advertised.is_ipv6() {
             return Err(refuse(522, "PASV cannot name an IPv6 address; use EPSV."));
         }
         if self.allows_delay || form == Passive::GetPut {
@@ -64,12 +100,13 @@ impl DataLink {
         self.listen(form, 200)
     }
 
-    pub(crate) fn active(&mut self, targets: Vec<SocketAddr>) -> Outcome {
+    /// Has the next transfer connect to `targets`, one for each stripe of the receiver.
+    pub(crate) fn active(&mut self, targets: Vec<SocketAddr>, security: &LinkSecurity) -> Outcome {
         self.reset(false)?;
         if targets.len() > self.max_stripes {
             return Err(refuse(501, format!("A transfer is limited to {} stripes.", self.max_stripes)));
         }
-        self.check_targets(&targets)?;
+        security.check_targets(&targets)?;
         self.channels.connect_to_stripes(targets);
         Ok(Reply::new(200, "Data address set."))
     }
@@ -79,26 +116,22 @@ impl DataLink {
         self.unused_since = Some(Instant::now());
     }
 
-    /// The answer to GET and PUT has no form for an IPv6 address.
-    pub(crate) fn offers_getput(&self) -> bool {
-        self.policy.offer_getput && self.addresses.server.is_ipv4()
-    }
-
     /// Applies the parameters of GET or PUT.
-    pub(crate) fn request(&mut self, request: &Request) -> Outcome<()> {
+    pub(crate) fn request(&mut self, request: &Request, security: &LinkSecurity) -> Outcome<()> {
         if let Some(mode) = request.mode {
             self.channels.set_mode(mode);
         }
         match request.port {
-            Some(target) => self.active(vec![target.into()]).map(drop),
+            Some(target) => self.active(vec![target.into()], security).map(drop),
             None if request.passive => self.passive(Passive::GetPut).map(drop),
             None => Ok(()),
         }
     }
 
-    /// Sends a delayed address, and the 1xx reply without which Globus clients hang or write an empty file.
+    /// Tells the client that a transfer begins: sends a delayed address, and then the 1xx reply without
+    /// which Globus clients hang or write an empty file.
     pub(crate) async fn open(&mut self, control: &mut Control, direction: Direction) -> Outcome<()> {
-        control.stopping.admit_transfer()?;
+        control.shutdown.admit_transfer()?;
         if let Some(form) = self.delayed.take() {
             control.send(&self.listen(form, 100)?).await?;
         }
@@ -114,10 +147,14 @@ impl DataLink {
 
     /// Runs between commands. Answers an FTPS client that finishes the handshake of its data connection
     /// before it sends the transfer command, and closes a port that no transfer has come to use.
-    pub(crate) async fn watch_port(&mut self, stall_timeout: Duration) -> Infallible {
+    pub(super) async fn watch_port(
+        &mut self,
+        security: &LinkSecurity,
+        stall_timeout: Duration,
+    ) -> Infallible {
         if let Some(since) = self.unused_since {
             let expiry = since + UNUSED_PORT_TIME.min(stall_timeout);
-            match self.early_security() {
+            match security.for_early_handshake() {
                 Some(security) => _ = timeout_at(expiry, self.channels.accept_early(security)).await,
                 None => sleep_until(expiry).await,
             }
@@ -127,30 +164,11 @@ impl DataLink {
     }
 
     pub(crate) fn close(&mut self) {
-        (self.delayed, self.unused_since, self.crew) = (None, None, None);
+        (self.delayed, self.unused_since, self.nodes) = (None, None, None);
         self.channels.close();
     }
 
-    /// Whether hosts other than the client's may take part without proving who they are.
-    pub(super) fn trusts_third_hosts(&self) -> bool {
-        self.policy.allow_third_hosts && !self.is_anonymous
-    }
-
-    pub(crate) fn check_targets(&self, targets: &[SocketAddr]) -> Outcome<()> {
-        if targets.iter().any(|target| target.port() < LOWEST_TARGET_PORT) {
-            return Err(refuse(504, format!("Permission denied: data ports start at {LOWEST_TARGET_PORT}.")));
-        }
-        if targets.iter().all(|target| target.ip().to_canonical() == self.addresses.client) {
-            Ok(())
-        } else if self.is_anonymous {
-            Err(refuse(534, "Permission denied: anonymous users get no data connection to a third host."))
-        } else if self.auth == DataAuth::None && !self.trusts_third_hosts() {
-            Err(refuse(534, "Permission denied: a data connection to a third host needs DCAU A."))
-        } else {
-            Ok(())
-        }
-    }
-
+    /// Closes everything before a command that sets a new address. After EPSV ALL, refuses any but EPSV.
     pub(crate) fn reset(&mut self, is_epsv: bool) -> Outcome<()> {
         self.close();
         if self.is_epsv_only && !is_epsv {
@@ -159,19 +177,45 @@ impl DataLink {
         Ok(())
     }
 
-    pub(crate) fn advertised_host(&self) -> IpAddr {
-        self.policy
-            .address
-            .filter(|host| host.is_ipv4() == self.addresses.server.is_ipv4())
-            .unwrap_or(self.addresses.server)
+    /// Notes a failed transfer. Clients connect and send without waiting for 150, so whatever
+    /// waits at the data port must not reach the next one.
+    pub(crate) fn note_failure(&mut self) {
+        self.has_failed = self.channels.targets().is_empty();
+    }
+
+    /// Closes the port of a failed transfer. Call it before the next command and no sooner: a client
+    /// that sees its data connection break first reports that instead of the reply.
+    pub(crate) fn close_after_failure(&mut self) {
+        if std::mem::take(&mut self.has_failed) {
+            self.close();
+        }
+    }
+
+    /// Refuses a transfer in `direction` if no connection could be made for it.
+    pub(super) fn check(&self, direction: Direction) -> Result<(), ChannelError> {
+        match (self.delayed, self.channels.mode(), direction) {
+            (None, ..) => self.channels.check(direction),
+            (_, Mode::Extended, Direction::Send) => Err(ChannelError::SenderMustConnect),
+            _ => Ok(()),
+        }
+    }
+
+    /// Takes the data nodes out for a transfer of a file in `direction`, if they were set up for that.
+    /// The transfer puts them back if it succeeds.
+    pub(crate) fn take_nodes(&mut self, direction: Direction) -> Option<DataNodes> {
+        let is_extended = self.channels.mode() == Mode::Extended;
+        self.nodes.take_if(|nodes| match direction {
+            Direction::Send => !nodes.targets.is_empty() && is_extended,
+            Direction::Receive => nodes.targets.is_empty(),
+        })
     }
 
     /// Opens a port, and names it in a reply of the class 100 or 200.
     fn listen(&mut self, form: Passive, class: u16) -> Outcome {
-        let bound = self.channels.listen(self.addresses.server);
+        let bound = self.channels.listen(self.local);
         let port = bound.map_err(|error| refuse(425, format!("Cannot open a data port: {error}")))?.port();
         self.unused_since = Some(Instant::now());
-        let own = address::of_stripe(SocketAddr::new(self.advertised_host(), port));
+        let own = address::of_stripe(SocketAddr::new(self.advertised, port));
         Ok(match form {
             Passive::Pasv => Reply::new(class + 27, format!("Entering Passive Mode ({own})")),
             Passive::GetPut => Reply::new(class + 27, format!("PORT ({own})")),

@@ -19,25 +19,25 @@ use tokio::{
 };
 
 use crate::{
+    control::Mechanism,
     failure::{Outcome, refuse},
-    login::Mechanism,
 };
 
 /// Admits only the address of the control connection and, under PROT P, only its TLS client.
-pub(crate) struct DataGuard {
+pub(super) struct DataGuard {
     client: IpAddr,
     tls: Option<FtpsSession>,
 }
 
 impl DataGuard {
     /// `None` after a GSI login, which has rules of its own.
-    pub(crate) fn new(
-        channel: &Mechanism,
+    pub(super) fn new(
+        mechanism: &Mechanism,
         client: IpAddr,
         auth: DataAuth,
         protection: Protection,
     ) -> Outcome<Option<Self>> {
-        let tls = match (channel, protection) {
+        let tls = match (mechanism, protection) {
             (Mechanism::Gsi, _) => return Ok(None),
             _ if auth != DataAuth::None => return Err(refuse(503, "Only DCAU N works without AUTH GSSAPI.")),
             (_, Protection::Clear) => None,

@@ -1,4 +1,5 @@
-//! Tells a transfer's peer from strays at its data port.
+//! Checks the connections that arrive at a data port, where anyone can connect, so that only the
+//! transfer's real peer is taken.
 
 use std::{io, net::IpAddr, sync::Arc, time::Duration};
 
@@ -11,6 +12,7 @@ use tokio::net::TcpStream;
 /// Others may share that address, and the real peer connects as soon as the transfer is asked for.
 const CLIENT_HOST_GRACE: Duration = Duration::from_secs(5);
 
+/// Adds the checks of incoming connections to `inner`, which runs the handshake, if there is one.
 pub(super) struct Gate {
     pub(super) inner: Arc<dyn Security>,
     /// The address of the control connection.

@@ -1,137 +1,86 @@
-//! TYPE, MODE, DCAU, DCSC, PROT, SBUF and OPTS RETR: what comes before a transfer.
+//! All that a session has set up for its transfers: the endpoint, its security, and how data is framed.
 
-#[path = "endpoint.rs"]
-mod endpoint;
-#[path = "gate.rs"]
-mod gate;
-
-use std::sync::Arc;
-
-use blobferry_certs::{Credential, DataSecurity, Dn, TlsVersions, TrustStore};
-use blobferry_dsi::User;
-use blobferry_ftp_proto::{
-    Command, DataAuth, Mode, Protection, Reply, StripeLayout, TransferType,
-    data::{ChannelError, Channels, Direction, Gsi, Security, Unauthenticated},
+use std::{
+    convert::Infallible,
+    net::{IpAddr, SocketAddr},
+    time::Duration,
 };
-pub(super) use endpoint::Passive;
-use gate::Gate;
-use tokio::time::Instant;
 
-use super::{PendingTransfer, cluster::DataNodes, stripes};
+use blobferry_ftp_proto::{
+    Command, Mode, Reply, StripeLayout, TransferType, address,
+    data::{Direction, Settings},
+};
+use futures::future::try_join_all;
+
+use super::{
+    endpoint::{Endpoint, Passive},
+    node::{DataNodes, Node, NodeLogins},
+    security::LinkSecurity,
+    stripes,
+};
 use crate::{
     DataPolicy,
     failure::{Outcome, refuse},
-    ftps::DataGuard,
-    login::Mechanism,
-    server::Shared,
-    session::Addresses,
 };
 
-/// A session's data channels and their settings.
+/// A session's data connections and their settings.
 pub(crate) struct DataLink {
-    pub(super) channels: Channels,
-    addresses: Addresses,
-    trust: TrustStore,
-    delegated: Option<Credential>,
-    channel: Mechanism,
+    pub(crate) endpoint: Endpoint,
+    pub(crate) security: LinkSecurity,
+    /// How a download is divided among the stripes of the receiver.
+    pub(crate) layout: StripeLayout,
     representation: TransferType,
-    auth: DataAuth,
-    protection: Protection,
-    /// The settings with which `channels` secures its connections.
-    applied: Option<(DataAuth, Protection, Direction)>,
-    has_failed: bool,
-    pub(super) layout: StripeLayout,
-    pub(super) crew: Option<DataNodes>,
-    /// What data nodes are told in turn: the last SBUF, OPTS RETR and DCSC.
+    /// The last SBUF and OPTS RETR, kept to be passed on to data nodes.
     socket_buffer: u32,
     parallelism: u32,
-    context_pem: Option<Vec<u8>>,
-    /// From `DCAU S`.
-    subject: Option<Dn>,
-    /// From DCSC; it takes the place of the delegated credential.
-    context: Option<DataSecurity>,
-    policy: DataPolicy,
-    is_anonymous: bool,
-    max_stripes: usize,
-    is_epsv_only: bool,
-    allows_delay: bool,
-    /// A passive command whose port the next transfer opens.
-    delayed: Option<Passive>,
-    /// When a port was opened that no transfer has used yet.
-    unused_since: Option<Instant>,
+    requires_encryption: bool,
+    pub(crate) offers_getput: bool,
 }
 
 impl DataLink {
+    /// `local` is the address at which the client has reached the server.
     pub(crate) fn new(
-        shared: &Shared,
-        user: &User,
-        addresses: Addresses,
-        delegated: Option<Credential>,
-        channel: Mechanism,
-        protection: Protection,
+        settings: Settings,
+        policy: &DataPolicy,
+        local: IpAddr,
+        security: LinkSecurity,
     ) -> Self {
-        // Globus clients assume DCAU A of a server whose FEAT lists DCAU.
-        let auth = if matches!(channel, Mechanism::Gsi) { DataAuth::SameUser } else { DataAuth::None };
         Self {
-            channels: Channels::new(shared.data.clone()),
-            addresses,
-            trust: shared.config.site.current().trust.clone(),
-            delegated,
-            representation: TransferType::Image,
-            channel,
-            auth,
-            protection,
-            applied: None,
-            has_failed: false,
+            endpoint: Endpoint::new(settings, local, policy.address),
+            security,
             layout: stripes::DEFAULT_LAYOUT,
-            crew: None,
+            representation: TransferType::Image,
             socket_buffer: 0,
             parallelism: 1,
-            context_pem: None,
-            subject: None,
-            context: None,
-            policy: shared.config.data.clone(),
-            is_anonymous: user.is_anonymous(),
-            max_stripes: shared.data.max_streams,
-            is_epsv_only: false,
-            allows_delay: false,
-            delayed: None,
-            unused_since: None,
+            requires_encryption: policy.require_encryption,
+            // The answer to GET and PUT has no form for an IPv6 address.
+            offers_getput: policy.offer_getput && local.is_ipv4(),
         }
     }
 
-    pub(super) fn set_type(&mut self, representation: TransferType) -> Reply {
+    pub(crate) fn mode(&self) -> Mode {
+        self.endpoint.channels.mode()
+    }
+
+    pub(crate) fn set_type(&mut self, representation: TransferType) -> Reply {
         self.representation = representation;
         Reply::new(200, "Type set.")
     }
 
-    pub(super) fn mode(&mut self, mode: Mode) -> Reply {
-        self.channels.set_mode(mode);
+    pub(crate) fn set_mode(&mut self, mode: Mode) -> Reply {
+        self.endpoint.channels.set_mode(mode);
         Reply::new(200, "Mode set.")
     }
 
-    pub(super) fn dcau(&mut self, auth: DataAuth) -> Reply {
-        self.auth = auth;
-        if self.subject.take().is_some() {
-            self.applied = None;
-        }
-        Reply::new(200, "Data channel authentication set.")
-    }
-
-    pub(super) fn pbsz(&self, size: u32) -> Outcome {
-        self.channel.pbsz(size)
-    }
-
-    pub(super) fn prot(&mut self, protection: Protection) -> Outcome {
-        self.channel.prot(protection).inspect(|_| self.protection = protection)
-    }
-
-    pub(super) fn opts_retr(&mut self, parallelism: u32) -> Reply {
+    pub(crate) fn opts_retr(&mut self, parallelism: u32) -> Reply {
         self.parallelism = parallelism;
-        Reply::new(200, format!("Parallelism is {}.", self.channels.set_streams(parallelism as usize)))
+        Reply::new(
+            200,
+            format!("Parallelism is {}.", self.endpoint.channels.set_streams(parallelism as usize)),
+        )
     }
 
-    pub(super) fn set_layout(&mut self, layout: StripeLayout) -> Outcome<()> {
+    pub(crate) fn set_layout(&mut self, layout: StripeLayout) -> Outcome<()> {
         if matches!(layout, StripeLayout::Blocked(size) if size < stripes::SMALLEST_BLOCK) {
             return Err(refuse(
                 501,
@@ -142,64 +91,68 @@ impl DataLink {
         Ok(())
     }
 
-    pub(super) fn sbuf(&mut self, size: u32) -> Reply {
+    pub(crate) fn sbuf(&mut self, size: u32) -> Reply {
         self.socket_buffer = size;
-        self.channels.set_socket_buffer(Some(size).filter(|size| *size > 0));
+        self.endpoint.channels.set_socket_buffer(Some(size).filter(|size| *size > 0));
         Reply::new(200, "Buffer size set.")
     }
 
-    pub(super) fn dcau_subject(&mut self, subject: &str) -> Outcome {
-        let subject = subject.parse().map_err(|error| refuse(501, format!("Invalid argument: {error}")))?;
-        let reply = self.dcau(DataAuth::SameUser);
-        (self.subject, self.applied) = (Some(subject), None);
+    /// SPAS: has each data node listen. With no node, this server listens itself.
+    pub(crate) async fn spas(&mut self, logins: &NodeLogins<'_>) -> Outcome {
+        let Some(mut nodes) = self.log_in_to_nodes(logins).await else {
+            return self.endpoint.passive(Passive::Spas);
+        };
+        self.endpoint.reset(false)?;
+        let listen = async |node: &mut Node| {
+            let reply = node.run(&Command::Spas).await?;
+            let addresses = address::from_spas_reply(&reply).map_err(|error| node.failure(error))?;
+            addresses
+                .first()
+                .map(|first| address::of_stripe(*first))
+                .ok_or_else(|| node.failure("it names no address"))
+        };
+        let addresses = try_join_all(nodes.iter_mut().map(listen)).await?;
+        self.endpoint.nodes = Some(DataNodes::new(nodes, Vec::new()));
+        Ok(Reply::with_items(229, "Entering Striped Passive Mode.", addresses))
+    }
+
+    /// PORT and EPRT. `globus-url-copy -stripe` names a lone receiver that way, so in MODE E it is a SPOR.
+    pub(crate) async fn port(&mut self, target: SocketAddr, logins: &NodeLogins<'_>) -> Outcome {
+        match self.mode() {
+            Mode::Extended => self.spor(vec![target], logins).await,
+            _ => self.endpoint.active(vec![target], &self.security),
+        }
+    }
+
+    /// SPOR: has the data nodes, or with none this server, connect to `targets` at the next transfer.
+    pub(crate) async fn spor(&mut self, targets: Vec<SocketAddr>, logins: &NodeLogins<'_>) -> Outcome {
+        let reply = self.endpoint.active(targets.clone(), &self.security)?;
+        self.endpoint.nodes = self.log_in_to_nodes(logins).await.map(|nodes| DataNodes::new(nodes, targets));
         Ok(reply)
     }
 
-    pub(super) fn dcsc(&mut self, pem: Option<&[u8]>) -> Outcome {
-        let context =
-            pem.map(|pem| DataSecurity::from_context(pem, &self.trust, TlsVersions::default())).transpose();
-        self.context =
-            context.map_err(|error| refuse(501, format!("Cannot use the data credential: {error}")))?;
-        (self.applied, self.context_pem) = (None, pem.map(Vec::from));
-        Ok(Reply::new(200, "Data channel security context set."))
+    async fn log_in_to_nodes(&mut self, logins: &NodeLogins<'_>) -> Option<Vec<Node>> {
+        // Only GSI credentials can be passed on, and a delayed reply has room for one address.
+        if !self.security.is_gsi() || self.endpoint.allows_delay {
+            return None;
+        }
+        Some(logins.log_in_to_all(self.security.client()).await).filter(|nodes| !nodes.is_empty())
     }
 
-    /// Only GSI credentials can be passed on, and a delayed reply has room for one address.
-    pub(super) fn may_stripe(&self) -> bool {
-        matches!(self.channel, Mechanism::Gsi) && !self.allows_delay
+    /// The commands that give these settings to each of `node_count` data nodes.
+    pub(crate) fn commands_for_nodes(&self, node_count: usize) -> Outcome<Vec<Command>> {
+        self.check_encryption()?;
+        // All nodes together must not open more streams than a receiver like this server takes.
+        let parallelism = Some(self.parallelism.min((self.endpoint.max_stripes / node_count) as u32).max(1));
+        let mut commands = vec![Command::Mode(Mode::Extended)];
+        commands.extend(self.security.commands_for_node());
+        commands.push(Command::Sbuf(self.socket_buffer));
+        commands.push(Command::OptsSend { layout: Some(self.layout), parallelism, markers: None });
+        Ok(commands)
     }
 
-    pub(crate) fn is_quic(&self) -> bool {
-        self.channels.is_quic()
-    }
-
-    pub(super) fn client(&self) -> std::net::IpAddr {
-        self.addresses.client
-    }
-
-    /// The commands that make each of so many `nodes` use these settings.
-    pub(super) fn settings_for_nodes(&self, nodes: usize) -> Outcome<Vec<Command>> {
-        self.check_protection()?;
-        let credential = self.context_pem.clone().or_else(|| self.delegated.as_ref().map(Credential::to_pem));
-        let auth = self
-            .subject
-            .as_ref()
-            .map_or(Command::Dcau(self.auth), |subject| Command::DcauSubject(subject.to_string()));
-        // A receiver takes as many streams as this server would.
-        let parallelism = Some(self.parallelism.min((self.max_stripes / nodes) as u32).max(1));
-        Ok(vec![
-            Command::Mode(Mode::Extended),
-            Command::Dcsc(credential.filter(|_| self.auth != DataAuth::None)),
-            auth,
-            Command::Prot(self.protection),
-            Command::Sbuf(self.socket_buffer),
-            Command::OptsSend { layout: Some(self.layout), parallelism, markers: None },
-        ])
-    }
-
-    fn check_protection(&self) -> Outcome<()> {
-        if self.policy.require_encryption && !self.channels.is_quic() && self.protection == Protection::Clear
-        {
+    fn check_encryption(&self) -> Outcome<()> {
+        if self.requires_encryption && !self.endpoint.channels.is_quic() && !self.security.is_encrypted() {
             return Err(refuse(
                 521,
                 "Permission denied: this server requires encrypted data; use PROT P (-dcpriv).",
@@ -209,100 +162,30 @@ impl DataLink {
     }
 
     /// Checks that the settings allow a transfer in `direction`, and puts them into effect.
-    pub(super) fn prepare(&mut self, direction: Direction) -> Outcome<()> {
-        self.check_protection()?;
-        match (self.delayed, self.channels.mode(), direction) {
-            (None, ..) => self.channels.check(direction)?,
-            (_, Mode::Extended, Direction::Send) => return Err(ChannelError::SenderMustConnect.into()),
-            _ => {}
-        }
-        self.check_targets(self.channels.targets())?;
-        let wanted = Some((self.auth, self.protection, direction));
-        if self.applied != wanted {
-            self.channels.set_security(self.gate(direction)?);
-            self.applied = wanted;
-        }
-        Ok(())
+    pub(crate) fn prepare(&mut self, direction: Direction) -> Outcome<()> {
+        self.check_encryption()?;
+        self.endpoint.check(direction)?;
+        self.security.apply(&mut self.endpoint.channels, direction)
     }
 
-    /// What secures a connection whose handshake comes before the transfer command, if that is allowed.
-    /// Only FTPS clients wait for the handshake first.
-    fn early_security(&self) -> Option<Arc<dyn Security>> {
-        let is_ftps = matches!(self.channel, Mechanism::Ftps(_)) && self.protection != Protection::Clear;
-        // With a handshake, the direction makes no difference.
-        is_ftps.then(|| self.gate(Direction::Receive).ok())?
+    /// Looks after an open data port between commands. It never completes.
+    pub(crate) async fn watch_port(&mut self, stall_timeout: Duration) -> Infallible {
+        self.endpoint.watch_port(&self.security, stall_timeout).await
     }
 
-    fn gate(&self, direction: Direction) -> Outcome<Arc<dyn Security>> {
-        let is_authenticated = self.auth != DataAuth::None;
-        Ok(Arc::new(Gate {
-            inner: self.security()?,
-            client: self.addresses.client,
-            admits_third_hosts: is_authenticated || self.trusts_third_hosts(),
-            has_handshake: is_authenticated || self.protection != Protection::Clear,
-            peer_sends: direction == Direction::Receive,
-        }))
-    }
-
-    /// Whether line ends are converted. Blocks never are, as their offsets are those of the file.
-    pub(super) fn converts_text(&self, pending: &PendingTransfer) -> Outcome<bool> {
-        let converts = self.representation == TransferType::Ascii && self.channels.mode() == Mode::Stream;
-        if converts && !pending.held.is_empty() {
+    /// Whether the next transfer converts line ends. MODE E never does, as its offsets are those of the
+    /// file. For the same reason, a restart is refused if it would.
+    pub(crate) fn converts_text(&self, is_restart: bool) -> Outcome<bool> {
+        let converts = self.representation == TransferType::Ascii && self.mode() == Mode::Stream;
+        if converts && is_restart {
             return Err(refuse(504, "Operation not supported: a restart needs TYPE I."));
         }
         Ok(converts)
     }
 
     /// The lines of STAT.
-    pub(super) fn status(&self) -> [String; 4] {
-        let (mode, representation) =
-            (Command::Mode(self.channels.mode()), Command::Type(self.representation));
-        [mode, representation, Command::Dcau(self.auth), Command::Prot(self.protection)]
-            .map(|set| set.to_string())
-    }
-
-    /// Notes a failed transfer. Clients connect and send without waiting for 150, so whatever
-    /// waits at the data port must not reach the next one.
-    pub(super) fn note_failure(&mut self) {
-        self.has_failed = self.channels.targets().is_empty();
-    }
-
-    /// Closes a spoiled port. That waits for the next command, because a client that sees its data
-    /// connection break first reports that instead of the reply.
-    pub(super) fn settle(&mut self) {
-        if std::mem::take(&mut self.has_failed) {
-            self.close();
-        }
-    }
-
-    fn security(&self) -> Outcome<Arc<dyn Security>> {
-        if let Some(guard) = DataGuard::new(&self.channel, self.addresses.client, self.auth, self.protection)?
-        {
-            return Ok(Arc::new(guard));
-        }
-        Ok(match (self.auth, self.protection) {
-            (DataAuth::None, Protection::Clear) => Arc::new(Unauthenticated),
-            _ => {
-                let user = self.delegated.as_ref().map(|credential| credential.identity().clone());
-                Arc::new(Gsi::new(self.identity()?, self.protection).on_behalf_of(user))
-            }
-        })
-    }
-
-    /// What this end presents on a data connection, and requires of the other.
-    pub(super) fn identity(&self) -> Outcome<DataSecurity> {
-        let security = match (self.auth, &self.context, &self.delegated) {
-            (DataAuth::None, ..) => return Err(refuse(503, "PROT S, PROT P and QUIC need DCAU A.")),
-            (_, Some(context), _) => context.clone(),
-            (.., Some(credential)) => DataSecurity::new(credential, &self.trust, TlsVersions::default())
-                .map_err(|error| refuse(425, format!("Cannot use the delegated credential: {error}")))?,
-            _ => {
-                return Err(refuse(
-                    503,
-                    "DCAU A needs a delegated credential; delegate at login or send DCAU N.",
-                ));
-            }
-        };
-        Ok(self.subject.clone().into_iter().fold(security, DataSecurity::expecting))
+    pub(crate) fn status(&self) -> Vec<String> {
+        let framing = [Command::Mode(self.mode()), Command::Type(self.representation)];
+        framing.iter().chain(&self.security.status()).map(Command::to_string).collect()
     }
 }

@@ -1,15 +1,20 @@
-//! A front end's control connection to a data node, on which it acts for one of its users.
+//! Control connections to data nodes.
+//!
+//! In a striped transfer the server that the client talks to is the *front end*. Other servers over the same
+//! store, its *data nodes*, move the data. The front end logs in to each of them on behalf of its user.
 
-use std::{fmt::Display, net::IpAddr, time::Duration};
+use std::{
+    fmt::Display,
+    net::{IpAddr, SocketAddr},
+    time::Duration,
+};
 
-use blobferry_certs::{Context, Initiator, Step, TlsVersions};
+use blobferry_certs::{Context, Initiator, Site, Step, TlsVersions};
 use blobferry_ftp_proto::{Command, LineReader, Reply, ReplyParser};
+use futures::future::join_all;
 use tokio::{io::AsyncWriteExt, net::TcpStream, time::timeout};
 
-use crate::{
-    failure::{Failure, Outcome, refuse},
-    server::Shared,
-};
+use crate::failure::{Failure, Outcome, refuse};
 
 /// A front end logs in as this, the client's address, a comma, and the user's name.
 const NODE_USER: &str = ":node:";
@@ -17,12 +22,45 @@ const NODE_USER: &str = ":node:";
 const ANSWER_TIME: Duration = Duration::from_secs(10);
 
 /// The client's address and the user, if `name` is how a front end logs in.
-pub(crate) fn acting_for(name: &str) -> Option<(IpAddr, &str)> {
+pub(crate) fn parse_front_end_login(name: &str) -> Option<(IpAddr, &str)> {
     let (client, user) = name.strip_prefix(NODE_USER)?.split_once(',')?;
     Some((client.parse().ok()?, user))
 }
 
-/// Dropping it ends whatever the node is doing for the user.
+/// The data nodes that a session may use, and how it logs in to them.
+pub(crate) struct NodeLogins<'a> {
+    /// `HOST:PORT` of each.
+    pub(crate) nodes: &'a [String],
+    pub(crate) site: &'a Site,
+    pub(crate) user: &'a str,
+}
+
+impl NodeLogins<'_> {
+    /// The nodes that answer. The others are logged and left out.
+    pub(super) async fn log_in_to_all(&self, client: IpAddr) -> Vec<Node> {
+        let logins =
+            join_all(self.nodes.iter().map(|name| Node::log_in(name, self.site, self.user, client))).await;
+        let note = |error: &Failure| tracing::warn!(%error, "a data node is left out");
+        logins.into_iter().filter_map(|login| login.inspect_err(note).ok()).collect()
+    }
+}
+
+/// The nodes that hold a session's data connections.
+pub(crate) struct DataNodes {
+    pub(crate) nodes: Vec<Node>,
+    /// The addresses that they connect to; empty if they listen.
+    pub(crate) targets: Vec<SocketAddr>,
+    /// The commands that last set their data connections up.
+    pub(crate) applied: Vec<Command>,
+}
+
+impl DataNodes {
+    pub(super) fn new(nodes: Vec<Node>, targets: Vec<SocketAddr>) -> Self {
+        Self { nodes, targets, applied: Vec::new() }
+    }
+}
+
+/// The control connection to one node. Dropping it ends whatever the node is doing for the user.
 pub(crate) struct Node {
     name: String,
     lines: LineReader<TcpStream>,
@@ -32,7 +70,7 @@ pub(crate) struct Node {
 
 impl Node {
     /// Both ends prove themselves with their host certificates. `name` is `HOST:PORT`.
-    pub(crate) async fn log_in(name: &str, shared: &Shared, user: &str, client: IpAddr) -> Outcome<Self> {
+    async fn log_in(name: &str, site: &Site, user: &str, client: IpAddr) -> Outcome<Self> {
         let login = async {
             let socket =
                 TcpStream::connect(name).await.and_then(|socket| socket.set_nodelay(true).map(|()| socket));
@@ -41,7 +79,7 @@ impl Node {
                 Self { name: name.to_owned(), lines, parser: ReplyParser::default(), context: None };
             node.next().await?;
             node.run(&Command::Auth("GSSAPI".into())).await?;
-            node.context = Some(node.authenticate(shared).await?);
+            node.context = Some(node.authenticate(site).await?);
             node.run(&Command::User(format!("{NODE_USER}{client},{user}"))).await.map(|_| node)
         };
         timeout(ANSWER_TIME, login).await.map_err(|_| failed(name, "it does not answer"))?
@@ -74,8 +112,8 @@ impl Node {
         failed(&self.name, cause)
     }
 
-    async fn authenticate(&mut self, shared: &Shared) -> Outcome<Context> {
-        let (site, name) = (shared.config.site.current(), self.name.clone());
+    async fn authenticate(&mut self, site: &Site) -> Outcome<Context> {
+        let (site, name) = (site.current(), self.name.clone());
         let host = name.rsplit_once(':').map_or(&name[..], |(host, _)| host).trim_matches(['[', ']']);
         let initiator = Initiator::new(&site.credential, &site.trust, TlsVersions::default());
         let mut handshake = initiator

@@ -4,11 +4,11 @@ use std::ops::Range;
 
 use blobferry_ftp_proto::StripeLayout;
 
-pub(super) const DEFAULT_LAYOUT: StripeLayout = StripeLayout::Blocked(1 << 20);
-pub(super) const SMALLEST_BLOCK: u64 = 1024;
+pub(crate) const DEFAULT_LAYOUT: StripeLayout = StripeLayout::Blocked(1 << 20);
+pub(crate) const SMALLEST_BLOCK: u64 = 1024;
 
 /// The parts of `wanted` that belong to `stripe`, of `stripes`, when the whole has `length` bytes.
-pub(super) fn share(
+pub(crate) fn share(
     layout: StripeLayout,
     length: u64,
     (stripe, stripes): (u64, u64),

@@ -1,25 +1,22 @@
 //! MLST, MLSD, MLSR, MLSC, NLST, LIST, STAT and their options.
 
-#[path = "ls.rs"]
-mod ls;
-#[path = "pattern.rs"]
-mod pattern;
-
-use blobferry_dsi::{DirEntry, ErrorKind, FileKind, Metadata, Result};
+use blobferry_dsi::{DirEntry, Error, ErrorKind, Result};
 use blobferry_ftp_proto::{
     Reply,
-    data::{Direction, Progress},
-    listing::{Entry, EntryKind, FACT_NAMES},
+    data::Source,
+    listing::{EntryKind, FACT_NAMES},
 };
-use futures::{
-    StreamExt, TryStreamExt,
-    stream::{self, BoxStream},
-};
+use futures::{StreamExt, TryStreamExt, stream};
 
-use super::tree::{State, Visit, walk};
+use super::{
+    facts::{Lines, describe},
+    ls::Ls,
+    namespace::Files,
+    walk::{State, Visit, WalkOptions, walk},
+};
 use crate::{
-    failure::{Outcome, refuse, within},
-    session::Session,
+    control::Control,
+    failure::{Outcome, refuse},
 };
 
 /// Lines that are sent together.
@@ -27,12 +24,9 @@ const BATCH: usize = 256;
 /// The most of a listing that one reply carries, since both ends hold a reply in memory.
 const MAX_REPLY_LEN: usize = 1 << 20;
 
-/// The lines of a listing, without their ends.
-type Lines = BoxStream<'static, Result<String>>;
-
 /// The command that a listing on a data connection answers.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Style {
+pub(crate) enum Style {
     /// MLSD.
     Facts,
     /// MLSR.
@@ -43,15 +37,30 @@ pub(super) enum Style {
     Names,
 }
 
-impl Session<'_> {
-    pub(super) fn opts_mlst(&mut self, names: &[String]) -> Reply {
+/// How a session wants its listings.
+pub(crate) struct Listings {
+    /// From OPTS MLST: the facts that machine-readable listings show.
+    pub(crate) facts: Vec<&'static str>,
+    /// From OPTS MLSR.
+    walk_options: WalkOptions,
+    /// Whether the client logged in with GSI or sent SITE CLIENTINFO. It then gets listings as from the
+    /// Globus server, where those differ from the listings of other FTP servers.
+    pub(crate) is_globus_client: bool,
+}
+
+impl Listings {
+    pub(crate) fn new(is_globus_client: bool) -> Self {
+        Self { facts: FACT_NAMES.to_vec(), walk_options: WalkOptions::default(), is_globus_client }
+    }
+
+    pub(crate) fn opts_mlst(&mut self, names: &[String]) -> Reply {
         let is_named = |fact: &&str| names.iter().any(|name| name.eq_ignore_ascii_case(fact));
         self.facts = FACT_NAMES.iter().copied().filter(is_named).collect();
         let list: String = self.facts.iter().map(|fact| format!("{fact};")).collect();
         Reply::new(200, format!("MLST OPTS {list}").trim_end())
     }
 
-    pub(super) fn opts_mlsr(
+    pub(crate) fn opts_mlsr(
         &mut self,
         facts: &[String],
         continues: Option<bool>,
@@ -63,19 +72,18 @@ impl Session<'_> {
         if facts.is_empty() { Reply::new(200, "Options set.") } else { self.opts_mlst(facts) }
     }
 
-    pub(super) async fn mlst(&mut self, path: &str) -> Outcome {
-        let path = self.path(path)?;
-        let entry = describe(path.to_string(), self.storage.stat(&path).await?);
+    pub(crate) async fn mlst(&self, files: &Files, path: &str) -> Outcome {
+        let path = files.path(path)?;
+        let entry = describe(path.to_string(), files.storage.stat(&path).await?);
         Ok(Reply::with_items(250, "Status:", [entry.facts_line(&self.facts)]))
     }
 
-    pub(super) async fn list(&mut self, argument: &str, style: Style, progress: &Progress) -> Outcome {
-        self.data.prepare(Direction::Send)?;
-        let limit = self.shared.config.limits.storage_timeout;
+    /// The bytes of a listing, for a data connection.
+    pub(crate) async fn text(&self, files: &Files, argument: &str, style: Style) -> Outcome<Source<Error>> {
         let lines = match style {
-            Style::Facts => within(limit, self.facts_lines(argument)).await?,
-            Style::Tree => within(limit, self.tree_lines(argument)).await?,
-            Style::Long | Style::Names => within(limit, self.ls(argument, style == Style::Names)).await?,
+            Style::Facts => self.facts_lines(files, argument).await?,
+            Style::Tree => self.tree_lines(files, argument).await?,
+            Style::Long | Style::Names => self.ls(files).lines(argument, style == Style::Names).await?,
         };
         let mut sent = 0;
         let source = lines.ready_chunks(BATCH).map(move |batch| {
@@ -88,41 +96,37 @@ impl Session<'_> {
             sent += text.len() as u64;
             Ok((offset, vec![text.into()]))
         });
-        self.send(vec![source.boxed()], progress).await?;
-        // A stream that is cut off ends like a whole one.
-        Ok(Reply::new(226, format!("Transfer complete; listed {} bytes.", progress.bytes())))
+        Ok(source.boxed())
     }
 
-    /// As from the Globus server, what the last reply cannot hold comes before it in 150 replies.
-    pub(super) async fn mlsc(&mut self, path: &str) -> Outcome {
-        let limit = self.shared.config.limits.storage_timeout;
-        let mut lines = within(limit, self.facts_lines(path)).await?;
+    /// MLSC: a listing on the control connection. As from the Globus server, what the last reply cannot
+    /// hold comes before it in 150 replies.
+    pub(crate) async fn mlsc(&self, control: &mut Control, files: &Files, path: &str) -> Outcome {
+        let mut lines = self.facts_lines(files, path).await?;
         loop {
-            let (part, is_last) = within(limit, take_for_reply(&mut lines)).await?;
+            let (part, is_last) = take_for_reply(&mut lines).await?;
             if is_last {
                 return Ok(Reply::with_items(250, "Contents:", part));
             }
-            self.control.send(&Reply::with_items(150, "Contents:", part)).await?;
+            control.send(&Reply::with_items(150, "Contents:", part)).await?;
         }
     }
 
-    pub(super) async fn stat(&mut self, argument: &str) -> Outcome {
-        if argument.is_empty() {
-            return Ok(Reply::with_items(
-                211,
-                &format!("Logged in as {}:", self.user.name()),
-                self.data.status(),
-            ));
-        }
-        match take_for_reply(&mut self.ls(argument, false).await?).await? {
+    /// STAT with an argument: the lines of LIST, in one reply.
+    pub(crate) async fn stat(&self, files: &Files, argument: &str) -> Outcome {
+        match take_for_reply(&mut self.ls(files).lines(argument, false).await?).await? {
             (lines, true) => Ok(Reply::with_items(213, "Status:", lines)),
             _ => Err(refuse(550, "A listing in a reply is limited to 1 MiB; use MLSD.")),
         }
     }
 
+    fn ls<'a>(&self, files: &'a Files) -> Ls<'a> {
+        Ls { files, is_globus_client: self.is_globus_client }
+    }
+
     /// RFC 3659 lets MLSD take only a folder.
-    async fn facts_lines(&mut self, path: &str) -> Outcome<Lines> {
-        let entries = match self.storage.list(&self.path(path)?).await {
+    async fn facts_lines(&self, files: &Files, path: &str) -> Outcome<Lines> {
+        let entries = match files.storage.list(&files.path(path)?).await {
             Err(error) if error.kind() == ErrorKind::NotADirectory => {
                 return Err(refuse(501, error.kind().phrase()));
             }
@@ -135,14 +139,14 @@ impl Session<'_> {
     }
 
     /// The folder itself as `.`, and then all below it by its path from there.
-    async fn tree_lines(&mut self, path: &str) -> Outcome<Lines> {
-        let (path, facts) = (self.path(path)?, self.facts.clone());
-        let metadata = self.storage.stat(&path).await?;
+    async fn tree_lines(&self, files: &Files, path: &str) -> Outcome<Lines> {
+        let (path, facts) = (files.path(path)?, self.facts.clone());
+        let metadata = files.storage.stat(&path).await?;
         if !metadata.is_dir() {
             let file = describe(path.name().unwrap_or_default().to_owned(), metadata);
             return Ok(stream::iter([Ok(file.facts_line(&facts))]).boxed());
         }
-        let visits = walk(self.storage.clone(), path, &metadata, self.walk_options).await?;
+        let visits = walk(files.storage.clone(), path, &metadata, self.walk_options).await?;
         let mut top = describe(".".to_owned(), metadata);
         top.kind = EntryKind::Current;
         let first = stream::iter([Ok(top.facts_line(&facts))]);
@@ -167,24 +171,4 @@ async fn take_for_reply(lines: &mut Lines) -> Result<(Vec<String>, bool)> {
         taken.push(line);
     }
     Ok((taken, false))
-}
-
-fn describe(name: String, metadata: Metadata) -> Entry {
-    let (kind, permissions) = match (metadata.kind, metadata.writable) {
-        (FileKind::Directory, true) => (EntryKind::Directory, "cdeflmp"),
-        (FileKind::Directory, false) => (EntryKind::Directory, "el"),
-        (FileKind::File, true) => (EntryKind::File, "adfrw"),
-        (FileKind::File, false) => (EntryKind::File, "r"),
-        _ => (EntryKind::Other, ""),
-    };
-    let mut entry = Entry::new(name, kind);
-    entry.size = Some(metadata.size);
-    entry.modified = Some(metadata.modified);
-    entry.permissions = Some(permissions.to_owned());
-    entry.mode = Some(metadata.mode);
-    entry.owner = Some(metadata.owner);
-    entry.link = metadata.link;
-    entry.unique = Some(metadata.unique);
-    entry.version = metadata.version;
-    entry
 }

@@ -6,14 +6,15 @@ use blobferry_dsi::{DirEntry, Error, ErrorKind, Listing, Result, Storage, StoreP
 use blobferry_ftp_proto::{listing::split_options, printable};
 use futures::{StreamExt, TryStreamExt, future::ready, stream};
 
-use super::{Lines, describe, pattern::Pattern};
-use crate::{
-    commands::tree::{State, WalkOptions, walk},
-    failure::{Outcome, refuse},
-    session::Session,
+use super::{
+    facts::{Lines, describe},
+    namespace::Files,
+    pattern::Pattern,
+    walk::{State, WalkOptions, walk},
 };
+use crate::failure::{Outcome, refuse};
 
-/// The options that ask for what every listing does, or that the command decides.
+/// Options that are accepted and change nothing: every listing does what they ask, or the command decides it.
 const IGNORED_OPTIONS: &str = "aAlL1";
 /// A sorted listing is held in memory.
 const MAX_SORTED: usize = 20_000;
@@ -98,18 +99,26 @@ impl Options {
     }
 }
 
-impl Session<'_> {
-    pub(super) async fn ls(&mut self, argument: &str, names_only: bool) -> Outcome<Lines> {
+/// Answers the commands that take the arguments of `ls`.
+pub(super) struct Ls<'a> {
+    pub(super) files: &'a Files,
+    /// Such a client expects the quirks of the Globus server.
+    pub(super) is_globus_client: bool,
+}
+
+impl Ls<'_> {
+    /// `names_only` gives the lines of NLST, and otherwise those of LIST.
+    pub(super) async fn lines(&self, argument: &str, names_only: bool) -> Outcome<Lines> {
         let (mut options, mut given) = self.ls_arguments(argument).await?;
         options.names_only = names_only;
         // JGlobus sends `-d` with every LIST, and counts on the Globus server to ignore it.
         options.hides_entries &= !self.is_globus_client;
-        // Also where an entry has that name.
+        // `LIST *` lists the current folder, even if an entry is called `*`.
         if given == "*" && !names_only {
             (given, options.hides_entries) = ("", false);
         }
-        let path = self.path(given)?;
-        let metadata = match self.storage.stat(&path).await {
+        let path = self.files.path(given)?;
+        let metadata = match self.files.storage.stat(&path).await {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 return self.matches(given, options, error).await;
             }
@@ -129,13 +138,15 @@ impl Session<'_> {
             folder => format!("{folder}/"),
         };
         if !options.is_recursive {
-            return Ok(options.lines(self.storage.list(&path).await?, prefix).await?);
+            return Ok(options.lines(self.files.storage.list(&path).await?, prefix).await?);
         }
-        let visits = walk(self.storage.clone(), path.clone(), &metadata, WalkOptions::default()).await?;
+        let visits =
+            walk(self.files.storage.clone(), path.clone(), &metadata, WalkOptions::default()).await?;
         if names_only {
             return Ok(options.lines(visits.map_ok(|visit| visit.entry).boxed(), prefix).await?);
         }
-        let (storage, top) = (self.storage.clone(), if given.is_empty() { "." } else { given }.to_owned());
+        let (storage, top) =
+            (self.files.storage.clone(), if given.is_empty() { "." } else { given }.to_owned());
         let first = options.lines(storage.list(&path).await?, String::new()).await?;
         let heading = stream::iter([Ok(printable(&format!("{top}:")))]);
         let sections =
@@ -147,14 +158,14 @@ impl Session<'_> {
     }
 
     /// The options and the path. The name of an entry, such as `-data`, is not taken for options.
-    async fn ls_arguments<'a>(&mut self, argument: &'a str) -> Outcome<(Options, &'a str)> {
+    async fn ls_arguments<'a>(&self, argument: &'a str) -> Outcome<(Options, &'a str)> {
         let (words, given) = split_options(argument);
         let mut options = Options::default();
         if let Some(word) =
             words.iter().find(|word| !word.chars().all(|letter| IGNORED_OPTIONS.contains(letter)))
             && let Some(start) = argument.find(&format!("-{word}"))
-            && let Ok(path) = self.path(&argument[start..])
-            && self.storage.stat(&path).await.is_ok()
+            && let Ok(path) = self.files.path(&argument[start..])
+            && self.files.storage.stat(&path).await.is_ok()
         {
             return Ok((options, &argument[start..]));
         }
@@ -163,13 +174,13 @@ impl Session<'_> {
     }
 
     /// Takes the last name of `given`, which no entry has, as a pattern. `missing` is the answer if it is none.
-    async fn matches(&mut self, given: &str, options: Options, missing: Error) -> Outcome<Lines> {
+    async fn matches(&self, given: &str, options: Options, missing: Error) -> Outcome<Lines> {
         let (folder, name) = given.split_at(given.rfind('/').map_or(0, |slash| slash + 1));
         let pattern = Pattern::new(name).ok_or_else(|| missing.clone())?;
         if options.is_recursive {
             return Err(refuse(504, "Operation not supported: -R takes a folder, and no pattern."));
         }
-        let entries = self.storage.list(&self.path(folder)?).await?;
+        let entries = self.files.storage.list(&self.files.path(folder)?).await?;
         let mut entries = entries.try_filter(move |entry| ready(pattern.matches(&entry.name)));
         let first = entries.try_next().await?;
         if first.is_none() && options.names_only {

@@ -1,31 +1,21 @@
-//! All that lies below a folder: the walk of recursive listings, and SITE RDEL.
+//! Going through all that lies below a folder, for recursive listings.
 
-use std::{collections::HashSet, sync::Arc, time::Duration};
+use std::{collections::HashSet, sync::Arc};
 
-use blobferry_dsi::{DirEntry, Error, ErrorKind, Listing, Metadata, Result, Storage, StorePath, layout};
-use blobferry_ftp_proto::Reply;
+use blobferry_dsi::{DirEntry, ErrorKind, Listing, Metadata, Result, Storage, StorePath};
 use futures::{
     StreamExt, TryStreamExt,
-    future::try_join_all,
     stream::{self, BoxStream},
 };
 
-use crate::{
-    failure::{Outcome, within},
-    session::Session,
-};
-
-/// Files that are removed side by side, so that they share a sync.
-const REMOVALS: usize = 32;
-
 #[derive(Clone, Copy, Default)]
-pub(crate) struct WalkOptions {
+pub(super) struct WalkOptions {
     /// Whether a folder that the user may not read is marked, and does not fail the walk.
     pub(super) continues: bool,
     pub(super) follows_links: bool,
 }
 
-/// What a walk has come to.
+/// One entry that the walk has reached.
 pub(super) struct Visit {
     /// Its name is the path from the top of the walk.
     pub(super) entry: DirEntry,
@@ -43,7 +33,7 @@ pub(super) enum State {
     Link,
 }
 
-/// A folder that a walk is in.
+/// A folder that the walk has entered and not finished.
 struct Level {
     path: StorePath,
     /// What goes before the names of its entries.
@@ -115,54 +105,4 @@ impl Walk {
         self.levels.push(Level { path, prefix, unique, entries });
         Ok(State::Entered)
     }
-}
-
-impl Session<'_> {
-    pub(super) async fn rdel(&mut self, path: &str) -> Outcome {
-        let (path, limit) = (self.path(path)?, self.shared.config.limits.storage_timeout);
-        let metadata = within(limit, self.storage.stat(&path)).await?;
-        // Otherwise the refusal would come last, when the folder has been emptied.
-        if !layout::is_changeable(&path) || !metadata.writable {
-            return Err(Error::new(
-                ErrorKind::PermissionDenied,
-                "you cannot remove this; nothing was removed",
-            )
-            .into());
-        }
-        tracing::info!(path = path.as_str(), "removing a tree");
-        self.control.during(remove(&*self.storage, path, &metadata, limit)).await?;
-        Ok(Reply::new(250, "Removed."))
-    }
-}
-
-/// Of a link to a folder, only the link is removed.
-fn is_real_folder(metadata: &Metadata) -> bool {
-    metadata.is_dir() && metadata.link.is_none()
-}
-
-async fn remove(storage: &dyn Storage, path: StorePath, metadata: &Metadata, limit: Duration) -> Result<()> {
-    if !is_real_folder(metadata) {
-        return remove_file(storage, Ok(path), limit).await;
-    }
-    let mut batches = within(limit, storage.list(&path)).await?.try_ready_chunks(REMOVALS);
-    while let Some(batch) = within(limit, async { batches.try_next().await.map_err(|error| error.1) }).await?
-    {
-        let (folders, files): (Vec<_>, Vec<_>) =
-            batch.into_iter().partition(|entry| is_real_folder(&entry.metadata));
-        try_join_all(files.into_iter().map(|file| remove_file(storage, path.join(&file.name), limit)))
-            .await?;
-        for folder in folders {
-            Box::pin(remove(storage, path.join(&folder.name)?, &folder.metadata, limit)).await?;
-        }
-    }
-    within(limit, storage.remove_dir(&path)).await?;
-    tracing::info!(path = path.as_str(), "removed a folder");
-    Ok(())
-}
-
-async fn remove_file(storage: &dyn Storage, path: Result<StorePath>, limit: Duration) -> Result<()> {
-    let path = path?;
-    within(limit, storage.remove_file(&path)).await?;
-    tracing::info!(path = path.as_str(), "removed a file");
-    Ok(())
 }

@@ -1,111 +1,36 @@
-//! The verbs of a backend that looks after its space.
+//! The SITE commands on the store as a whole: space, quotas, collection, scrubs and providers.
 
-use blobferry_dsi::{ProviderState, Upkeep, VersionList};
-use blobferry_ftp_proto::extension::{
-    Verb,
-    records::{Time, VersionName},
+use blobferry_dsi::{
+    Upkeep,
+    records::{Collected, Page, Provider, Quota, Reverted, ScrubReport, Time, Usage},
 };
+use blobferry_ftp_proto::extension::{Call, Verb};
 use serde_json::{Value, json};
 
-use super::{Request, record, require_possible_user, unsupported};
-use crate::failure::Outcome;
+use crate::{
+    failure::{Outcome, unsupported},
+    files::Files,
+};
 
-pub(super) async fn perform(request: &Request<'_>, store: &dyn Upkeep) -> Outcome<Value> {
-    let call = request.call;
-    let user = call.text("user").unwrap_or(&request.user);
+/// A call that names no user is about `caller`.
+pub(super) async fn perform(store: &dyn Upkeep, files: &Files, caller: &str, call: &Call) -> Outcome<Value> {
+    let user = call.text("user").unwrap_or(caller);
     Ok(match call.verb() {
-        Verb::Usage => {
-            let usage = store.usage(&request.path("path")?).await?;
-            json!(record!(Usage {
-                files: usage.files,
-                versions: usage.versions,
-                logical_bytes: usage.logical_bytes,
-                charged_bytes: usage.charged_bytes,
-                store: usage.store.map(|all| record!(StoreUsage {
-                    logical_bytes: all.logical_bytes,
-                    live_bytes: all.live_bytes,
-                    stored_bytes: all.stored_bytes,
-                    packs: all.packs,
-                })),
-            }))
-        }
-        Verb::Quota => {
-            let quota = store.quota(user).await?;
-            let unfinished = (quota.unfinished.iter())
-                .map(|(path, bytes)| record!(UnfinishedUpload { path: path.to_string(), bytes: *bytes }));
-            json!(record!(Quota {
-                user: user.to_owned(),
-                limit_bytes: quota.limit,
-                used_bytes: quota.used,
-                deleted_bytes: quota.deleted,
-                unfinished: unfinished.collect(),
-                // A backend may leave the count at 0.
-                unfinished_count: Some(quota.unfinished_count.max(quota.unfinished.len() as u64)),
-            }))
-        }
-        Verb::SetQuota => {
-            let limit = call.optional("bytes")?;
-            if limit.is_some() && user != "/public" {
-                require_possible_user(user)?;
-            }
-            store.set_quota(user, limit).await.map(|()| json!({}))?
-        }
+        Verb::Usage => json!(Usage::from(store.usage(&files.path_in(call, "path")?).await?)),
+        Verb::Quota => json!(Quota::from((user, store.quota(user).await?))),
+        Verb::SetQuota => store.set_quota(user, call.optional("bytes")?).await.map(|()| json!({}))?,
         Verb::Revert => {
             let (Time(since), dry_run) = (call.required("since")?, call.optional("dry_run")?);
-            let found = store.revert(user, since, dry_run.unwrap_or(false)).await?;
-            json!(record!(Reverted { count: found.count, versions: names(found) }))
+            json!(Reverted::from(store.revert(user, since, dry_run.unwrap_or(false)).await?))
         }
         Verb::Gc => {
             let removes_unknown = call.optional("remove_unknown")?.unwrap_or(false);
-            let done = if removes_unknown { store.remove_unknown() } else { store.collect() }.await?;
-            json!(record!(Collected {
-                versions_expired: done.versions_expired,
-                files_purged: done.files_purged,
-                packs_removed: done.packs_removed,
-                bytes_removed: done.bytes_removed,
-                bytes_moved: done.bytes_moved,
-                unreadable: done.unreadable,
-                unknown_packs: done.unknown_packs,
-                unknown_bytes: done.unknown_bytes,
-            }))
+            json!(Collected::from(
+                if removes_unknown { store.remove_unknown() } else { store.collect() }.await?
+            ))
         }
-        Verb::Scrub => {
-            let report = store.scrub().await?;
-            if !report.is_clean() {
-                tracing::error!(
-                    faults = report.fault_count,
-                    versions = report.damaged.count,
-                    "a scrub found damage"
-                );
-            }
-            json!(record!(ScrubReport {
-                chunks: report.chunks,
-                bytes: report.bytes,
-                fault_count: report.fault_count,
-                faults: report.faults,
-                unreachable_chunks: report.unreachable_chunks,
-                damaged_count: report.damaged.count,
-                damaged: names(report.damaged),
-            }))
-        }
-        Verb::Providers => {
-            let providers = store.providers().await?.into_iter().map(|provider| {
-                let state = match provider.state {
-                    ProviderState::Active => "active",
-                    ProviderState::Draining => "draining",
-                    _ => "joining",
-                };
-                record!(Provider {
-                    name: provider.name,
-                    location: provider.location,
-                    state: state.to_owned(),
-                    packs: provider.packs,
-                    bytes: provider.bytes,
-                    fault: provider.fault
-                })
-            });
-            json!({ "items": providers.collect::<Vec<_>>() })
-        }
+        Verb::Scrub => json!(ScrubReport::from(store.scrub().await?)),
+        Verb::Providers => json!(Page::<Provider>::from_iter(store.providers().await?)),
         Verb::AddProvider => {
             store.add_provider(&call.required::<String>("location")?).await.map(|()| json!({}))?
         }
@@ -114,11 +39,4 @@ pub(super) async fn perform(request: &Request<'_>, store: &dyn Upkeep) -> Outcom
         }
         other => return Err(unsupported(other).into()),
     })
-}
-
-fn names(list: VersionList) -> Vec<VersionName> {
-    list.named
-        .into_iter()
-        .map(|(path, number)| record!(VersionName { path: path, version: number }))
-        .collect()
 }

@@ -1,47 +1,15 @@
-//! ESTO DELTA: an upload whose blocks carry batches of chunks, copies and zeros.
+//! The data of ESTO DELTA. Its blocks carry no file content, but *batches*: encoded lists of new chunks,
+//! ranges to copy from other versions, and zeros. Each batch has a *slot* of its own among the block
+//! offsets, so that several can arrive at once.
 
 use std::{collections::HashMap, sync::Arc};
 
-use blobferry_dsi::{DeltaUpload, EncodedChunk, Error, ErrorKind, Part, Result, UploadOptions};
+use blobferry_dsi::{DeltaUpload, EncodedChunk, Error, ErrorKind, Part, Result};
 use blobferry_ftp_proto::{
-    Mode, ProtocolError,
-    data::{Direction, Progress},
-    delta::{self, BASE_KEYS, BATCH_SLOT, Batch, HEADER_LEN, MAX_FRAME_LEN, MAX_OPEN_BATCHES, frame_len},
-    extension::Call,
+    ProtocolError,
+    delta::{self, BATCH_SLOT, Batch, HEADER_LEN, MAX_FRAME_LEN, MAX_OPEN_BATCHES, frame_len},
 };
 use parking_lot::Mutex;
-
-use super::sink::UploadSink;
-use crate::{
-    commands::extension::{terms, unsupported},
-    failure::{Outcome, refuse, within},
-    session::Session,
-};
-
-impl Session<'_> {
-    pub(in crate::commands) async fn esto_delta(&mut self, call: &Call, progress: &Progress) -> Outcome {
-        let pending = std::mem::take(&mut self.pending);
-        let store = self.storage.deltas().ok_or_else(|| unsupported(call.verb()))?;
-        if self.data.channels.mode() != Mode::Extended || pending.checksum.is_some() {
-            return Err(refuse(504, "Operation not supported: ESTO DELTA needs MODE E, and takes no SCKS."));
-        }
-        self.data.prepare(Direction::Receive)?;
-        let (path, size) = (self.file_path(&call.required::<String>("path")?)?, call.required("size")?);
-        let bases = BASE_KEYS.iter().map_while(|key| call.text(key)).map(|base| self.path(base));
-        let bases = bases.collect::<Outcome<Vec<_>>>()?;
-        let covered = pending.held.iter().map(|range| range.end - range.start).sum();
-        let mut options = UploadOptions::default();
-        (options.size_hint, options.terms) = (Some(size), terms(call, &self.storage.home(), &self.folder)?);
-        options.tag = pending.tag;
-        options.resume = Some(pending.held).filter(|held| !held.is_empty());
-        let limit = self.shared.config.limits.storage_timeout;
-        let upload = within(limit, store.upload_delta(&path, options, &bases)).await?;
-        let state = Mutex::new(State { open: HashMap::new(), covered });
-        let batches = Some(Batches { upload: upload.clone(), size, state });
-        self.receive_and_commit(UploadSink { batches, ..UploadSink::new(upload, limit) }, None, progress)
-            .await
-    }
-}
 
 /// Puts batches together from the pieces of their blocks, and hands them to the backend.
 pub(super) struct Batches {
@@ -51,13 +19,18 @@ pub(super) struct Batches {
 }
 
 struct State {
-    /// The beginnings of frames, by slot.
+    /// The batches that have arrived only in part, by slot.
     open: HashMap<u64, Vec<u8>>,
-    /// The file's bytes that batches have stood for. The backend refuses any that comes twice.
+    /// How many of the file's bytes the batches so far describe. The backend refuses any that comes twice.
     covered: u64,
 }
 
 impl Batches {
+    /// For a file of `size` bytes, of which a resumed upload holds `covered` already.
+    pub(super) fn new(upload: Arc<dyn DeltaUpload>, size: u64, covered: u64) -> Self {
+        Self { upload, size, state: Mutex::new(State { open: HashMap::new(), covered }) }
+    }
+
     pub(super) async fn write(&self, offset: u64, piece: &[u8]) -> Result<()> {
         let Some(frame) = self.collect(offset, piece)? else { return Ok(()) };
         let batch = Batch::decode(frame.into()).map_err(malformed)?;

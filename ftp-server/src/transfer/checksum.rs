@@ -8,7 +8,7 @@ use blobferry_dsi::{Algorithm, Conflict, Error, ErrorKind, Hasher, Result};
 const WINDOW: u64 = 1 << 30;
 
 /// What an upload's digest must be.
-pub(crate) struct Checksum {
+pub(super) struct Checksum {
     pub(super) algorithm: Algorithm,
     pub(super) digest: String,
 }
@@ -18,7 +18,8 @@ pub(super) struct Verifier {
     expected: Checksum,
     hasher: Hasher,
     hashed: u64,
-    /// The lengths of the pieces that came early, by offset. They wait in `ring`.
+    /// The lengths of the pieces that came early, by offset. Their bytes wait in `ring`, a temporary
+    /// file in which each lies at its offset modulo [`WINDOW`].
     early: BTreeMap<u64, usize>,
     ring: Option<File>,
 }

@@ -1,8 +1,9 @@
-//! ERET CHUNKS: questions about chunks, asked and answered on one data connection.
+//! ERET CHUNKS: a client asks questions about a file's chunks, and the server answers, all on one data
+//! connection. Delta downloads and mirrors work this way.
 
-use std::{ops::Range, sync::Arc, time::Duration};
+use std::{ops::Range, sync::Arc};
 
-use blobferry_dsi::{ChunkReader, Deltas, EncodedChunk, Error, ErrorKind, StorePath};
+use blobferry_dsi::{ChunkReader, Deltas, EncodedChunk, Error, ErrorKind};
 use blobferry_ftp_proto::{
     Mode, Reply,
     data::{ChannelError, Direction},
@@ -12,65 +13,52 @@ use blobferry_ftp_proto::{
 use bytes::Bytes;
 use futures::TryStreamExt;
 
-use super::extension::unsupported;
+use super::{context::Transfer, log::TransferLog};
 use crate::{
     control::Shutdown,
-    failure::{Disconnect, Failure, Outcome, refuse, within},
-    session::{Session, resolve},
-    transfers::Transfer,
+    failure::{Disconnect, Failure, Outcome, refuse, unsupported},
+    files::Files,
 };
 
-impl Session<'_> {
-    pub(super) async fn eret_chunks(&mut self, transfer: &mut Transfer) -> Outcome {
-        let store = self.storage.deltas().ok_or_else(|| unsupported(Verb::Chunks))?;
-        if self.data.channels.mode() != Mode::Stream {
-            return Err(refuse(504, "Operation not supported: ERET CHUNKS needs MODE S."));
-        }
-        // The client speaks first.
-        self.data.prepare(Direction::Receive)?;
-        self.data.open(self.control, Direction::Receive).await?;
-        let link =
-            self.control.during(self.data.channels.link(Direction::Receive, &transfer.progress)).await?;
-        let limit = self.shared.config.limits.storage_timeout;
-        let mut dialogue = ChunkSession {
-            link,
-            store,
-            home: self.storage.home(),
-            folder: &self.folder,
-            limit,
-            source: None,
-            transfer,
-            is_answering: false,
-        };
-        let stopping = self.control.stopping.clone();
-        match self.control.during(dialogue.run(stopping)).await {
-            // A client that has all its answers may simply leave.
-            Err(Failure::Disconnect(Disconnect::Closed | Disconnect::Broken(_)))
-                if !dialogue.is_answering => {}
-            ended => ended?,
-        }
-        Ok(Reply::new(226, "Transfer complete."))
+/// Answers questions until the client closes the data connection. Each file that it opens gets a record in `log`.
+pub(crate) async fn eret_chunks(transfer: &mut Transfer<'_>, log: &mut TransferLog) -> Outcome {
+    let files = transfer.files;
+    let store = files.storage.deltas().ok_or_else(|| unsupported(Verb::Chunks))?;
+    if transfer.data.mode() != Mode::Stream {
+        return Err(refuse(504, "Operation not supported: ERET CHUNKS needs MODE S."));
     }
+    // The client speaks first, so the connection is set up as for an upload.
+    transfer.data.prepare(Direction::Receive)?;
+    transfer.open(Direction::Receive).await?;
+    let linking = transfer.data.endpoint.channels.link(Direction::Receive, transfer.progress);
+    let link = transfer.control.during(linking).await?;
+    let mut session = ChunkSession { link, store, files, source: None, log, is_answering: false };
+    let shutdown = transfer.control.shutdown.clone();
+    match transfer.control.during(session.run(shutdown)).await {
+        // A client that has all its answers may simply leave.
+        Err(Failure::Disconnect(Disconnect::Closed | Disconnect::Broken(_))) if !session.is_answering => {}
+        ended => ended?,
+    }
+    Ok(Reply::new(226, "Transfer complete."))
 }
 
 struct ChunkSession<'a> {
     link: Link,
     store: &'a dyn Deltas,
-    home: StorePath,
-    folder: &'a StorePath,
-    /// For each call to the backend.
-    limit: Duration,
+    files: &'a Files,
+    /// The version that the client has opened last.
     source: Option<Arc<dyn ChunkReader>>,
-    transfer: &'a mut Transfer,
+    log: &'a mut TransferLog,
+    /// Whether an answer is only partly sent.
     is_answering: bool,
 }
 
 impl ChunkSession<'_> {
-    async fn run(&mut self, stopping: Shutdown) -> Outcome<()> {
+    async fn run(&mut self, shutdown: Shutdown) -> Outcome<()> {
         loop {
             let received = tokio::select! {
                 received = self.link.receive(Question::MAX_LEN) => received,
-                _ = stopping.clone().idle_too_long() => Ok(None),
+                _ = shutdown.clone().idle_too_long() => Ok(None),
             };
             let frame = match received {
                 Ok(Some(frame)) => frame,
@@ -82,7 +70,7 @@ impl ChunkSession<'_> {
             let mut last = match Question::decode(frame).map_err(ChannelError::from)? {
                 Question::Fetch(ranges) => self.fetch(ranges).await.map(|()| Vec::new())?,
                 question => {
-                    let answer = within(self.limit, self.answer(question)).await?;
+                    let answer = self.answer(question).await?;
                     answer.map(|answer| answer.encode().to_vec()).unwrap_or_default()
                 }
             };
@@ -94,16 +82,16 @@ impl ChunkSession<'_> {
     }
 
     async fn answer(&mut self, question: Question) -> Result<Option<Answer>, Error> {
-        let path = |text: &str| resolve(&self.home, self.folder, text);
+        let path = |text: &str| self.files.path(text);
         Ok(Some(match question {
             Question::Open(source) => {
                 let path = path(&source)?;
-                self.transfer.switch_file(path.as_str());
+                self.log.switch_file(path.as_str());
                 let source = self.store.open_chunks(&path).await?;
-                self.transfer.version = source.metadata().version;
+                self.log.record.version = source.metadata().version;
                 // A mirror opens its pin for each read, so the file is looked up only once.
-                if self.transfer.file.is_none() && path.names().next() == Some(".pins") {
-                    self.transfer.file = source.file().await?;
+                if self.log.record.file.is_none() && path.names().next() == Some(".pins") {
+                    self.log.record.file = source.file().await?;
                 }
                 Answer::Size(self.source.insert(source).metadata().size)
             }
@@ -123,7 +111,7 @@ impl ChunkSession<'_> {
 
     async fn fetch(&mut self, ranges: Vec<Range<u64>>) -> Outcome<()> {
         let mut items = self.source()?.stream(ranges);
-        while let Some(chunks) = within(self.limit, items.try_next()).await? {
+        while let Some(chunks) = items.try_next().await? {
             // The chunks are dropped first, so that a client that stops reading holds them only once.
             for frame in frames(chunks) {
                 self.link.send(&frame).await?;

@@ -31,8 +31,8 @@ impl<'a> Markers<'a> {
         Self { sink, progress, mode, checkpoint: None }
     }
 
-    /// Sends markers, and watches the control connection, until something fails. `interval` holds
-    /// where TREV has not set another.
+    /// Takes checkpoints, sends markers and watches the control connection. It ends only in a failure, so run it
+    /// beside the transfer. `interval` is the time between markers, unless the client has set one with TREV.
     pub(super) async fn report(&mut self, control: &mut Control, interval: Duration) -> Outcome<Infallible> {
         // A client that wants no ranges still gets its checkpoints.
         let checkpoint_interval = control.markers.upload_ranges.or(None).unwrap_or(interval);
@@ -55,7 +55,7 @@ impl<'a> Markers<'a> {
                 }
                 Some(durable) = OptionFuture::from(self.checkpoint.as_mut()) => {
                     self.checkpoint = None;
-                    self.ranges(control, durable.map_err(Error::from)??).await?;
+                    self.send_ranges(control, durable.map_err(Error::from)??).await?;
                 }
             }
         }
@@ -66,16 +66,17 @@ impl<'a> Markers<'a> {
         if !control.markers.upload_progress.is_off() {
             self.send(control, self.performance()).await?;
         }
-        self.settle().await
+        self.await_checkpoint().await
     }
 
     /// Keeps what a failed upload has received, for a restart.
     pub(super) async fn save(&mut self) -> Outcome<ByteRanges> {
-        self.settle().await?;
+        self.await_checkpoint().await?;
         Ok(self.sink.save().await?)
     }
 
-    pub(super) async fn ranges(&self, control: &mut Control, durable: ByteRanges) -> Outcome<()> {
+    /// Sends the 111 markers for the ranges that are `durable`.
+    pub(super) async fn send_ranges(&self, control: &mut Control, durable: ByteRanges) -> Outcome<()> {
         if control.markers.upload_ranges.is_off() {
             return Ok(());
         }
@@ -85,14 +86,14 @@ impl<'a> Markers<'a> {
         Ok(())
     }
 
-    async fn settle(&mut self) -> Outcome<()> {
+    async fn await_checkpoint(&mut self) -> Outcome<()> {
         if let Some(checkpoint) = self.checkpoint.take() {
             checkpoint.await.map_err(Error::from)??;
         }
         Ok(())
     }
 
-    /// Plain FTP clients would take a marker for the last reply.
+    /// Sends nothing in stream mode: plain FTP clients would take a marker for the last reply.
     async fn send(&self, control: &mut Control, marker: Reply) -> Outcome<()> {
         if self.mode != Mode::Stream {
             control.send(&marker).await?;

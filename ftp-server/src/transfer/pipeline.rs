@@ -1,12 +1,12 @@
-//! After SITE PIPELINE, a small upload is received whole and then stored while the next ones
-//! arrive, so that many share a pack and a sync. Replies keep their order.
+//! Overlapping small uploads. After SITE PIPELINE, a small file is received into memory, and then stored
+//! in the background while the next ones arrive, so that many share a pack and a sync. Replies keep their order.
 
 use std::{collections::HashSet, sync::Arc};
 
 use async_trait::async_trait;
-use blobferry_dsi::{Error, ErrorKind, Metadata, Result, Storage, StorePath, UploadOptions};
+use blobferry_dsi::{Coverage, Error, ErrorKind, Metadata, Result, Storage, StorePath, UploadOptions};
 use blobferry_ftp_proto::{
-    Command, Mode, Reply,
+    Mode, Reply,
     data::{Direction, Progress, Sink},
     extension::answer,
 };
@@ -17,41 +17,63 @@ use futures::{
     stream::FuturesOrdered,
 };
 use parking_lot::Mutex;
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tracing::Instrument;
 
-use super::upload::stored;
+use super::{
+    log::{TransferLog, stored},
+    pending::PendingTransfer,
+};
 use crate::{
-    failure::{Disconnect, Failure, Outcome, refuse, within},
-    session::Session,
-    transfers::Transfer,
+    control::Control,
+    data::DataLink,
+    failure::{Disconnect, Failure, Outcome, refuse},
+    files::Files,
 };
 
-/// A larger upload waits for those before it.
+/// A larger upload is not overlapped: it waits for those before it.
 const MAX_LENGTH: u64 = 1 << 20;
+/// The most separate ranges in which one small upload may arrive.
 const MAX_PIECES: usize = 256;
-/// What an upload is charged beside its length.
+/// What an upload takes from the memory budget beside its length.
 const OVERHEAD: u32 = 32 << 10;
-/// Above this many replies that wait, a command waits for them all.
+/// With this many replies queued, the next command waits for them all.
 const MAX_REPLIES: usize = 1024;
 
-/// The replies that wait for an upload before them.
-#[derive(Default)]
+/// A session's uploads that are being stored, and the replies that are queued behind them.
 pub(crate) struct Pipeline {
     is_enabled: bool,
+    /// The bytes that the small uploads of all sessions may still hold in memory.
+    budget: Arc<Semaphore>,
     replies: FuturesOrdered<BoxFuture<'static, Reply>>,
-    /// Two uploads to one name do not overlap.
+    /// The names uploaded to since the queue was last empty. Two uploads to one name must not overlap.
     paths: HashSet<StorePath>,
 }
 
+/// An upload that may be overlapped, with its share of the memory budget.
+pub(crate) struct SmallUpload {
+    path: StorePath,
+    length: u64,
+    memory: OwnedSemaphorePermit,
+}
+
 impl Pipeline {
-    pub(super) fn enable(&mut self) -> Reply {
+    pub(crate) fn new(budget: Arc<Semaphore>) -> Self {
+        Self { is_enabled: false, budget, replies: FuturesOrdered::new(), paths: HashSet::new() }
+    }
+
+    pub(crate) fn enable(&mut self) -> Reply {
         self.is_enabled = true;
         answer::split(serde_json::json!({})).1
     }
 
-    /// `None` if there is none to come. Cancelling the call loses nothing.
-    pub(crate) async fn next(&mut self) -> Option<Reply> {
+    /// Whether another command may be overlapped.
+    pub(crate) fn has_room(&self) -> bool {
+        self.is_enabled && self.paths.len() < MAX_REPLIES && self.replies.len() < MAX_REPLIES
+    }
+
+    /// Waits for the oldest queued reply; `None` if there is none. Cancelling the call loses nothing.
+    pub(crate) async fn next_reply(&mut self) -> Option<Reply> {
         let reply = self.replies.next().await;
         if reply.is_none() {
             self.paths.clear();
@@ -59,94 +81,75 @@ impl Pipeline {
         reply
     }
 
-    fn push(&mut self, reply: Reply) {
+    /// Queues `reply` behind those of the uploads that are being stored.
+    pub(crate) fn queue(&mut self, reply: Reply) {
         self.replies.push_back(ready(reply).boxed());
     }
-}
 
-impl Session<'_> {
-    /// Takes `command` on without waiting for the backlog, if that can be done. Returns whether it was.
-    pub(crate) async fn overlap(&mut self, command: &Command) -> Result<bool, Disconnect> {
-        if !self.pipeline.is_enabled
-            || self.pipeline.paths.len() >= MAX_REPLIES
-            || self.pipeline.replies.len() >= MAX_REPLIES
-        {
-            return Ok(false);
-        }
-        if self.control.stopping.admit_transfer().is_err() {
-            return Ok(false);
-        }
-        self.data.settle();
-        match command {
-            Command::Allo(length) => {
-                let reply = self.allo(*length);
-                self.pipeline.push(reply);
-            }
-            Command::Stor(name) => {
-                let Some((path, length, charge)) = self.admit_small(name) else { return Ok(false) };
-                self.store_small(self.describe(command), path, length, charge).await?;
-            }
-            _ => return Ok(false),
-        }
-        Ok(true)
+    /// `None` if a STOR of `name` cannot be overlapped. It must have a small ALLO, no REST or SCKS, and
+    /// MODE E connections that are open already.
+    pub(crate) fn admit(
+        &self,
+        name: &str,
+        pending: &PendingTransfer,
+        files: &Files,
+        data: &mut DataLink,
+    ) -> Option<SmallUpload> {
+        let is_plain = !pending.is_restart() && pending.checksum.is_none();
+        let length = pending.length.filter(|length| is_plain && *length <= MAX_LENGTH)?;
+        let path = files.file_path(name).ok().filter(|path| !self.paths.contains(path))?;
+        let memory = self.budget.clone().try_acquire_many_owned(length as u32 + OVERHEAD).ok()?;
+        let is_ready = data.mode() == Mode::Extended
+            && data.prepare(Direction::Receive).is_ok()
+            && data.endpoint.channels.is_cached(Direction::Receive);
+        is_ready.then_some(SmallUpload { path, length, memory })
     }
 
-    fn admit_small(&mut self, name: &str) -> Option<(StorePath, u64, OwnedSemaphorePermit)> {
-        let is_plain = self.pending.held.is_empty() && self.pending.checksum.is_none();
-        let length = self.pending.length.filter(|length| is_plain && *length <= MAX_LENGTH)?;
-        let path = self.file_path(name).ok().filter(|path| !self.pipeline.paths.contains(path))?;
-        let charge =
-            self.shared.pipeline_bytes.clone().try_acquire_many_owned(length as u32 + OVERHEAD).ok()?;
-        let is_ready = self.data.channels.mode() == Mode::Extended
-            && self.data.prepare(Direction::Receive).is_ok()
-            && self.data.channels.is_cached(Direction::Receive);
-        is_ready.then_some((path, length, charge))
-    }
-
-    async fn store_small(
+    /// Receives the upload, starts to store it, and queues its replies.
+    pub(crate) async fn receive(
         &mut self,
-        transfer: Transfer,
-        path: StorePath,
-        length: u64,
-        charge: OwnedSemaphorePermit,
+        SmallUpload { path, length, memory }: SmallUpload,
+        control: &mut Control,
+        data: &mut DataLink,
+        storage: Arc<dyn Storage>,
+        log: TransferLog,
     ) -> Result<(), Disconnect> {
-        self.pending = Default::default();
-        self.pipeline.paths.insert(path.clone());
-        self.pipeline.push(Reply::new(125, "Beginning transfer on the open data connections."));
-        let received = match self.receive_small(length, &transfer.progress).await {
+        self.paths.insert(path.clone());
+        self.queue(Reply::new(125, "Beginning transfer on the open data connections."));
+        let received = match self.receive_pieces(control, data, length, &log.progress).await {
             Err(Failure::Disconnect(disconnect)) => return Err(disconnect),
-            received => received.inspect_err(|_| self.data.note_failure()),
+            received => received.inspect_err(|_| data.endpoint.note_failure()),
         };
-        let (storage, limit) = (self.storage.clone(), self.shared.config.limits.storage_timeout);
         let storing = async move {
-            let outcome = match received {
-                Ok(pieces) => within(limit, store(&*storage, &path, pieces))
-                    .await
-                    .map(|file| stored(&file))
-                    .map_err(Failure::from),
-                Err(failure) => Err(failure),
-            };
-            drop(charge);
-            transfer.end(&outcome);
+            let outcome = async { Ok(stored(&store(&*storage, &path, received?).await?)) }.await;
+            drop(memory);
+            log.end(&outcome);
             outcome
         };
         let storing = tokio::spawn(storing.in_current_span()).map(|ended| match ended {
             Ok(Ok(reply) | Err(Failure::Refused(reply))) => reply,
             _ => Reply::new(451, "The upload broke off; see the server's log."),
         });
-        self.pipeline.replies.push_back(storing.boxed());
+        self.replies.push_back(storing.boxed());
         Ok(())
     }
 
-    /// Passes on the replies that come due meanwhile, for a client that waits for them.
-    async fn receive_small(&mut self, length: u64, progress: &Progress) -> Outcome<Vec<(u64, Vec<u8>)>> {
+    /// Returns the offset and the bytes of each piece. Meanwhile it sends the queued replies that become ready,
+    /// since the client may wait for them.
+    async fn receive_pieces(
+        &mut self,
+        control: &mut Control,
+        data: &mut DataLink,
+        length: u64,
+        progress: &Progress,
+    ) -> Outcome<Vec<(u64, Vec<u8>)>> {
         let sink = Arc::new(Pieces { length, received: Mutex::default() });
-        let mut receiving = std::pin::pin!(self.data.channels.receive(sink.clone(), progress));
+        let mut receiving = std::pin::pin!(data.endpoint.channels.receive(sink.clone(), progress));
         loop {
             tokio::select! {
                 received = &mut receiving => break received?,
-                Some(reply) = self.pipeline.replies.next() => self.control.send(&reply).await?,
-                failure = self.control.interrupted() => return Err(failure),
+                Some(reply) = self.replies.next() => control.send(&reply).await?,
+                failure = control.interrupted() => return Err(failure),
             }
         }
         if progress.bytes() < length {
@@ -159,14 +162,21 @@ impl Session<'_> {
     }
 }
 
-async fn store(storage: &dyn Storage, path: &StorePath, pieces: Vec<(u64, Vec<u8>)>) -> Result<Metadata> {
-    let upload = storage.upload(path, UploadOptions::default()).await?;
-    for (offset, data) in pieces {
-        upload.write(offset, data.into()).await?;
-    }
-    upload.commit().await
+/// Refuses pieces that overlap or leave a gap.
+async fn store(storage: &dyn Storage, path: &StorePath, mut pieces: Vec<(u64, Vec<u8>)>) -> Result<Metadata> {
+    let mut coverage = Coverage::default();
+    pieces.iter().try_for_each(|(offset, piece)| coverage.add(*offset, piece.len()).map(drop))?;
+    coverage.complete_length()?;
+    pieces.sort_unstable_by_key(|(offset, _)| *offset);
+    let join = |mut whole: Vec<u8>, piece| {
+        whole.extend(piece);
+        whole
+    };
+    let whole = pieces.into_iter().map(|(_, piece)| piece).reduce(join).unwrap_or_default();
+    storage.put(path, whole.into(), UploadOptions::default()).await
 }
 
+/// Gathers a small upload in memory.
 struct Pieces {
     length: u64,
     received: Mutex<Vec<(u64, Vec<u8>)>>,

@@ -12,32 +12,33 @@ use std::{
     time::Duration,
 };
 
-use blobferry_dsi::{Conflict, Error, ErrorKind, StorePath, UploadOptions};
+use blobferry_dsi::{Conflict, Error, ErrorKind, Storage, StorePath, UploadOptions};
 use blobferry_ftp_proto::{Mode, data::Progress};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
+use super::{context::Transfer, pending::PendingTransfer};
 use crate::{
-    commands::PendingTransfer,
+    control::Control,
     failure::{Disconnect, Failure, Outcome},
-    session::Session,
+    files::resume::unfinished_overwrite,
 };
 
 /// How long after gfal2 has hung up its patch may come.
 const SEEK_TIME: Duration = Duration::from_secs(60);
-/// For the data that was under way when it hung up.
+/// How long to wait for the data that was under way when it hung up.
 const DRAIN_TIME: Duration = Duration::from_secs(20);
-/// For a data connection that was under way, and for another server to record what it has received.
+/// How long to wait for a data connection that was under way, or for another server to record what it has received.
 const SHORT_WAIT: Duration = Duration::from_secs(1);
-/// For the end of a stream that a patch has overtaken.
-const SETTLE_TIME: Duration = Duration::from_secs(30);
+/// How long a patch waits for the end of an upload that it has overtaken.
+const END_WAIT: Duration = Duration::from_secs(30);
 
 /// The user, and the file.
 type Key = (String, StorePath);
 
-/// This server's uploads in stream mode and without ALLO: those that run, and those on which gfal2
-/// has hung up lately.
+/// This server's *open-ended* uploads, which are those in stream mode and without ALLO, as gfal2 sends them.
+/// It has those that run, and those on which gfal2 has hung up lately.
 #[derive(Default)]
 pub(crate) struct OpenEndedUploads(Mutex<HashMap<Key, Arc<Entry>>>);
 
@@ -45,6 +46,7 @@ struct Entry {
     client: IpAddr,
     /// Cancelled once all that it has received is published or saved.
     ended: CancellationToken,
+    /// Set once gfal2 has hung up, with the time.
     disconnect: OnceLock<(Data, Instant)>,
 }
 
@@ -66,12 +68,12 @@ impl Entry {
 }
 
 /// The entry of a running upload. Drop it after the upload.
-pub(super) struct Stream {
+pub(super) struct OpenEndedUpload {
     entry: Arc<Entry>,
     is_gfal: bool,
 }
 
-impl Stream {
+impl OpenEndedUpload {
     /// Whether `failure` may be a seek.
     pub(super) fn may_seek(&self, failure: &Failure) -> bool {
         self.is_gfal && matches!(failure, Failure::Disconnect(Disconnect::Closed | Disconnect::Broken(_)))
@@ -79,7 +81,7 @@ impl Stream {
 
     /// After a hang-up, lets `receiving` take the rest of the data, and notes how that ended.
     pub(super) async fn drain<E>(&self, receiving: impl Future<Output = Result<(), E>>, progress: &Progress) {
-        let patience = async {
+        let gives_up = async {
             sleep(SHORT_WAIT).await;
             if progress.streams() > 0 {
                 sleep(DRAIN_TIME).await;
@@ -88,7 +90,7 @@ impl Stream {
         let is_whole = tokio::select! {
             biased;
             received = receiving => received.is_ok(),
-            () = patience => false,
+            () = gives_up => false,
         };
         let data = match progress.streams() {
             0 => Data::Unsent,
@@ -99,81 +101,104 @@ impl Stream {
     }
 }
 
-impl Drop for Stream {
+impl Drop for OpenEndedUpload {
     fn drop(&mut self) {
         self.entry.ended.cancel();
     }
 }
 
-impl Session<'_> {
-    /// Whether the next upload is of the kind that gfal2 sends.
-    fn is_open_ended(&self, pending: &PendingTransfer) -> bool {
-        self.data.channels.mode() == Mode::Stream && pending.length.is_none() && pending.checksum.is_none()
-    }
+/// One session's part in this.
+pub(crate) struct Seeks<'a> {
+    pub(crate) uploads: &'a OpenEndedUploads,
+    pub(crate) user: String,
+    pub(crate) client: IpAddr,
+    /// Whether SITE CLIENTINFO has named gfal2.
+    pub(crate) is_gfal: bool,
+}
 
-    /// Lets a patch find the upload of a whole file that is about to begin.
-    pub(super) fn note_stream(&self, path: &StorePath, pending: &PendingTransfer) -> Option<Stream> {
-        if !self.is_open_ended(pending) {
+impl Seeks<'_> {
+    /// Registers the upload of a whole file that is about to begin, so that a patch can find it. `None` unless
+    /// it is open-ended.
+    pub(super) fn register(
+        &self,
+        path: &StorePath,
+        mode: Mode,
+        pending: &PendingTransfer,
+    ) -> Option<OpenEndedUpload> {
+        if !is_open_ended(mode, pending) {
             return None;
         }
-        let (client, ended) = (self.data.client(), CancellationToken::new());
-        let entry = Arc::new(Entry { client, ended, disconnect: OnceLock::new() });
-        let mut streams = self.shared.streams.0.lock();
-        streams.retain(|_, entry| !entry.has_expired());
-        streams.insert((self.user.name().to_owned(), path.clone()), entry.clone());
-        Some(Stream { entry, is_gfal: self.is_gfal })
+        let entry = Arc::new(Entry {
+            client: self.client,
+            ended: CancellationToken::new(),
+            disconnect: OnceLock::new(),
+        });
+        let mut uploads = self.uploads.0.lock();
+        uploads.retain(|_, entry| !entry.has_expired());
+        uploads.insert((self.user.clone(), path.clone()), entry.clone());
+        Some(OpenEndedUpload { entry, is_gfal: self.is_gfal })
     }
 
-    /// Makes sure that a new patch of `path` lands on the bytes that its sender expects there.
-    pub(in crate::commands) async fn prepare_patch(
-        &mut self,
+    /// Makes sure that a new patch of `path` lands on the bytes that its sender expects there. If it follows
+    /// a seek, this publishes the bytes before the seek. If it may count on bytes that are lost, it is refused.
+    pub(super) async fn prepare_patch(
+        &self,
+        transfer: &mut Transfer<'_>,
         path: &StorePath,
         pending: &PendingTransfer,
     ) -> Outcome<()> {
-        let is_open_ended = self.is_open_ended(pending);
-        let sought = if is_open_ended { self.await_stream(path).await? } else { None };
-        let mut upload = self.unfinished_overwrite(path).await?;
-        let may_be_elsewhere = self.is_gfal && is_open_ended && sought.is_none();
-        if may_be_elsewhere && upload.as_ref().is_some_and(|upload| upload.stored.is_empty()) {
+        let (storage, is_open_ended) =
+            (&*transfer.files.storage, is_open_ended(transfer.data.mode(), pending));
+        let before_seek =
+            if is_open_ended { self.await_earlier_upload(transfer.control, path).await? } else { None };
+        let mut upload = unfinished_overwrite(storage, path).await?;
+        let may_be_on_another_server = self.is_gfal && is_open_ended && before_seek.is_none();
+        if may_be_on_another_server && upload.as_ref().is_some_and(|upload| upload.stored.is_empty()) {
             sleep(SHORT_WAIT).await;
-            upload = self.unfinished_overwrite(path).await?;
+            upload = unfinished_overwrite(storage, path).await?;
         }
-        match (sought, upload) {
+        match (before_seek, upload) {
             (Some(Data::Cut), _) => Err(unfinished()),
             (_, None) => Ok(()),
             (Some(Data::Whole(length)), Some(upload)) if upload.size_hint.is_none() => {
-                self.publish_stream(path, length).await
+                publish_unfinished(storage, path, length).await
             }
             (_, Some(upload)) if upload.stored.is_empty() => Ok(()),
             (_, Some(upload)) if is_open_ended && upload.size_hint.is_none() => Err(unfinished()),
             // The patch is for the old file. Without one, zeros would take the place of what was sent.
-            _ => match self.storage.stat(path).await {
+            _ => match storage.stat(path).await {
                 Err(error) if error.kind() == ErrorKind::NotFound => Err(unfinished()),
                 found => Ok(found.map(drop)?),
             },
         }
     }
 
-    /// Waits for the end of the user's stream to `path`. Returns its data if it ended in a seek of this client.
-    async fn await_stream(&mut self, path: &StorePath) -> Outcome<Option<Data>> {
-        let (streams, key) = (&self.shared.streams.0, (self.user.name().to_owned(), path.clone()));
-        let Some(entry) = streams.lock().get(&key).cloned() else { return Ok(None) };
-        let ending = async { timeout(SETTLE_TIME, entry.ended.cancelled()).await.map_err(|_| unfinished()) };
-        self.control.during(ending).await?;
-        if !self.is_gfal || entry.client != self.data.client() || entry.has_expired() {
+    /// Waits for the end of the user's open-ended upload to `path`, if there is one. If this client has ended
+    /// it in order to seek, says what became of its data.
+    async fn await_earlier_upload(&self, control: &mut Control, path: &StorePath) -> Outcome<Option<Data>> {
+        let (uploads, key) = (&self.uploads.0, (self.user.clone(), path.clone()));
+        let Some(entry) = uploads.lock().get(&key).cloned() else { return Ok(None) };
+        let ending = async { timeout(END_WAIT, entry.ended.cancelled()).await.map_err(|_| unfinished()) };
+        control.during(ending).await?;
+        if !self.is_gfal || entry.client != self.client || entry.has_expired() {
             return Ok(None);
         }
-        streams.lock().retain(|_, other| !Arc::ptr_eq(other, &entry));
+        uploads.lock().retain(|_, other| !Arc::ptr_eq(other, &entry));
         Ok(entry.disconnect.get().map(|(data, _)| *data))
     }
+}
 
-    async fn publish_stream(&mut self, path: &StorePath, length: u64) -> Outcome<()> {
-        let mut options = UploadOptions::default();
-        options.resume = (length > 0).then(|| std::iter::once(0..length).collect());
-        let version = self.storage.upload(path, options).await?.commit().await?.version;
-        tracing::info!(path = path.as_str(), bytes = length, version, "stored what came before a seek");
-        Ok(())
-    }
+fn is_open_ended(mode: Mode, pending: &PendingTransfer) -> bool {
+    mode == Mode::Stream && pending.length.is_none() && pending.checksum.is_none()
+}
+
+/// Publishes the first `length` bytes of the user's unfinished upload to `path`.
+async fn publish_unfinished(storage: &dyn Storage, path: &StorePath, length: u64) -> Outcome<()> {
+    let mut options = UploadOptions::default();
+    options.resume = (length > 0).then(|| std::iter::once(0..length).collect());
+    let version = storage.upload(path, options).await?.commit().await?.version;
+    tracing::info!(path = path.as_str(), bytes = length, version, "stored what came before a seek");
+    Ok(())
 }
 
 fn unfinished() -> Failure {

@@ -1,6 +1,6 @@
-//! From the data channel into the backend.
+//! What happens to the bytes of an upload between the data connection and the backend.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use async_trait::async_trait;
 use blobferry_dsi::{ByteRanges, Error, Metadata, Result, Upload};
@@ -8,39 +8,37 @@ use blobferry_ftp_proto::data::Sink;
 use bytes::Bytes;
 use tokio::sync::Mutex;
 
-use super::{checksum::Verifier, delta::Batches, seek::Stream};
-use crate::{
-    commands::ascii::FromWire,
-    failure::{Failure, within},
-};
+use super::{ascii::FromWire, batches::Batches, checksum::Verifier, seek::OpenEndedUpload};
+use crate::failure::Failure;
 
 pub(super) struct UploadSink {
     pub(super) upload: Arc<dyn Upload>,
-    /// For each call to the backend.
-    pub(super) limit: Duration,
     /// Where in the upload the channel's offset 0 lies.
     pub(super) start: u64,
+    /// Converts line ends, under TYPE A.
     pub(super) text: Option<Mutex<FromWire>>,
+    /// Checks the digest that SCKS gave.
     pub(super) verifier: Option<Arc<Mutex<Verifier>>>,
     /// For a delta, whose blocks are not the file's bytes.
     pub(super) batches: Option<Batches>,
-    /// Last, since a patch that waits for it must find the upload closed.
-    pub(super) stream: Option<Stream>,
+    /// Dropping this wakes a patch that waits for the upload to end. So it must stay below `upload`:
+    /// fields are dropped in order.
+    pub(super) open_ended: Option<OpenEndedUpload>,
 }
 
 impl UploadSink {
     /// For blocks that go into `upload` as they are.
-    pub(super) fn new(upload: Arc<dyn Upload>, limit: Duration) -> Self {
-        Self { upload, limit, start: 0, text: None, verifier: None, batches: None, stream: None }
+    pub(super) fn new(upload: Arc<dyn Upload>) -> Self {
+        Self { upload, start: 0, text: None, verifier: None, batches: None, open_ended: None }
     }
 
-    /// The stream, if `failure` may be its client's way to seek.
-    pub(super) fn seeking(&self, failure: &Failure) -> Option<&Stream> {
-        self.stream.as_ref().filter(|stream| stream.may_seek(failure))
+    /// The upload's entry, if `failure` may be gfal2's way to seek in it.
+    pub(super) fn seeking(&self, failure: &Failure) -> Option<&OpenEndedUpload> {
+        self.open_ended.as_ref().filter(|upload| upload.may_seek(failure))
     }
 
     pub(super) async fn checkpoint(&self) -> Result<ByteRanges> {
-        within(self.limit, self.upload.checkpoint()).await
+        self.upload.checkpoint().await
     }
 
     /// Makes all that has been written durable. One checkpoint may leave out the latest writes.
@@ -59,14 +57,14 @@ impl UploadSink {
             verifier.lock().await.check()?;
         }
         self.batches.as_ref().map_or(Ok(()), Batches::require_whole)?;
-        within(self.limit, self.upload.commit()).await
+        self.upload.commit().await
     }
 
     async fn store(&self, offset: u64, data: Bytes) -> Result<()> {
         let Some(verifier) = &self.verifier else {
-            return within(self.limit, self.upload.write(offset, data)).await;
+            return self.upload.write(offset, data).await;
         };
-        within(self.limit, self.upload.write(offset, data.clone())).await?;
+        self.upload.write(offset, data.clone()).await?;
         let mut verifier = verifier.clone().lock_owned().await;
         tokio::task::spawn_blocking(move || verifier.add(offset, &data)).await?
     }
@@ -78,7 +76,7 @@ impl Sink for UploadSink {
 
     async fn write(&self, offset: u64, data: Bytes) -> Result<()> {
         if let Some(batches) = &self.batches {
-            return within(self.limit, batches.write(offset, &data)).await;
+            return batches.write(offset, &data).await;
         }
         let (offset, data) = match &self.text {
             Some(text) => text.lock().await.push(&data),

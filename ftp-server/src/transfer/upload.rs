@@ -1,15 +1,4 @@
-//! ALLO, SCKS, STOR, APPE and ESTO: receiving, and the decision that an upload is whole.
-
-#[path = "checksum.rs"]
-mod checksum;
-#[path = "batches.rs"]
-mod delta;
-#[path = "markers.rs"]
-mod markers;
-#[path = "seek.rs"]
-mod seek;
-#[path = "sink.rs"]
-mod sink;
+//! STOR, APPE and ESTO: receiving a file, and deciding whether it has arrived whole.
 
 use std::{
     pin::pin,
@@ -17,204 +6,194 @@ use std::{
     time::{Duration, Instant},
 };
 
-use blobferry_dsi::{Error, ErrorKind, MAX_FILE_SIZE, Metadata, StorePath, Upload, UploadOptions, WriteMode};
+use blobferry_dsi::{ErrorKind, MAX_FILE_SIZE, WriteMode};
 use blobferry_ftp_proto::{
-    Mode, Reply, StoreModule,
-    data::{CLOSE_DELAY, Direction, Progress},
+    Mode, StoreModule,
+    data::{CLOSE_DELAY, Direction},
+    delta::BASE_KEYS,
+    extension::Call,
 };
-pub(super) use checksum::Checksum;
-use checksum::Verifier;
-use markers::Markers;
-pub(crate) use seek::OpenEndedUploads;
-use sink::UploadSink;
 use tokio::sync::Mutex;
 
-use super::PendingTransfer;
+use super::{
+    batches::Batches, checksum::Verifier, context::Transfer, log::stored, markers::Markers,
+    pending::PendingTransfer, seek::Seeks, sink::UploadSink, striped,
+};
 use crate::{
-    failure::{Failure, Outcome, refuse, within},
-    session::Session,
+    failure::{Failure, Outcome, refuse, unsupported},
+    files::resume,
 };
 
-/// What the reply to an upload says before the number of its version.
-const STORED_AS: &str = "Transfer complete; stored as version ";
 /// gfal2 loses the cause of a refusal that comes before it has begun to write.
 const REFUSAL_PAUSE: Duration = Duration::from_millis(100);
 
-impl Session<'_> {
-    pub(super) fn allo(&mut self, length: u64) -> Reply {
-        self.pending.length = Some(length);
-        Reply::new(200, "Length noted.")
-    }
+/// One upload command.
+pub(crate) struct Upload<'a, 'b> {
+    pub(crate) transfer: &'a mut Transfer<'b>,
+    pub(crate) pending: PendingTransfer,
+    pub(crate) seeks: &'a Seeks<'a>,
+}
 
-    pub(super) fn scks(&mut self, algorithm: &str, digest: String) -> Outcome {
-        self.pending.checksum = Some(Checksum { algorithm: algorithm.parse()?, digest });
-        Ok(Reply::new(200, "Checksum noted."))
-    }
-
-    pub(super) async fn esto(&mut self, module: &StoreModule, path: &str, progress: &Progress) -> Outcome {
+impl Upload<'_, '_> {
+    /// ESTO A: writes the data at an offset of the file.
+    pub(crate) async fn esto(self, module: &StoreModule, path: &str) -> Outcome {
         match *module {
             StoreModule::Adjusted { offset } if offset > MAX_FILE_SIZE => Err(refuse(
                 501,
                 format!("Offset {offset} is beyond the largest file, {MAX_FILE_SIZE} bytes."),
             )),
-            StoreModule::Adjusted { offset } => self.store(path, WriteMode::Patch(offset), progress).await,
+            StoreModule::Adjusted { offset } => self.store(path, WriteMode::Patch(offset)).await,
             _ => Err(ErrorKind::Unsupported.into()),
         }
     }
 
-    pub(super) async fn store(&mut self, path: &str, mode: WriteMode, progress: &Progress) -> Outcome {
-        let pending = std::mem::take(&mut self.pending);
-        if let Some(crew) = self.take_nodes(false) {
-            return self.store_striped(crew, self.file_path(path)?, mode, pending, progress).await;
+    /// ESTO WRITE: an upload with a condition or a message.
+    pub(crate) async fn esto_write(mut self, call: &Call) -> Outcome {
+        self.transfer.files.storage.versioned().ok_or_else(|| unsupported(call.verb()))?;
+        let path: String = call.required("path")?;
+        self.pending.terms = self.transfer.files.terms_in(call)?;
+        match (call.optional("offset")?, call.optional("append")?.unwrap_or(false)) {
+            (None, false) => self.store(&path, WriteMode::Replace).await,
+            (None, true) => self.store(&path, WriteMode::Append).await,
+            (Some(offset), false) => self.esto(&StoreModule::Adjusted { offset }, &path).await,
+            (Some(_), true) => Err(call.fault("offset and append exclude each other").into()),
         }
-        let held: u64 = pending.held.iter().map(|range| range.end - range.start).sum();
-        let due = pending.length.map(|length| length.saturating_sub(held));
-        self.data.prepare(Direction::Receive)?;
-        let limit = self.shared.config.limits.storage_timeout;
-        let sink = within(limit, self.begin_upload(path, mode, pending)).await;
+    }
+
+    /// ESTO DELTA: an upload that sends only the chunks which its bases lack.
+    pub(crate) async fn esto_delta(self, call: &Call) -> Outcome {
+        let Self { transfer, mut pending, .. } = self;
+        let files = transfer.files;
+        let store = files.storage.deltas().ok_or_else(|| unsupported(call.verb()))?;
+        if transfer.data.mode() != Mode::Extended || pending.checksum.is_some() {
+            return Err(refuse(504, "Operation not supported: ESTO DELTA needs MODE E, and takes no SCKS."));
+        }
+        transfer.data.prepare(Direction::Receive)?;
+        let (path, size) = (files.file_path(&call.required::<String>("path")?)?, call.required("size")?);
+        let bases = BASE_KEYS.iter().map_while(|key| call.text(key)).map(|base| files.path(base));
+        let bases = bases.collect::<Result<Vec<_>, _>>()?;
+        (pending.length, pending.terms) = (Some(size), files.terms_in(call)?);
+        let upload = store.upload_delta(&path, pending.upload_options(WriteMode::Replace), &bases).await?;
+        let batches = Some(Batches::new(upload.clone(), size, pending.held_bytes()));
+        receive_and_commit(transfer, UploadSink { batches, ..UploadSink::new(upload) }, None).await
+    }
+
+    /// STOR and APPE, and what the other commands come down to.
+    pub(crate) async fn store(mut self, path: &str, mode: WriteMode) -> Outcome {
+        if let Some(nodes) = self.transfer.data.endpoint.take_nodes(Direction::Receive) {
+            let path = self.transfer.files.file_path(path)?;
+            return striped::store(self.transfer, nodes, &path, mode, &self.pending, self.seeks).await;
+        }
+        let due = self.pending.length.map(|length| length.saturating_sub(self.pending.held_bytes()));
+        self.transfer.data.prepare(Direction::Receive)?;
+        let sink = self.begin(path, mode).await;
         if sink.is_err() {
             tokio::time::sleep(REFUSAL_PAUSE).await;
         }
-        self.receive_and_commit(sink?, due, progress).await
+        receive_and_commit(self.transfer, sink?, due).await
     }
 
-    /// Receives an upload that has begun, and publishes it.
-    async fn receive_and_commit(
-        &mut self,
-        sink: UploadSink,
-        due: Option<u64>,
-        progress: &Progress,
-    ) -> Outcome {
-        let sink = Arc::new(sink);
-        match self.data.open(self.control, Direction::Receive).await {
-            // Its data may be waiting at the port.
-            Err(failure) if sink.seeking(&failure).is_some() => {}
-            opened => opened?,
-        }
-
-        let (start, mut markers) = (Instant::now(), Markers::new(&sink, progress, self.data.channels.mode()));
-        if let Err(failure) = self.receive(&sink, &mut markers, due, progress).await {
-            let is_heard = matches!(failure, Failure::Refused(_));
-            let is_sending = is_heard && !self.control.is_aborting();
-            let delay =
-                if is_sending { error_delay(due, progress.bytes(), start.elapsed()) } else { Duration::ZERO };
-            if let (Ok(durable), ()) = tokio::join!(markers.save(), tokio::time::sleep(delay))
-                && is_heard
-            {
-                markers.ranges(self.control, durable).await?;
-            }
-            return Err(failure);
-        }
-        Ok(stored(&sink.commit().await?))
-    }
-
-    /// Like `take_in`, for blocks of any length that go into `upload` as they are.
-    pub(super) async fn take_in_plain(&mut self, upload: Arc<dyn Upload>, progress: &Progress) -> Outcome {
-        let limit = self.shared.config.limits.storage_timeout;
-        self.receive_and_commit(UploadSink::new(upload, limit), None, progress).await
-    }
-
-    pub(super) fn file_path(&self, path: &str) -> Outcome<StorePath> {
-        if path.ends_with('/') {
-            return Err(Error::new(ErrorKind::IsADirectory, "a file's name cannot end in /").into());
-        }
-        self.path(path)
-    }
-
-    async fn begin_upload(
-        &mut self,
-        path: &str,
-        mode: WriteMode,
-        pending: PendingTransfer,
-    ) -> Outcome<UploadSink> {
-        let path = self.file_path(path)?;
+    /// Starts or resumes the upload in the backend.
+    async fn begin(&mut self, path: &str, mode: WriteMode) -> Outcome<UploadSink> {
+        let Self { transfer, pending, seeks } = self;
+        let (storage, path) = (&*transfer.files.storage, transfer.files.file_path(path)?);
+        let (framing, is_restart) = (transfer.data.mode(), pending.is_restart());
         // RFC 3659 5.3: after REST, APPE acts as STOR.
-        let restarts_stream = self.data.channels.mode() == Mode::Stream && !pending.held.is_empty();
+        let restarts_stream = framing == Mode::Stream && is_restart;
         let mode = if restarts_stream && mode == WriteMode::Append { WriteMode::Replace } else { mode };
-        let is_whole = mode == WriteMode::Replace && pending.held.is_empty();
+        let is_whole = mode == WriteMode::Replace && !is_restart;
         if pending.checksum.is_some() && !is_whole {
             return Err(refuse(
                 504,
                 "Operation not supported: SCKS needs the whole file in one upload; use CKSM.",
             ));
         }
-        let text = self.data.converts_text(&pending)?.then(Mutex::default);
-        let mut start = pending.stream_start(self.data.channels.mode())?;
-        if matches!(mode, WriteMode::Patch(_)) && pending.held.is_empty() {
-            self.prepare_patch(&path, &pending).await?;
+        let text = transfer.data.converts_text(is_restart)?.then(Mutex::default);
+        let mut start = pending.stream_start(framing)?;
+        if matches!(mode, WriteMode::Patch(_)) && !is_restart {
+            seeks.prepare_patch(transfer, &path, pending).await?;
         }
-        let stream = if is_whole { self.note_stream(&path, &pending) } else { None };
-        let mut options = UploadOptions::default();
-        (options.mode, options.size_hint, options.terms) = (mode, pending.length, pending.terms);
-        options.tag = pending.tag;
-        if mode == WriteMode::Replace && self.extends_file(&path, start).await? {
+        let open_ended = if is_whole { seeks.register(&path, framing, pending) } else { None };
+        let mut options = pending.upload_options(mode);
+        if mode == WriteMode::Replace && resume::extends_file(storage, &path, start).await? {
+            // There is no upload to resume: the client adds to the file that is published.
             options.size_hint = pending.length.map(|length| length.saturating_sub(start));
-            options.mode = WriteMode::Patch(std::mem::take(&mut start));
-        } else if !pending.held.is_empty() {
-            options.resume = Some(pending.held);
-        } else if mode == WriteMode::Append {
-            self.check_append(&path).await?;
+            (options.mode, options.resume) = (WriteMode::Patch(std::mem::take(&mut start)), None);
+        } else if mode == WriteMode::Append && !is_restart {
+            resume::check_append(storage, &path).await?;
         }
-        Ok(UploadSink {
-            upload: self.storage.upload(&path, options).await?,
-            limit: self.shared.config.limits.storage_timeout,
-            start,
-            text,
-            batches: None,
-            stream,
-            verifier: pending.checksum.map(|expected| Arc::new(Mutex::new(Verifier::new(expected)))),
-        })
+        let verifier = pending.checksum.take().map(|expected| Arc::new(Mutex::new(Verifier::new(expected))));
+        let upload = storage.upload(&path, options).await?;
+        Ok(UploadSink { start, text, verifier, open_ended, ..UploadSink::new(upload) })
+    }
+}
+
+/// Receives an upload that has begun, and publishes it. After a failure, what has arrived is kept for a
+/// resume. `due` is the number of bytes that ALLO lets the server expect.
+pub(super) async fn receive_and_commit(
+    transfer: &mut Transfer<'_>,
+    sink: UploadSink,
+    due: Option<u64>,
+) -> Outcome {
+    let (sink, progress) = (Arc::new(sink), transfer.progress);
+    match transfer.open(Direction::Receive).await {
+        // gfal2 has hung up in order to seek, and its data may still be waiting at the port.
+        Err(failure) if sink.seeking(&failure).is_some() => {}
+        opened => opened?,
     }
 
-    /// Succeeds if the data is whole. `due` is the number of bytes that ALLO lets the server expect.
-    async fn receive(
-        &mut self,
-        sink: &Arc<UploadSink>,
-        markers: &mut Markers<'_>,
-        due: Option<u64>,
-        progress: &Progress,
-    ) -> Outcome<()> {
-        let start = Instant::now();
-        let is_stream = self.data.channels.mode() == Mode::Stream;
-        let mut receiving = pin!(self.data.channels.receive(sink.clone(), progress));
-        tokio::select! {
-            received = &mut receiving => received?,
-            Err(failure) = markers.report(self.control, self.shared.config.marker_interval) => {
-                if let Some(stream) = sink.seeking(&failure) {
-                    stream.drain(receiving, progress).await;
-                }
-                return Err(failure);
-            }
-        }
-        if let Some(due) = due.filter(|due| progress.bytes() < *due) {
-            let text = format!("Transfer failed: the data ended after {} of {due} bytes.", progress.bytes());
-            return Err(refuse(426, text));
-        }
-        let is_surely_whole = !is_stream || (due == Some(progress.bytes()) && sink.text.is_none());
-        // A client that is killed or aborts ends its stream like any other; the control connection tells.
-        if !is_surely_whole
-            && let Ok(failure) =
-                tokio::time::timeout(grace(start.elapsed()), self.control.interrupted()).await
+    let (start, mut markers) = (Instant::now(), Markers::new(&sink, progress, transfer.data.mode()));
+    if let Err(failure) = receive(transfer, &sink, &mut markers, due).await {
+        let is_connected = matches!(failure, Failure::Refused(_));
+        let is_sending = is_connected && !transfer.control.is_aborting();
+        let delay =
+            if is_sending { error_delay(due, progress.bytes(), start.elapsed()) } else { Duration::ZERO };
+        if let (Ok(durable), ()) = tokio::join!(markers.save(), tokio::time::sleep(delay))
+            && is_connected
         {
-            if let Some(stream) = sink.seeking(&failure) {
-                stream.drain(async { Outcome::Ok(()) }, progress).await;
+            markers.send_ranges(transfer.control, durable).await?;
+        }
+        return Err(failure);
+    }
+    Ok(stored(&sink.commit().await?))
+}
+
+/// Succeeds only if the data is whole.
+async fn receive(
+    transfer: &mut Transfer<'_>,
+    sink: &Arc<UploadSink>,
+    markers: &mut Markers<'_>,
+    due: Option<u64>,
+) -> Outcome<()> {
+    let (start, progress) = (Instant::now(), transfer.progress);
+    let is_stream = transfer.data.mode() == Mode::Stream;
+    let mut receiving = pin!(transfer.data.endpoint.channels.receive(sink.clone(), progress));
+    tokio::select! {
+        received = &mut receiving => received?,
+        Err(failure) = markers.report(transfer.control, transfer.config.marker_interval) => {
+            if let Some(upload) = sink.seeking(&failure) {
+                upload.drain(receiving, progress).await;
             }
             return Err(failure);
         }
-        markers.finish(self.control).await
     }
-}
-
-pub(super) fn stored(file: &Metadata) -> Reply {
-    match file.version {
-        Some(version) => Reply::new(226, format!("{STORED_AS}{version}.")),
-        None => Reply::new(226, "Transfer complete."),
+    if let Some(due) = due.filter(|due| progress.bytes() < *due) {
+        let text = format!("Transfer failed: the data ended after {} of {due} bytes.", progress.bytes());
+        return Err(refuse(426, text));
     }
-}
-
-/// The version that a reply of [`stored`] names.
-pub(crate) fn stored_version(reply: &Reply) -> Option<u64> {
-    reply.text().strip_prefix(STORED_AS)?.strip_suffix('.')?.parse().ok()
+    let is_surely_whole = !is_stream || (due == Some(progress.bytes()) && sink.text.is_none());
+    // In stream mode, a killed or aborting client ends its data just as a finished one does.
+    // Only the control connection shows the difference, so watch that for a moment.
+    if !is_surely_whole
+        && let Ok(failure) =
+            tokio::time::timeout(grace(start.elapsed()), transfer.control.interrupted()).await
+    {
+        if let Some(upload) = sink.seeking(&failure) {
+            upload.drain(async { Outcome::Ok(()) }, progress).await;
+        }
+        return Err(failure);
+    }
+    markers.finish(transfer.control).await
 }
 
 /// How long after the end of its data a client must still be connected. The wait grows with the
