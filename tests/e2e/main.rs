@@ -36,6 +36,7 @@ mod recovery;
 mod releases;
 mod repository;
 mod restart;
+mod rights_table;
 mod round_trips;
 mod site;
 mod third_party;
