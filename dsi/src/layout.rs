@@ -3,14 +3,13 @@
 //! `/home/USER` is private to that user. `/public` is read by everyone and written by
 //! administrators, who also reach every home. `/`, `/home` and these folders themselves are fixed.
 
+pub use crate::path::VERSIONS;
 use crate::{Error, ErrorKind, Result, StorePath, User};
 
 /// The name of the folder of homes.
 pub const HOMES: &str = "home";
 /// The name of the folder that every user may read.
 pub const PUBLIC: &str = "public";
-/// The name, in every folder of a backend that keeps versions, of the read-only view of them.
-pub const VERSIONS: &str = ".versions";
 /// The owner shown for what lies outside every home.
 pub const SYSTEM_OWNER: &str = "root";
 

@@ -24,6 +24,7 @@ mod storage;
 mod stripes;
 mod upkeep;
 mod upload;
+mod user;
 mod versioned;
 
 pub use accounts::Accounts;
@@ -42,10 +43,11 @@ pub use posix::PosixBackend;
 pub use reader::{Reader, stream_range};
 pub use registry::Registry;
 pub use removal::remove_tree;
-pub use storage::{Backend, MAX_PUT_LEN, Storage, User};
+pub use storage::{Backend, MAX_PUT_LEN, Storage};
 pub use stripes::{Stripe, StripedUpload, Stripes};
 pub use upkeep::{
     Collected, ProviderInfo, ProviderState, Quota, ScrubReport, StoreUsage, Upkeep, Usage, VersionList,
 };
 pub use upload::{ByteRanges, Coverage, MAX_FILE_SIZE, Unfinished, Upload, UploadOptions, WriteMode};
+pub use user::User;
 pub use versioned::{FileStatus, Placement, Policy, Share, Terms, VersionInfo, Versioned, shares_after};

@@ -1,6 +1,9 @@
 use std::fmt;
 
-use crate::{Error, ErrorKind, Result, layout::VERSIONS};
+use crate::{Error, ErrorKind, Result};
+
+/// The name, in every folder of a backend that keeps versions, of the read-only view of them.
+pub const VERSIONS: &str = ".versions";
 
 /// The levels and bytes that a path with `.versions` in it may have beyond the limits, so that every
 /// version of every file has a path: for that name, the number, and the `~NUMBER` of a displaced history.

@@ -1,3 +1,5 @@
+//! The two traits that every backend implements.
+
 use std::{ops::Range, sync::Arc, time::SystemTime};
 
 use async_trait::async_trait;
@@ -5,7 +7,7 @@ use bytes::Bytes;
 
 use crate::{
     Accounts, Algorithm, Deltas, DirEntry, Error, ErrorKind, Listing, Metadata, Reader, Result, StorePath,
-    Stripes, Unfinished, Upkeep, Upload, UploadOptions, Versioned, digest_range, first_entries_after,
+    Stripes, Unfinished, Upkeep, Upload, UploadOptions, User, Versioned, digest_range, first_entries_after,
 };
 
 /// A place that keeps files for many users.
@@ -27,52 +29,6 @@ pub trait Backend: Send + Sync {
 
     /// Stops background work. Everything acknowledged is durable whether or not this is called.
     async fn shutdown(&self) {}
-}
-
-/// An account that the server has authenticated.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct User {
-    name: String,
-    role: Role,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Role {
-    Anonymous,
-    Ordinary,
-    Admin,
-}
-
-impl User {
-    /// An ordinary user.
-    pub fn new(name: impl Into<String>) -> Self {
-        Self { name: name.into(), role: Role::Ordinary }
-    }
-
-    /// An administrator.
-    pub fn admin(name: impl Into<String>) -> Self {
-        Self { name: name.into(), role: Role::Admin }
-    }
-
-    /// A visitor who has no home, starts in `/public` and can only read there.
-    pub fn anonymous() -> Self {
-        Self { name: "anonymous".to_owned(), role: Role::Anonymous }
-    }
-
-    /// Whether this is the visitor, and not an account that has the same name.
-    pub fn is_anonymous(&self) -> bool {
-        self.role == Role::Anonymous
-    }
-
-    /// The account name, which is also the name of the home folder.
-    pub fn name(&self) -> &str {
-        &self.name
-    }
-
-    /// Whether the user is an administrator.
-    pub fn is_admin(&self) -> bool {
-        self.role == Role::Admin
-    }
 }
 
 /// The most bytes that [`Storage::put`] takes: 4 MiB.

@@ -8,9 +8,9 @@ use rustix::{
 };
 
 use super::{
-    Shared,
     blocking::{failed, unblock},
     root::FOLDER,
+    shared::Shared,
 };
 use crate::{
     DirEntry, Error, ErrorKind, FileKind, Listing, Metadata, Result, StorePath, User,

@@ -8,6 +8,7 @@ mod listing;
 mod locks;
 mod reader;
 mod root;
+mod shared;
 mod small_files;
 mod sparse;
 mod staging;
@@ -26,7 +27,7 @@ use async_trait::async_trait;
 
 use self::{
     accounts::PosixAccounts, attempts::Attempts, blocking::unblock, locks::NameLocks, root::Root,
-    staging::Staging, storage::PosixStorage,
+    shared::Shared, staging::Staging, storage::PosixStorage,
 };
 use crate::{Accounts, Backend, Error, Result, Storage, User, layout};
 
@@ -41,14 +42,6 @@ const DEFAULT_EXPIRY: Duration = Duration::from_hours(24);
 /// A mode is the file's real one, so taking away the owner's bits also locks the server out of
 /// the file until they are set again.
 pub struct PosixBackend(Arc<Shared>);
-
-struct Shared {
-    root: Root,
-    staging: Arc<Staging>,
-    attempts: Attempts,
-    accounts: PosixAccounts,
-    locks: NameLocks,
-}
 
 impl PosixBackend {
     /// Opens the folder `root`, making it if it is missing. Only one backend at a time can have a

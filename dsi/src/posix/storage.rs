@@ -4,13 +4,13 @@ use async_trait::async_trait;
 use rustix::fs::{AtFlags, OFlags, mkdirat, renameat, unlinkat};
 
 use super::{
-    Shared,
     attempts::Key,
     blocking::{failed, unblock},
     limits,
     listing::Lister,
     reader::PosixReader,
     root::{FOLDER_MODE, Root, describe, if_present, sync},
+    shared::Shared,
     upload::PosixUpload,
 };
 use crate::{

@@ -12,10 +12,10 @@ use parking_lot::Mutex;
 use rustix::fs::{Advice, fadvise};
 
 use super::{
-    Shared,
     attempts::{Fence, Key, State},
     blocking::{SlowDrop, failed, unblock},
     root::{describe, if_present, sync},
+    shared::Shared,
     sparse,
     staging::StagedFile,
 };
