@@ -1,5 +1,6 @@
 //! One certificate, parsed once into the facts that validation needs.
 
+use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use aws_lc_rs::signature::{RSA_PKCS1_2048_8192_SHA1_FOR_LEGACY_USE_ONLY, UnparsedPublicKey};
@@ -12,9 +13,14 @@ use x509_parser::prelude::{ASN1Time, X509Certificate};
 use x509_parser::public_key::PublicKey;
 
 use crate::ChainError;
+use crate::alt_name::{AltName, NameConstraints};
 use crate::name::Name;
-use crate::names::{AltName, NameConstraints};
-use crate::proxy::{self, ProxyInfo};
+use crate::proxy_info::{self, ProxyInfo};
+
+/// The most certificates in a chain, as presented and as completed from the trust store.
+pub(crate) const MAX_CHAIN_LENGTH: usize = 16;
+/// The O in every name that a [`LocalCa`](crate::LocalCa) gives.
+pub(crate) const ORGANIZATION: &str = "Blobferry";
 
 #[derive(Debug)]
 pub(crate) struct Certificate {
@@ -145,7 +151,7 @@ impl Certificate {
 
     fn take_extension(&mut self, extension: &X509Extension<'_>) -> Result<(), ChainError> {
         let oid = extension.oid.to_id_string();
-        if oid == proxy::EXTENSION {
+        if oid == proxy_info::EXTENSION {
             let info = ProxyInfo::parse(extension.value, extension.critical);
             self.proxy = Some(info.ok_or_else(|| malformed("its proxy extension cannot be decoded"))?);
             return Ok(());
@@ -231,6 +237,19 @@ impl Certificate {
             Ok(())
         }
     }
+}
+
+pub(crate) fn parse_chain(chain: &[CertificateDer<'_>]) -> Result<Vec<Arc<Certificate>>, ChainError> {
+    if chain.len() > MAX_CHAIN_LENGTH {
+        return Err(ChainError::TooLong { limit: MAX_CHAIN_LENGTH });
+    }
+    chain.iter().map(|der| Certificate::parse(der).map(Arc::new)).collect()
+}
+
+/// The OU of a first-run CA, or of a certificate that one has issued.
+pub(crate) fn unit_of(certificate: &Certificate) -> Option<&str> {
+    let rest = certificate.subject.dn.as_str().strip_prefix("/O=")?.strip_prefix(ORGANIZATION)?;
+    Some(rest.strip_prefix("/OU=")?.split_once('/')?.0)
 }
 
 /// Key usage, alternative names, basic constraints, name constraints and extended key usage.

@@ -5,12 +5,9 @@ use std::time::SystemTime;
 
 use rustls_pki_types::CertificateDer;
 
-use crate::certificate::Certificate;
-use crate::proxy::{self, ProxyInfo};
-use crate::{ChainError, Dn, GsiError, TrustStore, names};
-
-/// The most certificates in a chain, as presented and as completed from the trust store.
-pub(crate) const MAX_CHAIN_LENGTH: usize = 16;
+use crate::certificate::{Certificate, MAX_CHAIN_LENGTH, parse_chain, unit_of};
+use crate::proxy_info::{self, ProxyInfo};
+use crate::{ChainError, Dn, GsiError, TrustStore, host_name};
 
 /// The owner of a chain that passed validation.
 #[derive(Clone, Debug)]
@@ -30,7 +27,7 @@ impl Peer {
     /// The serial number in hexadecimal, if the certificate has a subject that a first-run CA gives.
     #[doc(hidden)]
     pub fn first_run_serial(&self) -> Option<String> {
-        crate::ca::unit_of(&self.end_entity).map(|_| hex::encode(&self.end_entity.serial))
+        unit_of(&self.end_entity).map(|_| hex::encode(&self.end_entity.serial))
     }
 
     /// Whether the chain ends in a limited proxy. Those may move data, but not start jobs.
@@ -43,7 +40,7 @@ impl Peer {
         for proxy in self.presented.iter().filter(|each| each.proxy.is_some()) {
             require_usage(proxy, proxy.usage.tls_server, "acting as a server")?;
         }
-        names::check_host(&self.end_entity, host)
+        host_name::check_host(&self.end_entity, host)
     }
 
     /// When the first certificate of the chain expires.
@@ -52,11 +49,13 @@ impl Peer {
     }
 }
 
-pub(crate) fn parse(chain: &[CertificateDer<'_>]) -> Result<Vec<Arc<Certificate>>, ChainError> {
-    if chain.len() > MAX_CHAIN_LENGTH {
-        return Err(ChainError::TooLong { limit: MAX_CHAIN_LENGTH });
+impl TrustStore {
+    /// Validates a chain of at most 16 certificates, whose first is the peer's own.
+    ///
+    /// The caller must still check that the peer holds the key of that certificate.
+    pub fn validate(&self, chain: &[CertificateDer<'_>], now: SystemTime) -> Result<Peer, ChainError> {
+        validate(parse_chain(chain)?, self, now)
     }
-    chain.iter().map(|der| Certificate::parse(der).map(Arc::new)).collect()
 }
 
 pub(crate) fn validate(
@@ -166,7 +165,9 @@ fn check_ca(ca: &Certificate, below: &[&Arc<Certificate>]) -> Result<(), ChainEr
     let cas_below = below[1..].iter().filter(|each| !each.is_self_issued()).count();
     check_path_length(ca, ca.max_cas_below, cas_below)?;
     let constraints = ca.name_constraints.as_ref();
-    match constraints.and_then(|constraints| below.iter().find(|each| !constraints.allow(each))) {
+    match constraints
+        .and_then(|constraints| below.iter().find(|each| !constraints.allow(&each.subject, &each.alt_names)))
+    {
         Some(outside) => Err(ChainError::NameNotPermitted { subject: subject(outside), issuer: subject(ca) }),
         None => Ok(()),
     }
@@ -191,11 +192,11 @@ fn check_proxy(
     if !proxy.alt_names.is_empty() || proxy.has_issuer_alt_name {
         return invalid("it has alternative names");
     }
-    if info.has_rules && [proxy::INHERIT_ALL, proxy::LIMITED].contains(&&*info.policy) {
+    if info.has_rules && [proxy_info::INHERIT_ALL, proxy_info::LIMITED].contains(&&*info.policy) {
         return invalid("its policy has rules, which that language does not allow");
     }
     if !info.is_limited() {
-        if info.policy != proxy::INHERIT_ALL {
+        if info.policy != proxy_info::INHERIT_ALL {
             return Err(ChainError::ProxyPolicy { subject: subject(proxy), policy: info.policy.clone() });
         }
         if signer.proxy.as_ref().is_some_and(ProxyInfo::is_limited) {

@@ -9,10 +9,10 @@ use std::{fmt, fs, io};
 use gsi_rustls::crypto::{Credentials, Identity};
 use rustls_pki_types::{CertificateDer, PrivateKeyDer};
 
-use crate::certificate::Certificate;
+use crate::certificate::{self, Certificate};
 use crate::files::{self, path_from_env};
 use crate::private_key::{self, no_passphrase};
-use crate::{Dn, LoadError, chain, pem};
+use crate::{Dn, LoadError, pem};
 
 /// A user, host or proxy certificate with its key and chain. Cheap to clone.
 #[derive(Clone)]
@@ -65,7 +65,7 @@ impl Credential {
 
     /// Fails unless clients would take this for the certificate of `host`, a name or an address.
     pub fn check_host(&self, host: &str) -> Result<(), crate::GsiError> {
-        crate::names::check_host(&self.chain[0], host)
+        crate::host_name::check_host(&self.chain[0], host)
     }
 
     /// The subject of the user or host certificate, without the names that proxies add.
@@ -118,7 +118,7 @@ impl fmt::Debug for Credential {
 
 fn parse_chain(text: &[u8]) -> Result<Vec<Arc<Certificate>>, String> {
     let ders: Vec<_> = pem::certificates(text)?.into_iter().map(CertificateDer::from).collect();
-    chain::parse(&ders).map_err(|error| error.to_string())
+    certificate::parse_chain(&ders).map_err(|error| error.to_string())
 }
 
 fn named_files() -> Option<(PathBuf, PathBuf)> {

@@ -6,6 +6,7 @@
 //!
 //! The handshakes and the protection of connections serve the other Blobferry crates, and are hidden.
 
+mod alt_name;
 mod ca;
 mod ca_folder;
 mod certificate;
@@ -17,15 +18,16 @@ mod files;
 mod ftps;
 mod gridmap;
 mod gsi;
+mod host_name;
 mod key_holder;
 mod name;
-mod names;
 mod pem;
 mod policy;
 mod private_key;
 #[cfg(any(test, fuzzing))]
 pub mod properties;
 mod proxy;
+mod proxy_info;
 #[doc(hidden)]
 pub mod quic;
 #[doc(hidden)]

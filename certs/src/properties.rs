@@ -12,7 +12,8 @@ use rustls_pki_types::PrivatePkcs8KeyDer;
 use crate::certificate::Certificate;
 use crate::crl::{self, Crl};
 use crate::policy::SigningPolicy;
-use crate::proxy::{self, ProxyInfo, Template};
+use crate::proxy::{self, Template};
+use crate::proxy_info::{self, ProxyInfo};
 use crate::{
     Acceptor, Credential, Dn, GridMap, Initiator, Step, TlsVersions, TrustStore, chain, pem, private_key,
 };
@@ -47,7 +48,7 @@ static WORLD: LazyLock<World> = LazyLock::new(|| {
     let info = ProxyInfo {
         critical: true,
         max_proxies_below: Some(1),
-        policy: proxy::LIMITED.into(),
+        policy: proxy_info::LIMITED.into(),
         has_rules: false,
     };
     let template = Template {
@@ -55,7 +56,7 @@ static WORLD: LazyLock<World> = LazyLock::new(|| {
         subject: proxy::extend_name(&signer.chain[0].subject.der, "7"),
         key: &key(3).subject_public_key_info(),
         validity: [UNIX_EPOCH, UNIX_EPOCH + Duration::from_secs(1 << 33)],
-        critical_extensions: vec![(proxy::EXTENSION, info.to_der())],
+        critical_extensions: vec![(proxy_info::EXTENSION, info.to_der())],
     };
     let proxy = credential(&[&template.sign(&signer).unwrap(), user.der(), root.der()], 3);
     let (start, end) = (params.not_before, params.not_after);

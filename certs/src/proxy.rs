@@ -1,4 +1,4 @@
-//! RFC 3820 proxy certificates: their extension, and both halves of delegation.
+//! RFC 3820 proxy certificates: how they are written, and both halves of delegation.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -8,16 +8,14 @@ use rcgen::{CertificateParams, DistinguishedName, KeyPair};
 use rustls_pki_types::{AlgorithmIdentifier, PrivatePkcs8KeyDer, alg_id};
 use x509_parser::asn1_rs::{Any, FromDer};
 use x509_parser::prelude::X509CertificationRequest;
-use yasna::models::{GeneralizedTime, ObjectIdentifier, UTCTime};
+use yasna::models::{GeneralizedTime, UTCTime};
 use yasna::{DERWriter, Tag};
 
 use crate::certificate::{Certificate, asn1_time};
 use crate::error::date;
+use crate::proxy_info::{EXTENSION, LIMITED, ProxyInfo, write_oid};
 use crate::{Credential, GsiError, Peer, TrustStore, chain};
 
-pub(crate) const EXTENSION: &str = "1.3.6.1.5.5.7.1.14";
-pub(crate) const INHERIT_ALL: &str = "1.3.6.1.5.5.7.21.1";
-pub(crate) const LIMITED: &str = "1.3.6.1.4.1.3536.1.1.1.9";
 const COMMON_NAME: &str = "2.5.4.3";
 
 /// New certificates start this far in the past, for peers whose clock is behind.
@@ -32,48 +30,6 @@ const SIGNATURES: [(SignatureScheme, AlgorithmIdentifier); 5] = [
     (SignatureScheme::ECDSA_NISTP521_SHA512, alg_id::ECDSA_SHA512),
     (SignatureScheme::ED25519, alg_id::ED25519),
 ];
-
-/// The ProxyCertInfo extension.
-#[derive(Debug)]
-pub(crate) struct ProxyInfo {
-    pub(crate) critical: bool,
-    pub(crate) max_proxies_below: Option<u32>,
-    pub(crate) policy: String,
-    /// Rules in the policy's language. Neither of the two that we accept has any.
-    pub(crate) has_rules: bool,
-}
-
-impl ProxyInfo {
-    pub(crate) fn parse(der: &[u8], critical: bool) -> Option<Self> {
-        let parsed = yasna::parse_der(der, |info| {
-            info.read_sequence(|info| {
-                let max_proxies_below = info.read_optional(|limit| limit.read_u32())?;
-                info.next().read_sequence(|fields| {
-                    let policy = fields.next().read_oid()?.to_string();
-                    let has_rules =
-                        fields.read_optional(|text| text.read_bytes())?.is_some_and(|text| !text.is_empty());
-                    Ok(Self { critical, max_proxies_below, policy, has_rules })
-                })
-            })
-        });
-        parsed.ok()
-    }
-
-    pub(crate) fn to_der(&self) -> Vec<u8> {
-        yasna::construct_der(|info| {
-            info.write_sequence(|info| {
-                if let Some(limit) = self.max_proxies_below {
-                    info.next().write_u32(limit);
-                }
-                info.next().write_sequence(|policy| write_oid(policy.next(), &self.policy));
-            });
-        })
-    }
-
-    pub(crate) fn is_limited(&self) -> bool {
-        self.policy == LIMITED
-    }
-}
 
 /// The receiving half of a delegation: a fresh key that waits for its certificate.
 pub(crate) struct PendingDelegation(KeyPair);
@@ -221,10 +177,6 @@ pub(crate) fn extend_name(name: &[u8], common_name: &str) -> Vec<u8> {
             });
         });
     })
-}
-
-fn write_oid(der: DERWriter<'_>, oid: &str) {
-    der.write_oid(&oid.parse::<ObjectIdentifier>().expect("identifiers are constants or were decoded"));
 }
 
 /// RFC 5280 wants UTCTime until 2049.

@@ -7,6 +7,7 @@ use std::time::SystemTime;
 use rustls_pki_types::{CertificateDer, SignatureVerificationAlgorithm};
 
 use crate::certificate::Certificate;
+use crate::certificate::parse_chain;
 use crate::{ChainError, GsiError, TrustStore, chain};
 
 /// Fails unless `chain` leads to one of `roots` and, if a `host` is given, is for that.
@@ -16,7 +17,7 @@ pub fn check_chain(
     host: Option<&str>,
     now: SystemTime,
 ) -> Result<(), GsiError> {
-    let chain = chain::parse(chain)?;
+    let chain = parse_chain(chain)?;
     let cas: Arc<[_]> = roots.iter().filter_map(|root| Certificate::parse(root).ok().map(Arc::new)).collect();
     let pinned = chain.first().filter(|own| own.is_self_issued() && cas.iter().any(|ca| ca.der == own.der));
     let trust = TrustStore { pinned: pinned.cloned(), cas, folder: Arc::default() };

@@ -3,13 +3,10 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::SystemTime;
-
-use rustls_pki_types::CertificateDer;
 
 use crate::ca_folder::CaFolder;
 use crate::certificate::Certificate;
-use crate::{ChainError, Credential, LoadError, Peer, chain, files};
+use crate::{Credential, LoadError, files};
 
 /// A snapshot of a hashed CA folder. Cheap to clone.
 #[derive(Clone)]
@@ -76,13 +73,6 @@ impl TrustStore {
             own.into_iter().chain([PathBuf::from("/etc/grid-security/certificates")]).find(|dir| dir.is_dir())
         });
         Self::load(&dir.ok_or(LoadError::NoTrustStore)?)
-    }
-
-    /// Validates a chain of at most 16 certificates, whose first is the peer's own.
-    ///
-    /// The caller must still check that the peer holds the key of that certificate.
-    pub fn validate(&self, chain: &[CertificateDer<'_>], now: SystemTime) -> Result<Peer, ChainError> {
-        chain::validate(chain::parse(chain)?, self, now)
     }
 }
 

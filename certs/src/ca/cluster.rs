@@ -7,8 +7,10 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::folder::{exists, lock};
+use super::params::new_ca;
 use super::trust_dir::{self, CERTIFICATE, CRL};
-use super::{CA_FILE, LocalCa, exists, lock, new_ca};
+use super::{CA_FILE, LocalCa};
 use crate::certificate::Certificate;
 use crate::crl::Crl;
 use crate::{CaError, LoadError, files, pem};

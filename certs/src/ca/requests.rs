@@ -5,7 +5,8 @@ use std::fmt;
 use rcgen::{CertificateParams, DistinguishedName, KeyPair, SubjectPublicKeyInfo};
 use x509_parser::prelude::{FromDer, X509CertificationRequest};
 
-use super::{LocalCa, lock};
+use super::LocalCa;
+use super::folder::lock;
 use crate::certificate::Certificate;
 use crate::{CaError, Dn};
 

@@ -8,7 +8,9 @@ use std::{fs, io};
 
 use rcgen::{CertificateRevocationListParams, KeyIdMethod, RevokedCertParams, SerialNumber};
 
-use super::{LocalCa, ca_validity, cannot_write, file_name, lock, make_dir, trust_dir, write};
+use super::folder::{cannot_write, file_name, lock, make_dir, write};
+use super::params::ca_validity;
+use super::{LocalCa, trust_dir};
 use crate::certificate::{Certificate, asn1_time};
 use crate::crl::Crl;
 use crate::{CaError, LoadError, files, pem};

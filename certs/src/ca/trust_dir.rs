@@ -2,8 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use super::{ORGANIZATION, make_dir, unit_of, write, write_if_changed};
-use crate::certificate::Certificate;
+use super::folder::{make_dir, write, write_if_changed};
+use crate::certificate::{Certificate, ORGANIZATION, unit_of};
 use crate::{CaError, pem};
 
 pub(super) const CERTIFICATE: &str = "CERTIFICATE";

@@ -5,8 +5,9 @@ use std::time::SystemTime;
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use super::config::{Endpoint, Expected};
+use super::config::Endpoint;
 use super::session::Session;
+use super::verifier::Expected;
 use super::{ACCEPTED, NO_DELEGATION};
 use crate::{CertificateDer, Credential, Dn, GsiError, TlsStream, TlsVersions, TrustStore};
 

@@ -4,8 +4,9 @@ use std::fmt;
 
 use x509_parser::asn1_rs::{self, Any, FromDer};
 
-use super::config::{Endpoint, Expected};
+use super::config::Endpoint;
 use super::session::Session;
+use super::verifier::Expected;
 use super::{ACCEPTED, DELEGATE, NO_DELEGATION};
 use crate::proxy::{self, PendingDelegation};
 use crate::{Credential, GsiError, Peer, TlsVersions, TrustStore};

@@ -5,6 +5,7 @@ mod data;
 mod login;
 mod session;
 mod stream;
+mod verifier;
 
 pub use config::TlsVersions;
 pub use data::{DataSecurity, Role};

@@ -6,7 +6,7 @@ use gsi_rustls::crypto::cipher::OutboundPlain;
 use gsi_rustls::enums::ProtocolVersion;
 use gsi_rustls::{ClientSide, Connection, ServerSide, Tcp, TlsInputBuffer};
 
-use super::config::Verifier;
+use super::verifier::Verifier;
 use crate::{ChainError, GsiError, Peer};
 
 /// The most TLS bytes that may wait for the rest of their record or handshake message.

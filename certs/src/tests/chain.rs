@@ -8,8 +8,9 @@ use rustls_pki_types::alg_id;
 
 use super::pki::{Ca, HOUR, JANE, name, proxy_info, proxy_of, proxy_template, proxy_with, trusting};
 use crate::crl::{self, Crl};
-use crate::proxy::{self, INHERIT_ALL, LIMITED, extend_name};
-use crate::{CertificateDer, ChainError, Credential, Peer, names};
+use crate::proxy::{self, extend_name};
+use crate::proxy_info::{self, INHERIT_ALL, LIMITED};
+use crate::{CertificateDer, ChainError, Credential, Peer, host_name};
 
 const EMPTY_SEQUENCE: &[u8] = b"\x30\x00";
 const IS_CA: (&str, &[u8]) = ("2.5.29.19", b"\x30\x03\x01\x01\xff");
@@ -261,8 +262,9 @@ fn proxies_follow_rfc_3820() {
         );
     }
     let with_rules = b"\x30\x12\x30\x10\x06\x08\x2b\x06\x01\x05\x05\x07\x15\x01\x04\x04deny";
-    let ruled =
-        proxy_with(&jane, |proxy| proxy.critical_extensions = vec![(proxy::EXTENSION, with_rules.into())]);
+    let ruled = proxy_with(&jane, |proxy| {
+        proxy.critical_extensions = vec![(proxy_info::EXTENSION, with_rules.into())]
+    });
     assert_refused(validate(&ca, &ruled), "its policy has rules");
     let independent = with_policy(&jane, "1.3.6.1.5.5.7.21.2", None);
     assert_refused(validate(&ca, &proxy_of(&independent)), "has the policy 1.3.6.1.5.5.7.21.2");
@@ -301,7 +303,7 @@ fn malformed_and_weak_certificates_are_refused() {
         template.sign(&jane).unwrap()
     };
     refuses(with_extensions(vec![proxy_info(LIMITED, None), proxy_info(INHERIT_ALL, None)]), "appears twice");
-    refuses(with_extensions(vec![(proxy::EXTENSION, EMPTY_SEQUENCE.into())]), "cannot be decoded");
+    refuses(with_extensions(vec![(proxy_info::EXTENSION, EMPTY_SEQUENCE.into())]), "cannot be decoded");
     refuses(with_extensions(vec![("2.5.29.15", vec![5, 0])]), "2.5.29.15 cannot be decoded");
 
     let modulus = [&b"\x30\x81\x89\x02\x81\x81\x00"[..], &[0xc1; 128], b"\x02\x03\x01\x00\x01"].concat();
@@ -336,7 +338,7 @@ fn host_names_are_checked_as_globus_does() {
         (&user, "localhost", false),
     ] {
         assert_eq!(
-            names::check_host(&credential.chain[0], host).is_ok(),
+            host_name::check_host(&credential.chain[0], host).is_ok(),
             matches,
             "{credential:?} for {host}"
         );

@@ -42,7 +42,7 @@ fn the_local_ca_issues_what_we_and_openssl_accept() {
         openssl(&format!("verify -x509_strict -CApath {}", ca.trust_dir().display()), &files.cert);
     }
     for name in ["localhost", "127.0.0.1", "::1", "grid.example.org"] {
-        names::check_host(&load(&host).chain[0], name).unwrap();
+        host_name::check_host(&load(&host).chain[0], name).unwrap();
     }
     assert_eq!(gridmap(&GridMap::line(&user.subject, "zoe")).unwrap().accounts(&user.subject), ["zoe"]);
     for name in ["", "a/CN=admin", "a\nb", "localhost", "blobferry  ca", &"x".repeat(65)] {

@@ -6,7 +6,8 @@ use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair, 
 use rustls_pki_types::PrivatePkcs8KeyDer;
 
 use crate::certificate::Certificate;
-use crate::proxy::{self, ProxyInfo, Template};
+use crate::proxy::{self, Template};
+use crate::proxy_info::{self, ProxyInfo};
 use crate::{Credential, TrustStore};
 
 pub(super) const HOUR: Duration = Duration::from_hours(1);
@@ -72,7 +73,7 @@ pub(super) fn trusting(cas: &[&Ca]) -> TrustStore {
 
 pub(super) fn proxy_info(policy: &str, max_proxies_below: Option<u32>) -> (&'static str, Vec<u8>) {
     (
-        proxy::EXTENSION,
+        proxy_info::EXTENSION,
         ProxyInfo { critical: true, max_proxies_below, policy: policy.into(), has_rules: false }.to_der(),
     )
 }
@@ -83,7 +84,7 @@ pub(super) fn proxy_template<'a>(signer: &Credential, key: &'a [u8]) -> Template
         subject: proxy::extend_name(&signer.chain[0].subject.der, "7"),
         key,
         validity: [SystemTime::now() - HOUR, SystemTime::now() + HOUR],
-        critical_extensions: vec![proxy_info(proxy::INHERIT_ALL, None)],
+        critical_extensions: vec![proxy_info(proxy_info::INHERIT_ALL, None)],
     }
 }
 

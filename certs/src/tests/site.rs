@@ -107,7 +107,9 @@ fn a_ca_and_a_list_that_start_in_the_future_are_signed_again_with_the_same_key()
     let mut params = rcgen::CertificateParams::default();
     params.distinguished_name = rcgen::DistinguishedName::new();
     params.distinguished_name.push(rcgen::DnType::OrganizationName, "Blobferry");
-    params.distinguished_name.push(rcgen::DnType::OrganizationalUnitName, ca::unit_of(&root).unwrap());
+    params
+        .distinguished_name
+        .push(rcgen::DnType::OrganizationalUnitName, certificate::unit_of(&root).unwrap());
     params.distinguished_name.push(rcgen::DnType::CommonName, "Blobferry CA");
     (params.not_before, params.not_after) = (start, end);
     params.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Constrained(0));

@@ -1,12 +1,10 @@
-//! What a certificate's names entitle it to: host name checks and a CA's name constraints.
+//! A certificate's alternative names, and the name constraints with which a CA limits them.
 
 use std::net::IpAddr;
 
 use x509_parser::extensions::GeneralName;
 
-use crate::GsiError;
-use crate::certificate::Certificate;
-use crate::name::{Name, escape};
+use crate::name::Name;
 
 /// An alternative name, or the base of a name constraint.
 #[derive(Clone, Debug)]
@@ -49,7 +47,7 @@ impl AltName {
         })
     }
 
-    fn host(&self) -> Option<String> {
+    pub(crate) fn host(&self) -> Option<String> {
         match self {
             Self::Dns(name) => Some(name.clone()),
             Self::Ip(bytes) => (<[u8; 4]>::try_from(&bytes[..]).map(IpAddr::from))
@@ -68,9 +66,9 @@ pub(crate) struct NameConstraints {
 }
 
 impl NameConstraints {
-    pub(crate) fn allow(&self, certificate: &Certificate) -> bool {
-        let subject = AltName::Directory(certificate.subject.clone());
-        certificate.alt_names.iter().chain([&subject]).all(|name| self.allow_name(name))
+    pub(crate) fn allow(&self, subject: &Name, alt_names: &[AltName]) -> bool {
+        let subject = AltName::Directory(subject.clone());
+        alt_names.iter().chain([&subject]).all(|name| self.allow_name(name))
     }
 
     fn allow_name(&self, name: &AltName) -> bool {
@@ -81,37 +79,4 @@ impl NameConstraints {
         let permitted = self.permitted.iter().filter_map(|base| name.is_within(base)).max();
         permitted != Some(false) && !self.excluded.iter().any(|base| name.is_within(base) == Some(true))
     }
-}
-
-/// As Globus does: the alternative names decide if there are any, else a CN `name` or `host/name`.
-pub(crate) fn check_host(certificate: &Certificate, host: &str) -> Result<(), GsiError> {
-    let address = host.parse::<IpAddr>().ok();
-    let wanted = address.map_or_else(|| host.trim_end_matches('.').to_ascii_lowercase(), |ip| ip.to_string());
-    let mut names: Vec<(String, bool)> = (certificate.alt_names.iter())
-        .filter_map(|name| Some((name.host()?, matches!(name, AltName::Ip(_)))))
-        .collect();
-    if names.is_empty() {
-        let bare = |name: &String| name.strip_prefix("host/").unwrap_or(name).to_ascii_lowercase();
-        names.extend(certificate.subject.common_names.iter().map(|name| (bare(name), false)));
-    }
-    let matches = |(name, is_address): &(String, bool)| {
-        *is_address == address.is_some() && (*name == wanted || wildcard_matches(name, &wanted))
-    };
-    if certificate.usage.tls_server && names.iter().any(matches) {
-        return Ok(());
-    }
-    let names: Vec<_> = names.iter().map(|(name, _)| escape(name.as_bytes())).collect();
-    Err(GsiError::WrongHost {
-        host: escape(host.as_bytes()),
-        subject: certificate.subject.dn.clone(),
-        names: names.join(", "),
-    })
-}
-
-/// `*` stands for the whole first label, and never for a registered domain.
-fn wildcard_matches(pattern: &str, host: &str) -> bool {
-    let (Some(domain), Some((label, rest))) = (pattern.strip_prefix("*."), host.split_once('.')) else {
-        return false;
-    };
-    !label.is_empty() && domain == rest && domain.contains('.')
 }
