@@ -1,3 +1,5 @@
+mod arguments;
+mod combinators;
 mod options;
 mod parse;
 mod transfer;
@@ -12,7 +14,9 @@ use std::{
 use base64::prelude::*;
 pub use user::{Password, UserCommand};
 
-pub use self::transfer::{Request, Restart, RetrieveModule, StoreModule, StripeLayout};
+pub use self::arguments::{
+    DataAuth, Mode, Protection, Request, Restart, RetrieveModule, StoreModule, StripeLayout, TransferType,
+};
 use crate::{address, extension::Call, time};
 
 /// One line that a client sends. `parse` reads it and `Display` writes it, without the CRLF.
@@ -240,92 +244,6 @@ pub enum Command {
         length: Option<u64>,
         /// The file.
         path: String,
-    },
-}
-
-/// The argument of TYPE.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum TransferType {
-    /// Lines of text.
-    Ascii,
-    /// Bytes as they are.
-    #[default]
-    Image,
-}
-
-/// The argument of MODE.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Mode {
-    /// One connection, whose end is the end of the file.
-    #[default]
-    Stream,
-    /// MODE E: blocks with offsets, on any number of connections.
-    Extended,
-}
-
-/// The argument of DCAU.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum DataAuth {
-    /// `N`: data connections are not authenticated.
-    None,
-    /// `A`: both ends prove that they act for the user who logged in.
-    SameUser,
-}
-
-/// The argument of PROT.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Protection {
-    /// `C`: data travels as it is.
-    #[default]
-    Clear,
-    /// `S`: data cannot be changed. It is encrypted too, since TLS offers nothing less.
-    Safe,
-    /// `P`: data is encrypted.
-    Private,
-}
-
-/// Why a line is not a [`Command`].
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum CommandError {
-    /// The line is not text.
-    #[error("Commands must be UTF-8")]
-    NotUtf8,
-    /// The verb is not known.
-    #[error("Operation not supported: unknown command {0:?}")]
-    Unknown(String),
-    /// The standards have this verb, and it is not implemented.
-    #[error("Operation not supported: {0} is not implemented")]
-    Unimplemented(&'static str),
-    /// The Globus server has this command, and it cannot have its meaning here.
-    #[error("Operation not supported: {verb}: {reason}")]
-    Unsupported {
-        /// The command.
-        verb: &'static str,
-        /// Why not.
-        reason: &'static str,
-    },
-    /// The standards have this parameter, and it is not implemented. The verb's usage is given.
-    #[error("Operation not supported with that parameter; usage: {0}")]
-    Parameter(&'static str),
-    /// OPTS names a command that has no options here.
-    #[error("Operation not supported: unknown option {0:?}")]
-    UnknownOption(String),
-    /// EPRT names another address family than IPv4 and IPv6.
-    #[error("Network protocol not supported, use (1,2)")]
-    Family,
-    /// The arguments do not fit the verb, whose usage is given.
-    #[error("Invalid argument; usage: {0}")]
-    Usage(&'static str),
-    /// An argument of an extension is unknown, missing or malformed.
-    #[error("Invalid argument: {cause}; usage: {usage}")]
-    Argument {
-        /// What is wrong.
-        cause: String,
-        /// The verb and its keys.
-        usage: &'static str,
     },
 }
 

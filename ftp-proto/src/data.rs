@@ -7,6 +7,7 @@
 mod buffer;
 mod channels;
 mod connection;
+mod dial;
 mod in_use;
 mod listener;
 mod off_thread;
@@ -15,6 +16,7 @@ mod quic;
 mod receive;
 mod security;
 mod send;
+mod settings;
 #[cfg(test)]
 mod tests;
 
@@ -23,13 +25,14 @@ use std::{io, net::SocketAddr, time::Duration};
 use async_trait::async_trait;
 pub use buffer::BufferPool;
 use bytes::Bytes;
-pub use channels::{Channels, Direction, Settings};
+pub use channels::{Channels, Direction};
 pub use connection::{Connection, OverTcp};
 use futures::stream::BoxStream;
 pub use in_use::CLOSE_DELAY;
 pub use progress::Progress;
 pub use quic::{QuicPath, QuicPort};
 pub use security::{Gsi, Security, Unauthenticated};
+pub use settings::Settings;
 
 use crate::ProtocolError;
 

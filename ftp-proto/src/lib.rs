@@ -8,6 +8,7 @@
 pub mod address;
 pub mod block;
 mod command;
+mod command_error;
 pub mod data;
 pub mod delta;
 pub mod extension;
@@ -20,9 +21,10 @@ mod visible;
 
 pub use blobferry_dsi::records::ProtocolError;
 pub use command::{
-    Command, CommandError, DataAuth, Mode, Password, Protection, Request, Restart, RetrieveModule,
-    StoreModule, StripeLayout, TransferType, UserCommand,
+    Command, DataAuth, Mode, Password, Protection, Request, Restart, RetrieveModule, StoreModule,
+    StripeLayout, TransferType, UserCommand,
 };
+pub use command_error::CommandError;
 pub use line::{LineError, LineReader, printable};
 pub use marker::{PerfMarker, RangeMarker};
 pub use reply::{Reply, ReplyParser};

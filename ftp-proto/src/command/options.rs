@@ -12,7 +12,7 @@ use nom::{
 
 use super::{
     Command, StripeLayout,
-    parse::{Parsed, word},
+    combinators::{Parsed, word},
 };
 use crate::time;
 

@@ -1,6 +1,6 @@
 use base64::prelude::*;
 use nom::{
-    IResult, Parser,
+    Parser,
     branch::alt,
     bytes::complete::{tag, take, take_till, take_till1},
     character::complete::{char, hex_digit1, oct_digit1, one_of, space0, space1, u32, u64},
@@ -8,14 +8,18 @@ use nom::{
     sequence::{delimited, preceded, separated_pair, terminated},
 };
 
-use super::{Command, CommandError, DataAuth, Mode, Protection, TransferType, options, transfer};
+use super::{
+    Command, DataAuth, Mode, Protection, TransferType,
+    combinators::{Parsed, any_text, text, word},
+    options, transfer,
+};
 use crate::{
+    CommandError,
     address::{parse_extended, parse_host_port},
     extension::Call,
     time,
 };
 
-pub(super) type Parsed<'a, T = Command> = IResult<&'a str, T>;
 type Arguments = fn(&str) -> Parsed<'_>;
 
 /// Each command's usage, whose leading upper-case words are its verb, and the parser of its arguments.
@@ -246,21 +250,6 @@ fn refusal(line: &str, usage: &'static str) -> CommandError {
 fn verb(usage: &str) -> &str {
     let end = usage.find(|c: char| !(c.is_ascii_uppercase() || c.is_ascii_digit() || c == ' '));
     end.map_or(usage, |end| usage[..end].rsplit_once(' ').map_or(usage, |(verb, _)| verb))
-}
-
-/// Ignores ASCII case only. nom's `tag_no_case` folds Unicode, and can then cut inside a character.
-pub(super) fn word<'a>(
-    wanted: &str,
-) -> impl Parser<&'a str, Output = &'a str, Error = nom::error::Error<&'a str>> {
-    verify(take(wanted.len()), move |found: &str| found.eq_ignore_ascii_case(wanted))
-}
-
-fn any_text(input: &str) -> Parsed<'_, String> {
-    rest.map(String::from).parse(input)
-}
-
-pub(super) fn text(input: &str) -> Parsed<'_, String> {
-    verify(any_text, |text: &str| !text.is_empty()).parse(input)
 }
 
 fn token(input: &str) -> Parsed<'_, Vec<u8>> {

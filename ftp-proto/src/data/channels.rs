@@ -2,7 +2,6 @@ use std::{
     convert::Infallible,
     io,
     net::{IpAddr, SocketAddr},
-    ops::RangeInclusive,
     sync::Arc,
     time::Duration,
 };
@@ -10,43 +9,15 @@ use std::{
 use futures::{StreamExt, future::try_join_all, stream};
 
 use super::{
-    BufferPool, ChannelError, Connection, Progress, QuicPath, Security, Sink, Source, TransferError,
+    ChannelError, Connection, Progress, QuicPath, Security, Settings, Sink, Source, TransferError,
     Unauthenticated,
-    connection::{Dialer, connect},
+    dial::{Dialer, connect},
     in_use::InUse,
     listener::Listener,
     receive::{Arrivals, Receiver},
     send::Sender,
 };
-use crate::{Mode, delta::Link};
-
-/// The limits of data channels. Clones share the buffers.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Settings {
-    /// Where receive buffers come from.
-    pub buffers: BufferPool,
-    /// A transfer fails when the peer moves no byte for this long.
-    pub stall_timeout: Duration,
-    /// The most connections of one transfer; at least 1.
-    pub max_streams: usize,
-    /// The ports to listen on; `None` takes any free one.
-    pub ports: Option<RangeInclusive<u16>>,
-    /// The size of the TCP buffers; `None` leaves it to the kernel's autotuning.
-    pub socket_buffer: Option<u32>,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            buffers: BufferPool::new(24),
-            stall_timeout: Duration::from_secs(120),
-            max_streams: 64,
-            ports: None,
-            socket_buffer: None,
-        }
-    }
-}
+use crate::Mode;
 
 /// Which way the data flows, seen from this end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,6 +69,10 @@ impl Channels {
             is_pipelined: false,
             direction: None,
         }
+    }
+
+    pub(crate) fn stall_timeout(&self) -> Duration {
+        self.settings.stall_timeout
     }
 
     /// The transfer mode.
@@ -287,14 +262,6 @@ impl Channels {
         Ok(())
     }
 
-    /// Opens one connection, as stream mode does, for frames in both directions. `first` is the
-    /// direction of the first frame.
-    pub async fn link(&mut self, first: Direction, progress: &Progress) -> Result<Link, ChannelError> {
-        let connection = self.single_connection(first).await?;
-        progress.count_stream();
-        Ok(Link::new(connection, self.settings.stall_timeout, progress.clone()))
-    }
-
     /// Keeps only the cached connections that are open and serve `direction`.
     pub(super) fn begin(&mut self, direction: Direction) -> Result<(), ChannelError> {
         self.check(direction)?;
@@ -329,7 +296,10 @@ impl Channels {
         tcp.chain(self.quic().cloned().map(Dialer::Quic)).collect()
     }
 
-    async fn single_connection(&mut self, direction: Direction) -> Result<Box<dyn Connection>, ChannelError> {
+    pub(crate) async fn single_connection(
+        &mut self,
+        direction: Direction,
+    ) -> Result<Box<dyn Connection>, ChannelError> {
         let timeout = self.settings.stall_timeout;
         if let Some(path) = self.quic() {
             let stream =

@@ -24,7 +24,7 @@ use tokio::{
 
 use super::{
     ChannelError, Connection, Security, Settings,
-    connection::{establish, size_buffers, socket_for},
+    dial::{establish, size_buffers, socket_for},
 };
 
 /// How much longer than the grace of a refused peer the port waits for handshakes that are under way.

@@ -38,7 +38,7 @@ impl Progress {
         self.0.streams.load(Relaxed)
     }
 
-    pub(super) fn count_stream(&self) {
+    pub(crate) fn count_stream(&self) {
         self.0.streams.fetch_add(1, Relaxed);
     }
 

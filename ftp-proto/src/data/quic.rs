@@ -6,13 +6,15 @@ mod stream;
 mod transport;
 
 use std::{
+    collections::HashMap,
     io,
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
-    sync::Arc,
+    sync::{Arc, Weak},
     time::Duration,
 };
 
 use blobferry_certs::{CertificateDer, DataSecurity};
+use parking_lot::Mutex;
 pub use port::QuicPort;
 use quinn::{ClientConfig, crypto::rustls::QuicClientConfig};
 use stream::Stream;
@@ -27,7 +29,7 @@ pub struct QuicPath(Arc<Ends>);
 struct Ends {
     connection: SetOnce<quinn::Connection>,
     /// Keeps a listening end's name known to its port.
-    _place: Option<port::Place>,
+    _place: Option<Place>,
 }
 
 impl QuicPath {
@@ -65,6 +67,20 @@ impl QuicPath {
     pub(super) async fn accept(&self) -> Result<Box<dyn Connection>, ChannelError> {
         let connection = self.0.connection.wait().await;
         Ok(Stream::boxed(connection, connection.accept_bi().await.map_err(io::Error::from)?))
+    }
+}
+
+type Names = Arc<Mutex<HashMap<String, (DataSecurity, Weak<Ends>)>>>;
+
+/// Frees a name.
+struct Place {
+    names: Names,
+    name: String,
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        self.names.lock().remove(&self.name);
     }
 }
 

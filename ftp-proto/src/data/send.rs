@@ -8,7 +8,7 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream::Fuse};
 use tokio::{io::AsyncWriteExt, sync::Mutex, task::JoinSet};
 
-use super::{ChannelError, Connection, Progress, Source, TransferError, connection::Dialer, in_use::InUse};
+use super::{ChannelError, Connection, Progress, Source, TransferError, dial::Dialer, in_use::InUse};
 use crate::block::Header;
 
 /// The sending end of one transfer.

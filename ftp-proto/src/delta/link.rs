@@ -4,7 +4,7 @@ use bytes::{BufMut, Bytes};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::{HEADER_LEN, frame_len};
-use crate::data::{ChannelError, Connection, Progress};
+use crate::data::{ChannelError, Channels, Connection, Direction, Progress};
 
 /// The most bytes that one wait for the peer covers.
 const STEP: usize = 256 << 10;
@@ -16,8 +16,18 @@ pub struct Link {
     progress: Progress,
 }
 
+impl Channels {
+    /// Opens one connection, as stream mode does, for frames in both directions. `first` is the
+    /// direction of the first frame.
+    pub async fn link(&mut self, first: Direction, progress: &Progress) -> Result<Link, ChannelError> {
+        let connection = self.single_connection(first).await?;
+        progress.count_stream();
+        Ok(Link::new(connection, self.stall_timeout(), progress.clone()))
+    }
+}
+
 impl Link {
-    pub(crate) fn new(connection: Box<dyn Connection>, timeout: Duration, progress: Progress) -> Self {
+    fn new(connection: Box<dyn Connection>, timeout: Duration, progress: Progress) -> Self {
         Self { connection, timeout, progress }
     }
 

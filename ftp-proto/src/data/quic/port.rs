@@ -1,16 +1,9 @@
 //! A server's one UDP port. Each session that listens on it has a name, which its peer gives as
 //! the TLS server name.
 
-use std::{
-    collections::HashMap,
-    io,
-    net::SocketAddr,
-    sync::{Arc, Weak},
-    time::Duration,
-};
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use blobferry_certs::DataSecurity;
-use parking_lot::Mutex;
 use quinn::{
     Endpoint, Incoming, ServerConfig,
     crypto::rustls::{HandshakeData, QuicServerConfig},
@@ -18,15 +11,13 @@ use quinn::{
 use tokio::{sync::SetOnce, task::JoinSet};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Ends, QuicPath, check_peer, transport};
+use super::{Ends, Names, Place, QuicPath, check_peer, transport};
 
 /// The sessions that may use the port at one time.
 const MAX_PATHS: usize = 64;
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 /// The windows of later connections shrink, so that all together stay within a few times this.
 const SHARED_WINDOW: u32 = 2 * transport::WINDOW;
-
-type Names = Arc<Mutex<HashMap<String, (DataSecurity, Weak<Ends>)>>>;
 
 /// Accepts connections for as long as it lives.
 pub struct QuicPort {
@@ -71,18 +62,6 @@ impl QuicPort {
         let ends = Arc::new(Ends { connection: SetOnce::new(), _place: Some(place) });
         names.insert(name.clone(), (security, Arc::downgrade(&ends)));
         Ok((name, QuicPath(ends)))
-    }
-}
-
-/// Frees a name.
-pub(super) struct Place {
-    names: Names,
-    name: String,
-}
-
-impl Drop for Place {
-    fn drop(&mut self) {
-        self.names.lock().remove(&self.name);
     }
 }
 
