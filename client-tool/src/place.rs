@@ -3,6 +3,7 @@ use std::fmt;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::PathBuf;
 
+use crate::descriptor::descriptor;
 use crate::{Error, Result, Url, url};
 
 /// One end of a copy.
@@ -39,7 +40,7 @@ impl Place {
     /// It blocks while it reads the links.
     pub fn is_standard_output(&self) -> bool {
         match self {
-            Self::Local(path) => crate::local::descriptor(path) == Some(1),
+            Self::Local(path) => descriptor(path) == Some(1),
             _ => *self == Self::Stdio,
         }
     }

@@ -11,7 +11,6 @@ use crate::held::{Held, short};
 use crate::local::{Incoming, Links, Outgoing, Output, blocking, is_stream};
 use crate::progress::Meter;
 use crate::session::Target;
-use crate::write::version_in;
 use crate::{Client, Entry, EntryKind, Error, ErrorKind, Place, Progress, Result};
 
 /// What a copy has done.
@@ -167,4 +166,15 @@ pub(crate) fn file_size(entry: &Entry) -> Result<u64> {
         EntryKind::Directory => Err(Error::invalid("is a directory")),
         EntryKind::Other => Err(Error::invalid("not a regular file")),
     }
+}
+
+/// The version that the last reply to an upload names.
+pub(crate) fn version_in(reply: &Reply) -> Option<u64> {
+    reply.text().split_once("stored as version ")?.1.split('.').next()?.parse().ok()
+}
+
+pub(crate) fn stored_version(path: &str, reply: &Reply) -> Result<u64> {
+    version_in(reply).ok_or_else(|| {
+        Error::new(ErrorKind::Other, format!("{path}: the server's {:?} names no version", reply.text()))
+    })
 }

@@ -2,7 +2,6 @@
 
 use std::path::Path;
 
-use blobferry_ftp_proto::Reply;
 use blobferry_ftp_proto::data::Source;
 use blobferry_ftp_proto::extension::{Call, Verb};
 use bytes::Bytes;
@@ -11,7 +10,9 @@ use futures::{StreamExt, stream};
 use crate::held::Held;
 use crate::local::{BLOCK, Outgoing};
 use crate::session::Target;
-use crate::{Client, Error, ErrorKind, Progress, Result, copier};
+use crate::standard_input::standard_input;
+use crate::transfer::stored_version;
+use crate::{Client, Error, Progress, Result};
 
 /// What a new version is published with.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -118,7 +119,7 @@ impl Client {
         terms: &Terms,
         progress: &Progress,
     ) -> Result<u64> {
-        self.write_source(copier::standard_input(size)?, size, position.call(remote, terms), progress).await
+        self.write_source(standard_input(size)?, size, position.call(remote, terms), progress).await
     }
 
     async fn write_source(
@@ -133,15 +134,4 @@ impl Client {
         let target = Target { path: &path, patch_at: None, call: Some(call), size, held: &Held::default() };
         stored_version(&path, &self.store(&target, source, &progress.meter()).await?)
     }
-}
-
-/// The version that the last reply to an upload names.
-pub(crate) fn version_in(reply: &Reply) -> Option<u64> {
-    reply.text().split_once("stored as version ")?.1.split('.').next()?.parse().ok()
-}
-
-pub(crate) fn stored_version(path: &str, reply: &Reply) -> Result<u64> {
-    version_in(reply).ok_or_else(|| {
-        Error::new(ErrorKind::Other, format!("{path}: the server's {:?} names no version", reply.text()))
-    })
 }

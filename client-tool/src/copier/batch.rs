@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use bytes::Bytes;
 use futures::{StreamExt, stream};
 
-use super::plan::Job;
+use super::job::Job;
 use crate::held::Held;
 use crate::local::{BLOCK, Incoming, Links, Outgoing, blocking};
 use crate::{Copier, Place, Progress, Result, Summary, Terms, Url};

@@ -5,7 +5,8 @@ use std::fs;
 use std::hash::{BuildHasher, RandomState};
 use std::path::{Path, PathBuf};
 
-use super::plan::{Job, Plan, Step};
+use super::job::Job;
+use super::plan::{Plan, Step};
 use crate::local::{Links, blocking};
 use crate::{Copier, Error, Place, Result, Url};
 

@@ -3,9 +3,10 @@
 use std::ops::Range;
 
 use super::compare::Side;
-use super::ends::{Facts, Node};
+use super::ends::Node;
+use super::facts::Facts;
+use super::job::Job;
 use super::journal::Journal;
-use super::plan::Job;
 use super::retry::Backoff;
 use super::route::Route;
 use crate::held::Held;
@@ -275,8 +276,4 @@ pub(super) fn check_failure(error: Error, to: &Place, version: Option<u64>) -> E
         }
         _ => error.about(to),
     }
-}
-
-pub(super) fn changed(source: &Place) -> Error {
-    Error::new(ErrorKind::Incomplete, format!("{source} changed while it was being read"))
 }

@@ -3,8 +3,11 @@
 mod batch;
 mod collisions;
 mod compare;
+mod copy;
 mod ends;
+mod facts;
 mod file;
+mod job;
 mod journal;
 mod plan;
 mod pool;
@@ -18,16 +21,13 @@ mod synced;
 mod walk;
 
 use std::fmt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use self::plan::Plan;
 use self::pool::Pool;
-pub(crate) use self::stdio::standard_input;
 use self::synced::Synced;
-use crate::local::blocking;
 use crate::pace::Pace;
-use crate::pairs::{List, Slice};
-use crate::{Error, Options, Pair, Place, Progress, Result, Summary, Terms, Url};
+use crate::pairs::Slice;
+use crate::{Options, Terms, Url};
 
 /// How a sync tells that a file of the same length is unchanged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,7 +72,7 @@ pub struct Copier {
 
 impl Copier {
     /// The most files that move at a time.
-    pub const MAX_CONCURRENCY: usize = 64;
+    pub const MAX_CONCURRENCY: usize = pool::MAX_CONCURRENCY;
 
     /// Copies four files at a time, and retries five times.
     pub fn new(options: Options) -> Self {
@@ -158,50 +158,6 @@ impl Copier {
     /// Every copy removes the records that are seven days old, with their downloads.
     pub fn state_folder(self, folder: impl Into<PathBuf>) -> Self {
         Self { state_folder: Some(folder.into()), ..self }
-    }
-
-    /// Copies each source to exactly its destination; see [`resolve`](Self::resolve).
-    ///
-    /// After a failure no further file is begun, and the first error is returned.
-    pub async fn copy(&self, pairs: &[Pair], progress: &Progress) -> Result<Summary> {
-        pairs.iter().try_for_each(|pair| self.check(pair))?;
-        let mut plan = Plan::new();
-        for pair in pairs {
-            self.plan(pair.clone(), &mut plan).await?;
-        }
-        if pairs.len() > 1 {
-            self.refuse_shared_destinations(&plan).await?;
-        }
-        self.run(plan, progress).await
-    }
-
-    /// [Resolves](Self::resolve) and copies the pairs in a [list](Pair::read_list). It holds the list's
-    /// text in memory, and the plan of a long one in a temporary file.
-    pub async fn copy_list(&self, path: &Path, progress: &Progress) -> Result<Summary> {
-        let (list, mut plan) = (List::read(path).await?, Plan::new());
-        // Lists often send one file after another into the same folder.
-        let mut last_folder = None;
-        for pair in list.pairs() {
-            let pair = pair?;
-            self.check(&pair)?;
-            if let to @ Place::Local(_) = pair.to.clone()
-                && blocking(path, move |_| Ok(to.is_standard_output())).await?
-            {
-                return Err(Error::invalid(format!(
-                    "a list cannot use standard output, which {} is",
-                    pair.to
-                )));
-            }
-            let is_to_folder = last_folder.as_ref() == Some(&pair.to) || self.is_folder(&pair.to).await?;
-            last_folder = is_to_folder.then(|| pair.to.clone());
-            self.plan(self.resolve_checked(pair, is_to_folder).await?, &mut plan).await?;
-        }
-        drop(list);
-        if plan.len() == 0 {
-            self.notice("the list holds no pairs");
-        }
-        self.refuse_shared_destinations(&plan).await?;
-        self.run(plan, progress).await
     }
 
     fn notice(&self, text: impl fmt::Display) {

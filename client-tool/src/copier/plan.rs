@@ -1,57 +1,18 @@
 //! From pairs to the files and folders that they stand for. Nothing is written until all are known.
 
-use std::ops::Range;
 use std::{fs, io};
 
 use serde::{Deserialize, Serialize};
 
-use super::ends::{Facts, Node};
+use super::ends::Node;
+use super::facts::Facts;
+use super::job::Job;
 use super::retry::Backoff;
 use super::spool::{self, Spool};
 use super::walk::{Found, LocalWalk};
 use crate::local::{Links, blocking, is_stream};
-use crate::pairs::Slice;
 use crate::tree::Walk;
 use crate::{Copier, Error, ErrorKind, Pair, Place, Result, Url, url};
-
-/// One file to copy.
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Job {
-    #[serde(with = "spool::place")]
-    pub(super) from: Place,
-    #[serde(with = "spool::place")]
-    pub(super) to: Place,
-    pub(super) size: u64,
-    pub(super) slice: Option<Slice>,
-    /// What a server has said of the source; it saves the first attempt a question.
-    pub(super) known: Option<Facts>,
-    pub(super) links: Links,
-    /// Whether the destination is standard output, a pipe or the like.
-    pub(super) is_to_stream: bool,
-}
-
-impl Job {
-    /// A whole file of a tree.
-    fn below(from: Place, to: Place, size: u64, known: Option<Facts>) -> Step {
-        let job = Self { from, to, size, slice: None, known, links: Links::Replace, is_to_stream: false };
-        Step::File(job.into())
-    }
-
-    /// What to copy of a source of `size` bytes.
-    pub(super) fn range_of(&self, size: u64) -> Result<Range<u64>> {
-        let Slice { offset, length, .. } = self.slice.unwrap_or_default();
-        match length.map_or(Some(size), |length| offset.checked_add(length)) {
-            Some(end) if offset <= end && end <= size => Ok(offset..end),
-            _ => Err(Error::invalid(format!("the range reaches beyond the end of the source, {size} bytes"))
-                .about(&self.from)),
-        }
-    }
-
-    /// Whether it is a range from a list. Several such may go into one file.
-    pub(super) fn is_listed_range(&self) -> bool {
-        self.slice.is_some_and(|slice| slice.keeps_offset)
-    }
-}
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) enum Step {
@@ -69,6 +30,14 @@ impl Step {
 }
 
 pub(super) type Plan = Spool<Step>;
+
+impl Job {
+    /// A whole file of a tree.
+    fn below(from: Place, to: Place, size: u64, known: Option<Facts>) -> Step {
+        let job = Self { from, to, size, slice: None, known, links: Links::Replace, is_to_stream: false };
+        Step::File(job.into())
+    }
+}
 
 impl Copier {
     /// Adds what a pair stands for that has passed [`check`](Self::check).

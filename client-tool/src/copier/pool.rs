@@ -2,10 +2,12 @@ use std::ops::{Deref, DerefMut};
 
 use parking_lot::Mutex;
 
-use crate::{Client, Copier, Options, Url};
+use crate::{Client, Options, Url};
 
+/// The most files that a copier moves at a time.
+pub(super) const MAX_CONCURRENCY: usize = 64;
 /// Enough for both ends of every concurrent file. Beyond it, the longest idle login ends.
-const MAX_IDLE: usize = 2 * Copier::MAX_CONCURRENCY;
+const MAX_IDLE: usize = 2 * MAX_CONCURRENCY;
 
 /// Logins that wait for their next use.
 pub(super) struct Pool {

@@ -4,15 +4,13 @@ use std::ops::Range;
 
 use blobferry_ftp_proto::delta::{MAX_OPEN_BATCHES, SPAN};
 
-use super::file::changed;
-use super::plan::Job;
+use super::job::Job;
 use crate::delta::Destination;
 use crate::held::Held;
 use crate::local::{BLOCK, Incoming, Outgoing};
 use crate::progress::Meter;
 use crate::session::Target;
-use crate::transfer::Origin;
-use crate::write::version_in;
+use crate::transfer::{Origin, version_in};
 use crate::{Client, Copier, Error, ErrorKind, Place, Position, Result, Terms, Url, url};
 
 /// One attempt to move what `held` lacks of `range`.
@@ -125,4 +123,8 @@ impl Copier {
         let call = (self.terms != Terms::default()).then(|| position.call(path, &self.terms));
         Target { path, patch_at, call, size, held }
     }
+}
+
+pub(super) fn changed(source: &Place) -> Error {
+    Error::new(ErrorKind::Incomplete, format!("{source} changed while it was being read"))
 }

@@ -2,7 +2,8 @@
 
 use parking_lot::Mutex;
 
-use super::plan::{Job, Plan, Step};
+use super::job::Job;
+use super::plan::{Plan, Step};
 use super::spool::Spool;
 use crate::{Copier, Place, Progress, Result, Summary};
 

@@ -10,8 +10,8 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard};
 
-use super::ends::Facts;
-use super::plan::Job;
+use super::facts::Facts;
+use super::job::Job;
 use crate::local::{blocking, save_json};
 use crate::{Result, digest};
 

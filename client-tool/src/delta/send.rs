@@ -9,7 +9,8 @@ use futures::{StreamExt, TryStreamExt};
 
 use crate::held::Held;
 use crate::session::Target;
-use crate::{Client, Error, Part, Result, Terms, write};
+use crate::transfer::stored_version;
+use crate::{Client, Error, Part, Result, Terms};
 
 /// Where a delta goes.
 pub(crate) struct Destination<'a> {
@@ -62,7 +63,7 @@ impl Client {
             frames.enumerate().map(|(slot, frame)| Ok((slot as u64 * BATCH_SLOT, vec![frame?]))).boxed();
         let target = Target { path: to.path, patch_at: None, call: Some(call), size: None, held: to.held };
         let reply = self.store_counted(&target, blocks, &sent).await?;
-        write::stored_version(to.path, &reply)
+        stored_version(to.path, &reply)
     }
 }
 

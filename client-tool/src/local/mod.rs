@@ -18,7 +18,7 @@ use std::path::Path;
 pub(crate) use incoming::Incoming;
 pub(crate) use lookalike::refuse_lookalike;
 pub(crate) use outgoing::{BLOCK, Outgoing};
-pub(crate) use output::{Output, descriptor, is_stream};
+pub(crate) use output::{Output, is_stream};
 pub(crate) use spans::{Piece, workers};
 pub(crate) use staged::Links;
 pub(crate) use writer::Writer;

@@ -19,10 +19,9 @@ use rustix::process::{PidfdFlags, PidfdGetfdFlags, getpid, pidfd_getfd, pidfd_op
 
 use super::staged::Staged;
 use super::{Links, blocking};
+use crate::descriptor::descriptor;
 use crate::{Error, Place, Result};
 
-/// As many as Linux follows.
-const MAX_LINKS: usize = 40;
 /// How long a named pipe may be without a reader.
 const READER_WAIT: Duration = Duration::from_secs(2);
 
@@ -95,19 +94,6 @@ fn append(mut file: &File, length: &AtomicU64, data: &[u8]) -> io::Result<()> {
 pub(crate) fn is_stream(path: &Path) -> bool {
     let kind = fs::metadata(path).map(|found| found.file_type());
     kind.is_ok_and(|kind| kind.is_fifo() || kind.is_char_device() || descriptor(path).is_some())
-}
-
-/// The descriptor of this process that `path` leads to, as `/dev/stdout` leads to 1. Blocks.
-pub(crate) fn descriptor(path: &Path) -> Option<u32> {
-    let mut path = std::path::absolute(path).ok()?;
-    for _ in 0..MAX_LINKS {
-        let (target, folder) = (fs::read_link(&path).ok()?, fs::canonicalize(path.parent()?).ok()?);
-        if folder == fs::canonicalize("/proc/self/fd").ok()? {
-            return path.file_name()?.to_str()?.parse().ok();
-        }
-        path = folder.join(target);
-    }
-    None
 }
 
 /// The mode of a descriptor's link shows how it was opened.

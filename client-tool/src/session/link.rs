@@ -5,7 +5,8 @@ use blobferry_ftp_proto::delta::{Answer, Link, MAX_FRAME_LEN, Question};
 use blobferry_ftp_proto::extension::{Call, Verb};
 use blobferry_ftp_proto::{Command, Mode};
 
-use super::{EXPLANATION_WAIT, Session, explain};
+use super::Session;
+use super::transfer::{EXPLANATION_WAIT, explain};
 use crate::Result;
 
 impl Session {

@@ -6,34 +6,16 @@ use blobferry_ftp_proto::extension::{Call, Verb};
 use bytes::Bytes;
 use futures::{StreamExt, stream};
 
-use super::{EXPLANATION_WAIT, Session};
-use crate::{Client, Error, ErrorKind, Result};
-
-impl Client {
-    /// Only such a server promises that the data of a refused upload cannot reach the next one.
-    pub(crate) async fn offers_pipeline(&mut self) -> bool {
-        match self.session().await {
-            Ok(session) => session.require(Verb::Pipeline).await.is_ok(),
-            Err(_) => false,
-        }
-    }
-
-    /// Gives the length of each file that the server has acknowledged, as far as it has answered.
-    pub(crate) async fn store_all(&mut self, mut files: Vec<(&str, Bytes)>) -> Vec<Option<u64>> {
-        files.truncate(files.iter().take_while(|(path, _)| !path.contains(['\r', '\n', '\0'])).count());
-        let mut stored = Vec::new();
-        if let Ok(mut session) = self.take_session().await
-            && session.store_all(&files, &mut stored).await.is_ok()
-            && !stored.contains(&None)
-        {
-            self.keep(session);
-        }
-        stored
-    }
-}
+use super::Session;
+use super::transfer::EXPLANATION_WAIT;
+use crate::{Error, ErrorKind, Result};
 
 impl Session {
-    async fn store_all(&mut self, files: &[(&str, Bytes)], stored: &mut Vec<Option<u64>>) -> Result<()> {
+    pub(crate) async fn store_all(
+        &mut self,
+        files: &[(&str, Bytes)],
+        stored: &mut Vec<Option<u64>>,
+    ) -> Result<()> {
         self.prepare_to_send(1, false).await?;
         self.control.send(Command::Extension(Call::new(Verb::Pipeline))).await?;
         for (path, content) in files {
