@@ -1,4 +1,4 @@
-//! Acting on a state folder: through the socket of the mirror that runs on it, or else directly.
+//! The socket in a state folder, on which its running mirror takes commit requests from other processes.
 
 use std::fs::{self, File};
 use std::io;
@@ -8,23 +8,22 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use blobferry_client::{Error, ErrorKind, Options, Result, Url};
+use blobferry_client::{Error, ErrorKind, Result, Url};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{UnixListener, UnixStream};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{sleep, timeout};
 
-use crate::disk::{At, blocking};
+use crate::disk::At;
 use crate::mirror::Core;
-use crate::overlay::Overlay;
-use crate::state::{Folder, SOCKET, State};
-use crate::{Cache, Commit, Committed, Mirror, Remote, Settings, pin};
+use crate::state::SOCKET;
+use crate::{Commit, Committed};
 
 const MAX_MESSAGE: u64 = 64 << 10;
 /// For a request to arrive, and for a mirror that is starting or stopping to finish that.
-const WAIT: Duration = Duration::from_secs(30);
-const PAUSE: Duration = Duration::from_millis(100);
+pub(crate) const WAIT: Duration = Duration::from_secs(30);
+pub(crate) const PAUSE: Duration = Duration::from_millis(100);
 
 /// One JSON value each way, ended by the end of the stream.
 #[derive(Serialize, Deserialize)]
@@ -41,7 +40,7 @@ enum Answer {
 }
 
 /// A socket's address holds about 100 bytes, so it is reached through its open folder.
-fn short_path(folder: &File) -> PathBuf {
+pub(crate) fn short_path(folder: &File) -> PathBuf {
     format!("/proc/self/fd/{}/{SOCKET}", folder.as_raw_fd()).into()
 }
 
@@ -92,7 +91,7 @@ async fn receive<T: DeserializeOwned>(stream: &mut UnixStream) -> io::Result<T> 
     Ok(serde_json::from_slice(&bytes)?)
 }
 
-async fn ask(mut stream: UnixStream, commit: &Commit) -> Result<Committed> {
+pub(crate) async fn ask(mut stream: UnixStream, commit: &Commit) -> Result<Committed> {
     let request =
         Request::Commit { to: commit.to.as_ref().map(Url::to_string), message: commit.message.clone() };
     let answer = async {
@@ -107,68 +106,4 @@ async fn ask(mut stream: UnixStream, commit: &Commit) -> Result<Committed> {
             Err(Error::new(ErrorKind::Incomplete, message))
         }
     }
-}
-
-/// Like [`Mirror::commit`], for the mirror whose state is in `folder`, whether it runs or not.
-/// `login`, as for [`Remote::new`], is used only if it does not.
-pub async fn commit(
-    folder: &Path,
-    commit: &Commit,
-    login: impl Fn() -> Result<Options> + Send + Sync + 'static,
-) -> Result<Committed> {
-    let path = folder.to_owned();
-    let (state, opened) =
-        blocking(move || Ok((State::require(&path)?, File::open(&path).at(&path)?))).await?;
-    let url: Url = state.origin.parse()?;
-    let remote = Remote::new(&url, login, Remote::DEFAULT_PATIENCE);
-    let deadline = Instant::now() + WAIT;
-    loop {
-        if let Ok(stream) = UnixStream::connect(short_path(&opened)).await {
-            return ask(stream, commit).await;
-        }
-        let (cache, limit) = (state.cache.clone(), state.cache_limit);
-        let settings = Settings::new(url.clone(), blocking(move || Cache::open(&cache, limit)).await?);
-        match Mirror::open_quietly(remote.clone(), &settings.state(folder)).await {
-            Ok(mirror) => {
-                let committed = mirror.commit(commit).await;
-                let closed = mirror.close().await;
-                return committed.and_then(|committed| closed.map(|()| committed));
-            }
-            Err(error) if error.kind() == ErrorKind::AlreadyExists && Instant::now() < deadline => {
-                sleep(PAUSE).await;
-            }
-            Err(error) => return Err(error),
-        }
-    }
-}
-
-/// Releases the pin of the stopped mirror whose state is in `folder`, and deletes the state.
-///
-/// Without `force` it refuses if that would lose changes, or if the pin cannot be released.
-pub async fn discard(
-    folder: &Path,
-    force: bool,
-    login: impl Fn() -> Result<Options> + Send + Sync + 'static,
-) -> Result<()> {
-    let path = folder.to_owned();
-    let (folder, state) = blocking(move || {
-        State::require(&path)?;
-        let (folder, state) = (Folder::lock(&path)?, State::require(&path)?);
-        if !force {
-            let overlay = Overlay::open(&path, &state.layers).at(&path)?;
-            if !overlay.is_empty() || overlay.size() != state.base.size {
-                let message =
-                    format!("{} has changes; commit them, or force their loss (--force)", path.display());
-                return Err(Error::new(ErrorKind::Invalid, message));
-            }
-        }
-        Ok((folder, state))
-    })
-    .await?;
-    let remote = Remote::new(&state.base.url.parse()?, login, Duration::ZERO);
-    match pin::release(&remote, &state.base, &state.holder).await {
-        Err(error) if force => tracing::warn!(%error, "cannot release the pin; it is left to expire"),
-        released => released?,
-    }
-    blocking(move || folder.remove()).await
 }

@@ -14,11 +14,11 @@ use crate::base::{Base, Supply};
 use crate::disk::{At, blocking};
 use crate::extents::{self, Extent};
 use crate::overlay::{self, Layer, Overlay, Source};
+use crate::pin;
 use crate::prefetch::{Recording, Streams};
-use crate::state::{Folder, State};
+use crate::size::require_possible;
+use crate::state::{Anchor, Folder, State};
 
-/// File offsets are signed, and ranges are rounded up.
-pub(crate) const MAX_SIZE: u64 = 1 << 62;
 const LONGEST_READ: usize = 1 << 30;
 
 /// One version of an image, with the local changes to it. Clones are handles to the same mirror.
@@ -143,12 +143,13 @@ impl Mirror {
     }
 }
 
-pub(crate) fn require_possible(size: u64) -> Result<()> {
-    let refusal = || Error::new(ErrorKind::Invalid, format!("an image is limited to {MAX_SIZE} bytes"));
-    (size <= MAX_SIZE).then_some(()).ok_or_else(refusal)
-}
-
 impl Core {
+    pub(crate) async fn release(&self, anchor: &Anchor) {
+        if let Err(error) = pin::release(&self.supply.remote, anchor, &self.holder).await {
+            tracing::warn!(%error, url = anchor.url, "cannot release a pin; it is left to expire");
+        }
+    }
+
     pub(crate) fn base(&self) -> Arc<Base> {
         self.base.lock().clone()
     }

@@ -13,10 +13,11 @@ use tokio_util::task::TaskTracker;
 
 use crate::base::{Base, Supply};
 use crate::disk::{At, blocking};
-use crate::mirror::{Core, Local, require_possible};
+use crate::mirror::{Core, Local};
 use crate::overlay::Overlay;
 use crate::pin::{self, Lease};
 use crate::prefetch::{Recording, hinted};
+use crate::size::require_possible;
 use crate::state::{Anchor, Folder, State};
 use crate::{Cache, Mirror, Remote, control};
 
@@ -246,12 +247,6 @@ impl Core {
         self.tasks.close();
         self.tasks.wait().await;
         _ = timeout(FAREWELL, self.supply.remote.stop_reading()).await;
-    }
-
-    pub(crate) async fn release(&self, anchor: &Anchor) {
-        if let Err(error) = pin::release(&self.supply.remote, anchor, &self.holder).await {
-            tracing::warn!(%error, url = anchor.url, "cannot release a pin; it is left to expire");
-        }
     }
 
     async fn keep_pinned(self: Arc<Self>) {

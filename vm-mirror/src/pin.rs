@@ -5,7 +5,7 @@ use std::time::Duration;
 use blobferry_client::{Entry, Error, ErrorKind, Result, Url};
 
 use crate::Remote;
-use crate::mirror::require_possible;
+use crate::size::require_possible;
 use crate::state::Anchor;
 
 pub(crate) const RENEW_EVERY: Duration = Duration::from_mins(15);

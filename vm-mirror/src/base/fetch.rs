@@ -1,6 +1,6 @@
 //! Getting chunks from the server, each once however many reads want it.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -8,14 +8,10 @@ use blobferry_chunker::ChunkId;
 use blobferry_client::{Error, ErrorKind, Result};
 use bytes::Bytes;
 use futures::FutureExt;
-use futures::future::{BoxFuture, Shared};
 use rangemap::RangeSet;
 
-use super::{Base, Chunk};
+use super::{Base, Chunk, Flight, Verified};
 use crate::disk::{blocking, interrupted};
-
-type Verified = HashMap<ChunkId, Bytes>;
-pub(super) type Flight = Shared<BoxFuture<'static, Result<Arc<Verified>>>>;
 
 impl Base {
     /// The verified bytes of `chunks`, which are a few MiB at most.

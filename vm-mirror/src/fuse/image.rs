@@ -6,7 +6,7 @@ use bytes::Bytes;
 use fuser::Errno;
 use parking_lot::Mutex;
 
-use super::data_errno;
+use super::errors::data_errno;
 use crate::Mirror;
 
 pub(super) struct Image {

@@ -1,10 +1,12 @@
 //! Offers a folder of a repository as a file system. Each file is a [`Mirror`](crate::Mirror).
 
+mod errors;
 mod image;
 mod inodes;
 mod operations;
 mod states;
 mod tree;
+mod volume;
 
 use std::{
     io,
@@ -13,42 +15,16 @@ use std::{
     sync::Arc,
 };
 
-use blobferry_client::{Error, ErrorKind, Result, Url};
-use fuser::{BackgroundSession, Config, Errno, MountOption};
+use blobferry_client::{Error, ErrorKind, Result};
+use fuser::{BackgroundSession, Config, MountOption};
 use tokio::task::spawn_blocking;
 use tokio_util::sync::CancellationToken;
 
 pub use self::states::states;
-use self::{operations::Operations, states::States, tree::Tree};
-use crate::{Cache, Remote};
-
-/// What to mount.
-pub struct Volume {
-    remote: Remote,
-    root: Url,
-    cache: Cache,
-    state: Option<PathBuf>,
-    read_only: bool,
-}
+pub use self::volume::Volume;
+use self::{errors::local, operations::Operations, states::States, tree::Tree};
 
 impl Volume {
-    /// The folder `root`. It is read-only until it is given a [state](Self::state).
-    pub fn new(remote: Remote, root: Url, cache: Cache) -> Self {
-        Self { remote, root, cache, state: None, read_only: false }
-    }
-
-    /// Keeps what is written in `folder`, and shows what earlier mounts have left there.
-    #[must_use]
-    pub fn state(self, folder: impl Into<PathBuf>) -> Self {
-        Self { state: Some(folder.into()), ..self }
-    }
-
-    /// Refuses writes, even with a state.
-    #[must_use]
-    pub fn read_only(self) -> Self {
-        Self { read_only: true, ..self }
-    }
-
     /// Mounts the folder, for the calling user alone.
     pub async fn mount(mut self, mountpoint: &Path) -> Result<Mount> {
         let failed = |error| local(&format!("cannot mount on {}", mountpoint.display()), &error);
@@ -103,28 +79,4 @@ impl Mount {
         tree.close().await?;
         unmounted.map_err(|error| local("cannot unmount", &error))
     }
-}
-
-fn local(what: &str, error: &io::Error) -> Error {
-    Error::new(error.kind().into(), format!("{what}: {error}"))
-}
-
-/// For an operation on a name.
-fn errno(error: Error) -> Errno {
-    match error.kind() {
-        ErrorKind::NotFound => Errno::ENOENT,
-        ErrorKind::PermissionDenied => Errno::EACCES,
-        ErrorKind::AlreadyExists => Errno::EEXIST,
-        ErrorKind::Invalid => {
-            tracing::warn!("{error}");
-            Errno::EINVAL
-        }
-        _ => data_errno(error),
-    }
-}
-
-/// For an operation on the content of an open file.
-fn data_errno(error: Error) -> Errno {
-    tracing::warn!("{error}");
-    if error.kind() == ErrorKind::NoSpace { Errno::ENOSPC } else { Errno::EIO }
 }

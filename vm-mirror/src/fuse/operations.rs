@@ -22,7 +22,7 @@ use tokio::{runtime::Handle, sync::Semaphore};
 use tokio_util::sync::DropGuard;
 
 use super::{
-    data_errno,
+    errors::data_errno,
     image::Image,
     inodes::Inodes,
     tree::{Access, Tree},

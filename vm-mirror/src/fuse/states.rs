@@ -11,7 +11,7 @@ use std::{
 use blobferry_client::{Error, ErrorKind, Result};
 use percent_encoding::percent_decode_str;
 
-use super::local;
+use super::errors::local;
 use crate::lock::Lock;
 
 const FILES: &str = "files";

@@ -12,7 +12,7 @@ use fuser::Errno;
 use parking_lot::Mutex;
 use tokio::sync::OwnedMutexGuard;
 
-use super::{Volume, errno, image::Image, states::States};
+use super::{Volume, errors::errno, image::Image, states::States};
 use crate::{Mirror, Settings};
 
 /// The kernel reports a close after `close` has returned, so a removal waits this long for it.

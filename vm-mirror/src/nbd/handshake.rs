@@ -5,7 +5,10 @@ use std::io;
 use bytes::{Buf, BufMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use super::{Export, MAX_PAYLOAD, violation};
+use super::{
+    Export,
+    protocol::{MAX_PAYLOAD, violation},
+};
 
 const GREETING: &[u8] = b"NBDMAGICIHAVEOPT";
 const OPTION_MAGIC: u64 = u64::from_be_bytes(*b"IHAVEOPT");

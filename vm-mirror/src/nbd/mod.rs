@@ -1,7 +1,10 @@
 //! Offers a [`Mirror`] as a raw disk over the Network Block Device protocol.
 
+mod export;
 mod handshake;
 mod listener;
+mod outcome;
+mod protocol;
 mod reply;
 mod request;
 mod transmission;
@@ -15,35 +18,14 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
-pub use self::listener::Listener;
-use crate::Mirror;
+pub use self::{export::Export, listener::Listener};
 
-/// The longest read or write. Clients assume this much of a server that states no limit.
-const MAX_PAYLOAD: u32 = 32 << 20;
 const MAX_CONNECTIONS: usize = 32;
 const HANDSHAKE_TIME: Duration = Duration::from_secs(30);
 /// How long the requests in flight get to finish at a stop.
 const GRACE: Duration = Duration::from_secs(10);
 
-/// A disk for NBD clients. It answers to every export name.
-#[derive(Clone)]
-pub struct Export {
-    mirror: Mirror,
-    read_only: bool,
-}
-
 impl Export {
-    /// An export that takes writes if the mirror does.
-    pub fn new(mirror: Mirror) -> Self {
-        Self { read_only: mirror.is_read_only(), mirror }
-    }
-
-    /// Refuses writes, even if the mirror would take them.
-    #[must_use]
-    pub fn read_only(self) -> Self {
-        Self { read_only: true, ..self }
-    }
-
     /// Serves until `stop` is ready, then answers the requests in flight. The mirror stays open.
     pub async fn serve(self, listener: Listener, stop: impl Future<Output = ()>) {
         let (mut stop, stopping) = (pin!(stop), CancellationToken::new());
@@ -96,9 +78,4 @@ impl Export {
 fn is_hang_up(error: &io::Error) -> bool {
     use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
     matches!(error.kind(), BrokenPipe | ConnectionReset | UnexpectedEof)
-}
-
-/// A fault after which the stream cannot be followed.
-fn violation(message: &str) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, message)
 }

@@ -1,15 +1,12 @@
 //! Simple and structured replies. Each is one chunk, so a read is never fragmented.
 
-use blobferry_client::{Error, ErrorKind};
 use bytes::{Buf, BufMut, Bytes};
 
-use super::{handshake::ALLOCATION_ID, request::Request};
-use crate::Extent;
-
-pub(super) const EPERM: u32 = 1;
-const EIO: u32 = 5;
-pub(super) const EINVAL: u32 = 22;
-pub(super) const ENOSPC: u32 = 28;
+use super::{
+    handshake::ALLOCATION_ID,
+    outcome::{Answer, Refusal},
+    request::Request,
+};
 
 const SIMPLE_MAGIC: u32 = 0x6744_6698;
 const STRUCTURED_MAGIC: u32 = 0x668e_33ef;
@@ -20,31 +17,6 @@ const TYPE_BLOCK_STATUS: u16 = 5;
 const TYPE_ERROR: u16 = 0x8001;
 const HOLE_AND_ZERO: u32 = 3;
 const MAX_MESSAGE: usize = 4096;
-
-pub(super) enum Answer {
-    Done,
-    Data(Bytes),
-    Extents(Vec<Extent>),
-}
-
-pub(super) struct Refusal {
-    code: u32,
-    message: String,
-}
-
-impl Refusal {
-    pub(super) fn new(code: u32, message: impl Into<String>) -> Self {
-        Self { code, message: message.into() }
-    }
-}
-
-impl From<Error> for Refusal {
-    /// The request was valid, so whatever went wrong is the disk's fault.
-    fn from(error: Error) -> Self {
-        tracing::warn!("a request failed: {error}");
-        Self::new(if error.kind() == ErrorKind::NoSpace { ENOSPC } else { EIO }, error.to_string())
-    }
-}
 
 pub(super) fn encode(request: Request, outcome: Result<Answer, Refusal>, structured: bool) -> impl Buf {
     let mut head = Vec::with_capacity(32);

@@ -5,10 +5,10 @@ use std::io;
 use bytes::{Buf, Bytes};
 
 use super::{
-    Export, MAX_PAYLOAD,
+    Export,
     handshake::Agreed,
-    reply::{Answer, EINVAL, ENOSPC, EPERM, Refusal},
-    violation,
+    outcome::{Answer, EINVAL, ENOSPC, EPERM, Refusal},
+    protocol::{MAX_PAYLOAD, violation},
 };
 use crate::Mirror;
 

@@ -9,9 +9,11 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Export, MAX_PAYLOAD,
+    Export,
     handshake::Agreed,
-    reply::{self, Answer, Refusal},
+    outcome::{Answer, Refusal},
+    protocol::MAX_PAYLOAD,
+    reply,
     request::Request,
 };
 
