@@ -6,6 +6,7 @@ mod command_line;
 mod commands;
 mod manual;
 mod serve;
+mod units;
 
 use std::process::ExitCode;
 

@@ -18,7 +18,7 @@ use super::{
     log, passphrase,
     report::{self, Report},
 };
-use crate::serve::units::{Size, Time};
+use crate::units::{Size, Time};
 
 pub(super) const NBD_EXAMPLES: &str = "Examples:\n  \
     blobferry nbd --state vm1 --socket vm1.sock gsiftp://localhost/public/debian.raw\n  \

@@ -1,7 +1,9 @@
 //! The client commands.
 
+mod action;
 pub(crate) mod arguments;
 mod commit;
+mod connect;
 mod consent;
 mod copy;
 mod disks;
@@ -17,10 +19,10 @@ mod user;
 
 use std::process::ExitCode;
 
-use blobferry_client::{Client, Error, ErrorKind, Result, Url};
-use clap::{Args, Subcommand};
-use tokio::signal::unix::{SignalKind, signal};
+use clap::Subcommand;
 
+use self::action::{Action, Invocation};
+use self::connect::connect_without_data;
 use self::report::Report;
 
 #[derive(Subcommand)]
@@ -86,75 +88,4 @@ impl ClientCommand {
             Self::User(command) => command.run().await,
         }
     }
-}
-
-/// What a client command does.
-pub(crate) trait Action: Args {
-    async fn perform(self) -> Result<Report>;
-
-    /// Tells a command that prints as it goes which form is wanted.
-    fn printing_json(self, _: bool) -> Self {
-        self
-    }
-
-    /// A failure that the report, which is printed all the same, describes.
-    fn verdict(_: &Report) -> Result<()> {
-        Ok(())
-    }
-
-    /// What to tell a user who has interrupted it.
-    fn after_interruption(&self) -> Option<&'static str> {
-        None
-    }
-
-    /// Whether standard output carries a file, and so nothing else.
-    fn writes_data(&self) -> bool {
-        false
-    }
-}
-
-/// A command's own arguments, and those that all share.
-#[derive(Args)]
-pub(crate) struct Invocation<A: Action> {
-    #[command(flatten)]
-    action: A,
-    /// Print the result, or the error, as one JSON value
-    #[arg(long)]
-    json: bool,
-}
-
-impl<A: Action> Invocation<A> {
-    async fn run(self) -> ExitCode {
-        if self.json && self.action.writes_data() {
-            let error = Error::new(ErrorKind::Invalid, "--json and the file cannot share standard output");
-            return report::fail(&error, false);
-        }
-        // A signal drops the action, which resets its connections and removes what cannot be resumed.
-        let advice = self.action.after_interruption();
-        let code = tokio::select! {
-            biased;
-            code = signalled(SignalKind::interrupt()) => code,
-            code = signalled(SignalKind::terminate()) => code,
-            outcome = self.action.printing_json(self.json).perform() => {
-                return report::print(outcome, A::verdict, self.json);
-            }
-        };
-        advice.inspect(|advice| report::note("interrupted", advice));
-        // The runtime's shutdown would wait for a write to a full pipe.
-        std::process::exit(code)
-    }
-}
-
-/// Waits for a signal, and gives the exit code by which shells report it.
-async fn signalled(kind: SignalKind) -> i32 {
-    match signal(kind) {
-        Ok(mut signals) => _ = signals.recv().await,
-        Err(_) => std::future::pending().await,
-    }
-    128 + kind.as_raw_value()
-}
-
-/// Logs in for a command that opens no data connection, so the server needs no proxy.
-async fn connect_without_data(url: &Url) -> Result<Client> {
-    Client::connect(url, passphrase::discover_options()?.delegate(false)).await
 }

@@ -8,12 +8,12 @@ mod policy;
 mod providers;
 mod publishing;
 mod recover;
+mod text;
 mod upkeep;
+mod urls;
 
-use std::fmt::Display;
 use std::process::ExitCode;
 
-use blobferry_client::{Client, Error, ErrorKind, Result, Url, VersionName};
 use clap::Subcommand;
 pub(super) use publishing::TermsArgs;
 
@@ -119,46 +119,4 @@ impl RepositoryCommand {
             Revert, Gc, Scrub, Usage, Backup, Restore, Recover, Provider, Migrate
         )
     }
-}
-
-/// The URL of a version of `file`, or else of the file itself.
-fn at(file: &Url, version: Option<u64>) -> Result<Url> {
-    version.map_or_else(|| Ok(file.clone()), |number| file.version(number))
-}
-
-fn require_one_server(a: &Url, b: &Url) -> Result<()> {
-    let refusal = || Error::new(ErrorKind::Invalid, "both URLs must name the same server");
-    a.is_same_server(b).then_some(()).ok_or_else(refusal)
-}
-
-/// For an administrator's command on the whole server, where a path would look like a bound.
-async fn require_no_path(client: &mut Client, url: &Url) -> Result<()> {
-    if super::arguments::names_server(url) {
-        return Ok(());
-    }
-    // If the user is no administrator, or the server has no such commands, leaving the path out would not help.
-    client.providers().await?;
-    Err(Error::new(
-        ErrorKind::Invalid,
-        format!("this acts on the whole server; leave out the path {}", url.path()),
-    ))
-}
-
-/// A line for each of `named`, and one for the rest of `count`.
-fn name_lines(label: &str, named: &[VersionName], count: u64) -> Vec<String> {
-    first_lines(label, named.iter().map(|name| format!("{} version {}", name.path, name.version)), count)
-}
-
-/// A line for each of the `first` items of a list, and one for the rest of `count`.
-fn first_lines(label: &str, first: impl ExactSizeIterator<Item = impl Display>, count: u64) -> Vec<String> {
-    let rest = Some(count.saturating_sub(first.len() as u64)).filter(|rest| *rest > 0);
-    first
-        .map(|item| format!("{label}: {item}"))
-        .chain(rest.map(|rest| format!("{label}: {rest} more")))
-        .collect()
-}
-
-/// As in "1 file" and "2 files".
-fn counted(count: u64, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

@@ -2,13 +2,15 @@
 
 mod issue;
 mod password;
+mod target;
 
 use std::process::ExitCode;
 
-use blobferry_client::{Client, Result, Url};
+use blobferry_client::Result;
 use clap::{Args, Subcommand};
 use serde_json::json;
 
+use self::target::{Server, Target};
 use super::report::Report;
 use super::{Action, Invocation, connect_without_data};
 
@@ -43,32 +45,6 @@ impl UserCommand {
             Self::Issue(command) => command.run().await,
             Self::Revoke(command) => command.run().await,
         }
-    }
-}
-
-#[derive(Args)]
-struct Server {
-    /// The server
-    #[arg(long, env = "BLOBFERRY_URL")]
-    url: Url,
-}
-
-/// One user of one server.
-#[derive(Args)]
-struct Target {
-    /// The user's name
-    name: String,
-    #[command(flatten)]
-    server: Server,
-}
-
-impl Target {
-    async fn connect(&self) -> Result<Client> {
-        connect_without_data(&self.server.url).await
-    }
-
-    fn done(&self) -> Report {
-        Report::quiet(json!({ "name": self.name }))
     }
 }
 

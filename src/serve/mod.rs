@@ -9,12 +9,12 @@ mod logging;
 mod monitor;
 mod options;
 mod ports;
+mod resolve;
 mod settings;
 mod site;
 mod stopped;
 mod store;
 pub(crate) mod typed_path;
-pub(crate) mod units;
 
 use std::{io::Write, process::ExitCode, sync::Arc};
 
@@ -36,7 +36,6 @@ use tokio::{
     signal::unix::{Signal, SignalKind, signal},
 };
 use tokio_util::sync::CancellationToken;
-pub(crate) use units::Age;
 
 pub(crate) const EXAMPLES: &str = "\
 Examples:

@@ -8,10 +8,8 @@ use std::{
 
 use serde::Deserialize;
 
-use super::{
-    ports::Ports,
-    units::{Age, Size, Time},
-};
+use super::ports::Ports;
+use crate::units::{Age, Size, Time};
 
 #[derive(Debug, Default, PartialEq, clap::Args, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]

@@ -6,10 +6,10 @@ use blobferry_client::{Result, Time, Url};
 use clap::Args;
 use serde_json::json;
 
-use super::{counted, name_lines};
+use super::text::{counted, name_lines};
 use crate::commands::consent::Consent;
 use crate::commands::{Action, Report, connect_without_data};
-use crate::serve::Age;
+use crate::units::Age;
 
 #[derive(Args)]
 pub(crate) struct Prune {

@@ -4,7 +4,7 @@ use blobferry_client::{Placement, Result, Url, Version};
 use clap::Args;
 use serde_json::json;
 
-use super::{at, require_one_server};
+use super::urls::{at, require_one_server};
 use crate::commands::arguments::bytes;
 use crate::commands::stream::{self, Print};
 use crate::commands::{Report, connect_without_data, report};

@@ -7,7 +7,10 @@ use clap::Args;
 use indicatif::HumanBytes;
 use serde_json::json;
 
-use super::{counted, first_lines, upkeep::require_none};
+use super::{
+    text::{counted, first_lines},
+    upkeep::require_none,
+};
 use crate::{
     commands::{Action, Report, arguments, report},
     serve::StoppedStore,

@@ -12,7 +12,7 @@ use serde_json::json;
 use crate::commands::arguments::bytes;
 use crate::commands::consent::Consent;
 use crate::commands::{Action, Report, connect_without_data};
-use crate::serve::Age;
+use crate::units::Age;
 
 #[derive(Args)]
 pub(crate) struct SetPolicy {

@@ -5,7 +5,8 @@ use clap::Args;
 use indicatif::HumanBytes;
 use serde_json::json;
 
-use super::{counted, require_no_path};
+use super::text::counted;
+use super::urls::require_no_path;
 use crate::commands::{Action, Report, connect_without_data};
 
 #[derive(Args)]

@@ -6,7 +6,7 @@ use blobferry_client::{Client, Error, ErrorKind, Position, Progress, Result, Ter
 use clap::Args;
 use serde_json::json;
 
-use super::{at, require_one_server};
+use super::urls::{at, require_one_server};
 use crate::commands::arguments::{self, bytes};
 use crate::commands::{Action, Report, connect_without_data, passphrase, progress};
 

@@ -8,7 +8,7 @@ use clap::Args;
 use indicatif::HumanBytes;
 use serde_json::json;
 
-use super::{name_lines, offline::failure};
+use super::{offline::failure, text::name_lines};
 use crate::{
     commands::{Action, Report, progress, report},
     serve::StoppedStore,

@@ -8,7 +8,8 @@ use clap::builder::TypedValueParser;
 use indicatif::HumanBytes;
 use serde_json::{Value, json};
 
-use super::{counted, first_lines, name_lines, require_no_path};
+use super::text::{counted, first_lines, name_lines};
+use super::urls::require_no_path;
 use crate::commands::report::{ALL_READABLE, OUT_OF_REACH};
 use crate::commands::{Action, Report, arguments, connect_without_data, passphrase, progress};
 

@@ -10,8 +10,9 @@ use blobferry_client::{Error, ErrorKind, Result};
 use clap::Args;
 use serde_json::json;
 
-use super::{Action, Report, Target};
+use super::target::Target;
 use crate::client_env::{self, ClientEnv};
+use crate::commands::{Action, Report};
 use crate::serve::typed_path;
 
 #[derive(Args)]
