@@ -100,7 +100,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_size_is_neither_cut_nor_clamped() {
+    fn fractional_bytes_and_oversized_sizes_are_refused() {
         for (text, size) in
             [("0", 0), (" 1.5 KiB", 1536), ("2B", 2), ("10MB", 10_000_000), ("15EiB", 15 << 60)]
         {

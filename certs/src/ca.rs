@@ -22,7 +22,7 @@ pub use self::cluster::ClusterCas;
 pub use self::issue::CredentialFiles;
 use self::params::{CA_NAME, CERTIFICATE_YEARS, params};
 pub use self::requests::{IssuedCertificate, PendingCertificate};
-use crate::certificate::{Certificate, unit_of};
+use crate::certificate::{Certificate, local_ca_unit};
 use crate::{CaError, Credential, LoadError, files};
 
 const CA_FILE: &str = "ca.pem";
@@ -44,7 +44,8 @@ impl LocalCa {
         let issuer = KeyPair::from_pem(&String::from_utf8_lossy(&files::read(&path)?))
             .and_then(|key| Issuer::from_ca_cert_der(&certificate.der, key))
             .map_err(|error| invalid(&error))?;
-        let unit = unit_of(&certificate).ok_or_else(|| invalid(&"this CA was not made by Blobferry"))?.into();
+        let unit =
+            local_ca_unit(&certificate).ok_or_else(|| invalid(&"this CA was not made by Blobferry"))?.into();
         Ok(Self { dir: dir.into(), certificate, issuer, unit })
     }
 

@@ -246,8 +246,8 @@ pub(crate) fn parse_chain(chain: &[CertificateDer<'_>]) -> Result<Vec<Arc<Certif
     chain.iter().map(|der| Certificate::parse(der).map(Arc::new)).collect()
 }
 
-/// The OU of a first-run CA, or of a certificate that one has issued.
-pub(crate) fn unit_of(certificate: &Certificate) -> Option<&str> {
+/// The OU that identifies a [`LocalCa`](crate::LocalCa), from its own certificate or one that it has issued.
+pub(crate) fn local_ca_unit(certificate: &Certificate) -> Option<&str> {
     let rest = certificate.subject.dn.as_str().strip_prefix("/O=")?.strip_prefix(ORGANIZATION)?;
     Some(rest.strip_prefix("/OU=")?.split_once('/')?.0)
 }

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use rustls_pki_types::CertificateDer;
 
-use crate::certificate::{Certificate, MAX_CHAIN_LENGTH, parse_chain, unit_of};
+use crate::certificate::{Certificate, MAX_CHAIN_LENGTH, local_ca_unit, parse_chain};
 use crate::proxy_info::{self, ProxyInfo};
 use crate::{ChainError, Dn, GsiError, TrustStore, host_name};
 
@@ -27,7 +27,7 @@ impl Peer {
     /// The serial number in hexadecimal, if the certificate has a subject that a first-run CA gives.
     #[doc(hidden)]
     pub fn first_run_serial(&self) -> Option<String> {
-        unit_of(&self.end_entity).map(|_| hex::encode(&self.end_entity.serial))
+        local_ca_unit(&self.end_entity).map(|_| hex::encode(&self.end_entity.serial))
     }
 
     /// Whether the chain ends in a limited proxy. Those may move data, but not start jobs.

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use crate::Client;
 
 impl Client {
-    /// Only such a server promises that the data of a refused upload cannot reach the next one.
+    /// Only a server with SITE PIPELINE guarantees that a refused upload's data cannot reach the next upload.
     pub(crate) async fn offers_pipeline(&mut self) -> bool {
         match self.session().await {
             Ok(session) => session.require(Verb::Pipeline).await.is_ok(),

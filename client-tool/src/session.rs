@@ -45,7 +45,7 @@ impl Session {
         })
     }
 
-    fn follow(&self, offered: SocketAddr) -> SocketAddr {
+    fn reachable_address(&self, offered: SocketAddr) -> SocketAddr {
         match (self.control.remote, offered) {
             (IpAddr::V4(control), SocketAddr::V4(offered)) => {
                 (data_host(control, *offered.ip()), offered.port()).into()
@@ -74,7 +74,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_passive_address_is_followed_unless_its_scope_is_narrower() {
+    fn a_passive_address_is_used_unless_it_is_more_private_than_the_control_address() {
         for (control, offered, is_followed) in [
             ("192.0.2.1", "198.51.100.7", true),
             ("10.0.0.1", "10.0.0.2", true),

@@ -12,19 +12,20 @@ use tokio::sync::{mpsc, oneshot};
 use crate::local::BLOCK;
 use crate::{Error, ErrorKind, Result, digest};
 
-/// Ctrl-C ends the producer too, which looks like the end of the input. Our own signal gets this long.
+/// Ctrl-C also ends the producer, which looks like the end of the input. So the end is reported only after
+/// this long, by which time our own signal has cancelled the upload.
 const SIGNAL_WAIT: Duration = Duration::from_millis(200);
 
 type Block = Result<(u64, Vec<Bytes>)>;
 
-/// The bytes that have passed.
+/// The length of a stream so far, and its digest if the copy is to be verified.
 #[derive(Clone)]
-pub(crate) struct Tally {
+pub(crate) struct RunningTotal {
     pub(crate) length: u64,
     pub(crate) digest: Option<Context>,
 }
 
-impl Tally {
+impl RunningTotal {
     pub(crate) fn new(verify: bool) -> Self {
         Self { length: 0, digest: verify.then(digest::start) }
     }
@@ -37,34 +38,38 @@ impl Tally {
 
 /// Standard input, which fails unless it has `size` bytes.
 pub(crate) fn standard_input(size: Option<u64>) -> Result<Source<Error>> {
-    tallied_input(Tally::new(false), size).map(|(source, _)| source)
+    counted_input(RunningTotal::new(false), size).map(|(source, _)| source)
 }
 
-pub(crate) fn tallied_input(
-    start: Tally,
+pub(crate) fn counted_input(
+    start: RunningTotal,
     size: Option<u64>,
-) -> Result<(Source<Error>, oneshot::Receiver<Tally>)> {
-    let ((blocks, mut queue), (done, tally)) = (mpsc::channel(4), oneshot::channel());
+) -> Result<(Source<Error>, oneshot::Receiver<RunningTotal>)> {
+    let ((blocks, mut queue), (done, total)) = (mpsc::channel(4), oneshot::channel());
     // On a thread of the runtime, a read that never returns would hold up its shutdown.
     let reader = std::thread::Builder::new().spawn(move || match read_input(&blocks, start, size) {
-        Ok(tally) => _ = done.send(tally),
+        Ok(total) => _ = done.send(total),
         Err(error) => _ = blocks.blocking_send(Err(error)),
     });
     reader.map_err(input_error)?;
-    Ok((futures::stream::poll_fn(move |context| queue.poll_recv(context)).boxed(), tally))
+    Ok((futures::stream::poll_fn(move |context| queue.poll_recv(context)).boxed(), total))
 }
 
 /// The upload ends when `blocks` is dropped, and fails if an error comes first.
-fn read_input(blocks: &mpsc::Sender<Block>, mut tally: Tally, size: Option<u64>) -> Result<Tally> {
+fn read_input(
+    blocks: &mpsc::Sender<Block>,
+    mut total: RunningTotal,
+    size: Option<u64>,
+) -> Result<RunningTotal> {
     let mut buffer = vec![0; BLOCK as usize];
     loop {
         let (offset, data) = match io::stdin().read(&mut buffer) {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
-            read => (tally.length, &buffer[..read.map_err(input_error)?]),
+            read => (total.length, &buffer[..read.map_err(input_error)?]),
         };
-        tally.add(data);
+        total.add(data);
         if let Some(size) =
-            size.filter(|&size| tally.length > size || (data.is_empty() && tally.length < size))
+            size.filter(|&size| total.length > size || (data.is_empty() && total.length < size))
         {
             let found = if data.is_empty() { format!("{offset} of") } else { "more than".into() };
             return Err(Error::new(
@@ -74,7 +79,7 @@ fn read_input(blocks: &mpsc::Sender<Block>, mut tally: Tally, size: Option<u64>)
         }
         if data.is_empty() {
             std::thread::sleep(SIGNAL_WAIT);
-            return Ok(tally);
+            return Ok(total);
         }
         let sent = blocks.blocking_send(Ok((offset, vec![Bytes::copy_from_slice(data)])));
         sent.map_err(|_| input_error(io::ErrorKind::BrokenPipe.into()))?;

@@ -31,7 +31,7 @@ impl Client {
         meter: &Meter,
     ) -> Result<Reply> {
         let (mut from, mut to) = tokio::try_join!(self.take_session(), receiver.take_session())?;
-        tokio::try_join!(from.stand_aside(), to.stand_aside())?;
+        tokio::try_join!(from.prepare_third_party(), to.prepare_third_party())?;
         let streams = from.sending_streams(Some(origin.length()));
         if from.try_quic_to(&mut to).await {
             from.set_parallelism(streams).await?;

@@ -12,18 +12,18 @@ use super::report::{self, Report};
 pub(crate) trait Action: Args {
     async fn perform(self) -> Result<Report>;
 
-    /// Tells a command that prints as it goes which form is wanted.
-    fn printing_json(self, _: bool) -> Self {
+    /// Passes `--json` to a command that prints while it runs, instead of returning a report.
+    fn with_json(self, _: bool) -> Self {
         self
     }
 
-    /// A failure that the report, which is printed all the same, describes.
-    fn verdict(_: &Report) -> Result<()> {
+    /// Fails the command after its report has been printed, as when a scrub has found damage.
+    fn check_report(_: &Report) -> Result<()> {
         Ok(())
     }
 
     /// What to tell a user who has interrupted it.
-    fn after_interruption(&self) -> Option<&'static str> {
+    fn interruption_advice(&self) -> Option<&'static str> {
         None
     }
 
@@ -50,13 +50,13 @@ impl<A: Action> Invocation<A> {
             return report::fail(&error, false);
         }
         // A signal drops the action, which resets its connections and removes what cannot be resumed.
-        let advice = self.action.after_interruption();
+        let advice = self.action.interruption_advice();
         let code = tokio::select! {
             biased;
-            code = signalled(SignalKind::interrupt()) => code,
-            code = signalled(SignalKind::terminate()) => code,
-            outcome = self.action.printing_json(self.json).perform() => {
-                return report::print(outcome, A::verdict, self.json);
+            code = wait_for_signal(SignalKind::interrupt()) => code,
+            code = wait_for_signal(SignalKind::terminate()) => code,
+            outcome = self.action.with_json(self.json).perform() => {
+                return report::print(outcome, A::check_report, self.json);
             }
         };
         advice.inspect(|advice| report::note("interrupted", advice));
@@ -66,7 +66,7 @@ impl<A: Action> Invocation<A> {
 }
 
 /// Waits for a signal, and gives the exit code by which shells report it.
-async fn signalled(kind: SignalKind) -> i32 {
+async fn wait_for_signal(kind: SignalKind) -> i32 {
     match signal(kind) {
         Ok(mut signals) => _ = signals.recv().await,
         Err(_) => std::future::pending().await,

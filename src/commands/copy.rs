@@ -105,7 +105,7 @@ fn rate(text: &str) -> Result<NonZeroU64, String> {
 }
 
 impl Action for Copy {
-    fn after_interruption(&self) -> Option<&'static str> {
+    fn interruption_advice(&self) -> Option<&'static str> {
         let is_piped = [&self.source, &self.destination].contains(&&Some(Place::Stdio)) || self.writes_data();
         (!self.no_resume && !is_piped).then_some("run the same command again to resume")
     }

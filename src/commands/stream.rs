@@ -26,7 +26,7 @@ pub(crate) struct Streamed<P: Print> {
 }
 
 impl<P: Print> Action for Streamed<P> {
-    fn printing_json(self, as_json: bool) -> Self {
+    fn with_json(self, as_json: bool) -> Self {
         Self { as_json, ..self }
     }
 

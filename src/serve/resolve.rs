@@ -16,8 +16,8 @@ use super::{
 use crate::units::Time;
 
 impl Options {
-    /// Reads the paths as people type them. Relative ones start at `base`.
-    fn locate(&mut self, base: &Path, warnings: &mut Vec<String>) -> Result<()> {
+    /// Expands the paths, as [`typed_path::resolve`] does. Relative ones start at `base`.
+    fn resolve_paths(&mut self, base: &Path, warnings: &mut Vec<String>) -> Result<()> {
         let paths = [
             ("config", &mut self.config),
             ("data", &mut self.data),
@@ -39,14 +39,14 @@ impl Options {
 
     fn from_file(path: &Path, warnings: &mut Vec<String>) -> Result<Self> {
         let mut file = config_file::parse(&fs::read(path)?)?;
-        file.locate(path.parent().unwrap_or(path), warnings)?;
+        file.resolve_paths(path.parent().unwrap_or(path), warnings)?;
         Ok(file)
     }
 
     pub(super) fn resolve(mut self) -> Result<Settings> {
         let mut warnings = config_file::stray_variables();
         let has_providers = !self.provider.is_empty();
-        self.locate(Path::new(""), &mut warnings)?;
+        self.resolve_paths(Path::new(""), &mut warnings)?;
         let file = match &self.config {
             Some(path) => Self::from_file(path, &mut warnings)
                 .with_context(|| format!("cannot use {}", path.display()))?,
@@ -141,7 +141,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn flags_win_and_paths_start_at_the_file() {
+    fn flags_override_the_file_and_relative_paths_start_at_its_folder() {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("blobferry.toml");
         let text = "\u{feff}data = 'store'\r\nlisten = 'a:1'\r\nadmin = ['jane']\r\nupload-queue = 8388608\r\nupload-expiry = '2 days'\r\nmarker-interval = '1m 200ms'\r\n";
@@ -179,7 +179,7 @@ mod tests {
     }
 
     #[test]
-    fn faults_are_named() {
+    fn errors_name_the_faulty_setting() {
         for (text, cause) in [
             (&b"\ndatta = 'x'"[..], "line 2"),
             (b"lissen = 'x'", "line 1: unknown key `lissen`; did you mean `listen`?"),

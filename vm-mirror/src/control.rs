@@ -22,8 +22,8 @@ use crate::{Commit, Committed};
 
 const MAX_MESSAGE: u64 = 64 << 10;
 /// For a request to arrive, and for a mirror that is starting or stopping to finish that.
-pub(crate) const WAIT: Duration = Duration::from_secs(30);
-pub(crate) const PAUSE: Duration = Duration::from_millis(100);
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(30);
+pub(crate) const RETRY_DELAY: Duration = Duration::from_millis(100);
 
 /// One JSON value each way, ended by the end of the stream.
 #[derive(Serialize, Deserialize)]
@@ -40,14 +40,15 @@ enum Answer {
 }
 
 /// A socket's address holds about 100 bytes, so it is reached through its open folder.
-pub(crate) fn short_path(folder: &File) -> PathBuf {
+pub(crate) fn socket_path(folder: &File) -> PathBuf {
     format!("/proc/self/fd/{}/{SOCKET}", folder.as_raw_fd()).into()
 }
 
 pub(crate) fn listen(folder: &Path) -> Result<UnixListener> {
     let path = folder.join(SOCKET);
     _ = fs::remove_file(&path);
-    let listener = File::open(folder).and_then(|folder| UnixListener::bind(short_path(&folder))).at(&path)?;
+    let listener =
+        File::open(folder).and_then(|folder| UnixListener::bind(socket_path(&folder))).at(&path)?;
     fs::set_permissions(&path, fs::Permissions::from_mode(0o600)).at(&path)?;
     Ok(listener)
 }
@@ -56,7 +57,7 @@ pub(crate) async fn serve(listener: UnixListener, core: Arc<Core>) {
     loop {
         match listener.accept().await {
             Ok((stream, _)) => core.spawn(answer(stream, core.clone())),
-            Err(_) => sleep(PAUSE).await,
+            Err(_) => sleep(RETRY_DELAY).await,
         }
     }
 }
@@ -66,7 +67,7 @@ async fn answer(mut stream: UnixStream, core: Arc<Core>) -> io::Result<()> {
     if user != 0 && user != rustix::process::geteuid().as_raw() {
         return Ok(());
     }
-    let request = timeout(WAIT, receive(&mut stream)).await?;
+    let request = timeout(TIMEOUT, receive(&mut stream)).await?;
     let outcome = async {
         let unknown =
             |error| Error::new(ErrorKind::Unsupported, format!("the mirror cannot do that: {error}"));
@@ -91,7 +92,7 @@ async fn receive<T: DeserializeOwned>(stream: &mut UnixStream) -> io::Result<T> 
     Ok(serde_json::from_slice(&bytes)?)
 }
 
-pub(crate) async fn ask(mut stream: UnixStream, commit: &Commit) -> Result<Committed> {
+pub(crate) async fn request_commit(mut stream: UnixStream, commit: &Commit) -> Result<Committed> {
     let request =
         Request::Commit { to: commit.to.as_ref().map(Url::to_string), message: commit.message.clone() };
     let answer = async {

@@ -8,7 +8,7 @@ use blobferry_client::{Error, ErrorKind, Options, Result, Url};
 use tokio::net::UnixStream;
 use tokio::time::{Instant, sleep};
 
-use crate::control::{PAUSE, WAIT, ask, short_path};
+use crate::control::{RETRY_DELAY, TIMEOUT, request_commit, socket_path};
 use crate::disk::{At, blocking};
 use crate::overlay::Overlay;
 use crate::state::{Folder, State};
@@ -26,21 +26,21 @@ pub async fn commit(
         blocking(move || Ok((State::require(&path)?, File::open(&path).at(&path)?))).await?;
     let url: Url = state.origin.parse()?;
     let remote = Remote::new(&url, login, Remote::DEFAULT_PATIENCE);
-    let deadline = Instant::now() + WAIT;
+    let deadline = Instant::now() + TIMEOUT;
     loop {
-        if let Ok(stream) = UnixStream::connect(short_path(&opened)).await {
-            return ask(stream, commit).await;
+        if let Ok(stream) = UnixStream::connect(socket_path(&opened)).await {
+            return request_commit(stream, commit).await;
         }
         let (cache, limit) = (state.cache.clone(), state.cache_limit);
         let settings = Settings::new(url.clone(), blocking(move || Cache::open(&cache, limit)).await?);
-        match Mirror::open_quietly(remote.clone(), &settings.state(folder)).await {
+        match Mirror::open_without_hint(remote.clone(), &settings.state(folder)).await {
             Ok(mirror) => {
                 let committed = mirror.commit(commit).await;
                 let closed = mirror.close().await;
                 return committed.and_then(|committed| closed.map(|()| committed));
             }
             Err(error) if error.kind() == ErrorKind::AlreadyExists && Instant::now() < deadline => {
-                sleep(PAUSE).await;
+                sleep(RETRY_DELAY).await;
             }
             Err(error) => return Err(error),
         }

@@ -10,13 +10,13 @@ use parking_lot::Mutex;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
-use crate::base::{Base, Supply};
+use crate::base::{Base, ChunkSource};
 use crate::disk::{At, blocking};
 use crate::extents::{self, Extent};
 use crate::overlay::{self, Layer, Overlay, Source};
 use crate::pin;
 use crate::prefetch::{Recording, Streams};
-use crate::size::require_possible;
+use crate::size::check_image_size;
 use crate::state::{Anchor, Folder, State};
 
 const LONGEST_READ: usize = 1 << 30;
@@ -31,7 +31,7 @@ pub struct Mirror {
 }
 
 pub(crate) struct Core {
-    pub(crate) supply: Arc<Supply>,
+    pub(crate) chunk_source: Arc<ChunkSource>,
     pub(crate) base: Mutex<Arc<Base>>,
     /// `None` if the mirror is read-only.
     pub(crate) local: Option<Arc<Local>>,
@@ -79,7 +79,7 @@ impl Mirror {
 
     /// The compressed bytes of the chunks that it has fetched since it was opened.
     pub fn fetched_bytes(&self) -> u64 {
-        self.core.supply.fetched_bytes.load(Ordering::Relaxed)
+        self.core.chunk_source.fetched_bytes.load(Ordering::Relaxed)
     }
 
     fn within(&self, offset: u64, length: u64) -> Result<Range<u64>> {
@@ -95,7 +95,7 @@ impl Mirror {
             return Err(Error::new(ErrorKind::Invalid, "a read is limited to 1 GiB"));
         }
         let range = self.within(offset, length as u64)?;
-        self.core.anticipate(&range);
+        self.core.read_ahead(&range);
         let read = |layers: Vec<_>, base| {
             let range = range.clone();
             async move { read_through(&layers, &base, range).await }
@@ -114,7 +114,7 @@ impl Mirror {
     /// Writes within the image; [`set_len`](Self::set_len) makes it longer.
     pub async fn write(&self, offset: u64, data: Bytes) -> Result<()> {
         self.within(offset, data.len() as u64)?;
-        self.core.locally(move |local| local.overlay.write(offset, &data)).await
+        self.core.with_local(move |local| local.overlay.write(offset, &data)).await
     }
 
     /// Makes a range a hole.
@@ -124,28 +124,28 @@ impl Mirror {
             local.overlay.zero(range);
             Ok(())
         };
-        self.core.locally(zero).await
+        self.core.with_local(zero).await
     }
 
     /// Cuts the image off, or extends it with zeros.
     pub async fn set_len(&self, size: u64) -> Result<()> {
-        require_possible(size)?;
+        check_image_size(size)?;
         let resize = move |local: &Local| {
             local.overlay.set_len(size);
             Ok(())
         };
-        self.core.locally(resize).await
+        self.core.with_local(resize).await
     }
 
     /// Makes every finished change survive a crash of the mirror or of its host.
     pub async fn flush(&self) -> Result<()> {
-        if self.is_read_only() { Ok(()) } else { self.core.locally(|local| local.overlay.flush()).await }
+        if self.is_read_only() { Ok(()) } else { self.core.with_local(|local| local.overlay.flush()).await }
     }
 }
 
 impl Core {
-    pub(crate) async fn release(&self, anchor: &Anchor) {
-        if let Err(error) = pin::release(&self.supply.remote, anchor, &self.holder).await {
+    pub(crate) async fn release_pin(&self, anchor: &Anchor) {
+        if let Err(error) = pin::release(&self.chunk_source.remote, anchor, &self.holder).await {
             tracing::warn!(%error, url = anchor.url, "cannot release a pin; it is left to expire");
         }
     }
@@ -167,7 +167,7 @@ impl Core {
     }
 
     /// Works on the state folder, off the async threads.
-    pub(crate) async fn locally<T: Send + 'static>(
+    pub(crate) async fn with_local<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Local) -> std::io::Result<T> + Send + 'static,
     ) -> Result<T> {
@@ -191,11 +191,11 @@ impl Core {
         }
     }
 
-    fn anticipate(&self, read: &Range<u64>) {
+    fn read_ahead(&self, read: &Range<u64>) {
         if let Some(recording) = &mut *self.recording.lock() {
             recording.note(read.clone());
         }
-        let fetched_bytes = self.supply.fetched_bytes.load(Ordering::Relaxed);
+        let fetched_bytes = self.chunk_source.fetched_bytes.load(Ordering::Relaxed);
         let Some(ahead) = self.streams.lock().follow(read.clone(), fetched_bytes) else { return };
         let layers = self.local.as_ref().map_or_else(Vec::new, |local| local.overlay.layers());
         let parts = overlay::sources(&layers, ahead).into_iter();

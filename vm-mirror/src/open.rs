@@ -11,18 +11,18 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::base::{Base, Supply};
+use crate::base::{Base, ChunkSource};
 use crate::disk::{At, blocking};
 use crate::mirror::{Core, Local};
 use crate::overlay::Overlay;
 use crate::pin::{self, Lease};
 use crate::prefetch::{Recording, hinted};
-use crate::size::require_possible;
+use crate::size::check_image_size;
 use crate::state::{Anchor, Folder, State};
 use crate::{Cache, Mirror, Remote, control};
 
 /// How long closing waits for the server.
-const FAREWELL: Duration = Duration::from_secs(10);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// What a [`Mirror`] shows, and where it keeps things.
 #[derive(Clone, Debug)]
@@ -79,7 +79,7 @@ impl Settings {
                 },
             },
             (Some(size), None) if self.state.is_some() => {
-                require_possible(size)?;
+                check_image_size(size)?;
                 return match pin::stat(remote, url.path()).await {
                     Ok(_) => refuse(
                         ErrorKind::AlreadyExists,
@@ -96,7 +96,7 @@ impl Settings {
         pin::take(remote, url, version, holder, lease).await
     }
 
-    fn require_continues(&self, state: &State, folder: &Folder) -> Result<()> {
+    fn require_same_image(&self, state: &State, folder: &Folder) -> Result<()> {
         let is = |url: &str, version| {
             url == self.url.to_string() && self.version.is_none_or(|wanted| wanted == version)
         };
@@ -128,7 +128,7 @@ impl Settings {
         let (cache, cache_limit, is_new) =
             (self.cache.folder().to_owned(), self.cache.limit(), found.is_none());
         let state = if let Some(state) = found {
-            self.require_continues(&state, &folder)?;
+            self.require_same_image(&state, &folder)?;
             pin::renew(remote, &state.base, &state.holder, Lease::STATE).await?;
             State { cache, cache_limit, ..state }
         } else {
@@ -164,7 +164,7 @@ impl Mirror {
     /// Pins the version and, if there is a state folder, takes `commit` requests on a socket in it.
     /// A folder that another mirror is using gives [`ErrorKind::AlreadyExists`].
     pub async fn open(remote: Remote, settings: Settings) -> Result<Self> {
-        let mirror = Self::open_quietly(remote, &settings).await?;
+        let mirror = Self::open_without_hint(remote, &settings).await?;
         let core = &mirror.core;
         if let Some(period) = settings.record_hint {
             *core.recording.lock() = Some(Recording::default());
@@ -180,7 +180,7 @@ impl Mirror {
     }
 
     /// Opens without recording or prefetching.
-    pub(crate) async fn open_quietly(remote: Remote, settings: &Settings) -> Result<Self> {
+    pub(crate) async fn open_without_hint(remote: Remote, settings: &Settings) -> Result<Self> {
         remote.require_serves(&settings.url)?;
         let holder = format!("mirror-{:016x}", fastrand::u64(..));
         let (anchor, holder, local) = if let Some(path) = settings.state.clone() {
@@ -190,10 +190,11 @@ impl Mirror {
         } else {
             (settings.first_anchor(&remote, &holder, Lease::READER).await?, holder, None)
         };
-        let supply = Arc::new(Supply { remote, cache: settings.cache.clone(), fetched_bytes: 0.into() });
+        let chunk_source =
+            Arc::new(ChunkSource { remote, cache: settings.cache.clone(), fetched_bytes: 0.into() });
         let core = Arc::new(Core {
-            base: Mutex::new(Base::new(anchor, supply.clone())),
-            supply,
+            base: Mutex::new(Base::new(anchor, chunk_source.clone())),
+            chunk_source,
             local,
             holder,
             streams: Mutex::default(),
@@ -217,7 +218,7 @@ impl Mirror {
             return Ok(());
         }
         let flushed = self.flush().await;
-        _ = timeout(FAREWELL, self.core.save_hint()).await;
+        _ = timeout(CLOSE_TIMEOUT, self.core.save_hint()).await;
         self.core.stop_tasks().await;
         if let Some(local) = self.core.local.clone() {
             // Writes may have been accepted since.
@@ -225,7 +226,7 @@ impl Mirror {
                 .await?;
         } else {
             // Otherwise it expires by itself.
-            _ = timeout(FAREWELL, self.core.release(&self.core.base().anchor)).await;
+            _ = timeout(CLOSE_TIMEOUT, self.core.release_pin(&self.core.base().anchor)).await;
         }
         flushed
     }
@@ -234,9 +235,9 @@ impl Mirror {
     pub async fn discard(self) -> Result<()> {
         let Some(local) = self.core.local.clone() else { return self.close().await };
         // A folder that has been closed may be another mirror's by now.
-        self.core.locally(|_| Ok(())).await?;
+        self.core.with_local(|_| Ok(())).await?;
         self.core.stop_tasks().await;
-        _ = timeout(FAREWELL, self.core.release(&self.core.base().anchor)).await;
+        _ = timeout(CLOSE_TIMEOUT, self.core.release_pin(&self.core.base().anchor)).await;
         blocking(move || local.folder.remove()).await
     }
 }
@@ -246,7 +247,7 @@ impl Core {
         self.stop.cancel();
         self.tasks.close();
         self.tasks.wait().await;
-        _ = timeout(FAREWELL, self.supply.remote.stop_reading()).await;
+        _ = timeout(CLOSE_TIMEOUT, self.chunk_source.remote.stop_reading()).await;
     }
 
     async fn keep_pinned(self: Arc<Self>) {
@@ -255,7 +256,7 @@ impl Core {
             sleep(pin::RENEW_EVERY).await;
             let _publishing = self.publishing.lock().await;
             if let Err(error) =
-                pin::renew(&self.supply.remote, &self.base().anchor, &self.holder, lease).await
+                pin::renew(&self.chunk_source.remote, &self.base().anchor, &self.holder, lease).await
             {
                 tracing::warn!(%error, "cannot renew the pin");
             }
@@ -265,7 +266,7 @@ impl Core {
     async fn follow_hint(self: Arc<Self>) -> Result<()> {
         let base = self.base();
         let Some(pin) = &base.anchor.pin else { return Ok(()) };
-        let hint = self.supply.remote.run(|client| {
+        let hint = self.chunk_source.remote.run(|client| {
             let pin = pin.clone();
             Box::pin(async move { client.hint(&pin).await })
         });
@@ -276,7 +277,7 @@ impl Core {
     async fn save_hint(&self) {
         let Some(hint) = self.recording.lock().take().and_then(Recording::into_hint) else { return };
         let base = self.base();
-        let saved = self.supply.remote.run(|client| {
+        let saved = self.chunk_source.remote.run(|client| {
             let (url, hint) = (base.anchor.url.parse::<Url>(), Bytes::from(hint.clone()));
             Box::pin(async move { client.set_hint(url?.path(), hint).await })
         });

@@ -5,7 +5,7 @@ use std::time::Duration;
 use blobferry_client::{Entry, Error, ErrorKind, Result, Url};
 
 use crate::Remote;
-use crate::size::require_possible;
+use crate::size::check_image_size;
 use crate::state::Anchor;
 
 pub(crate) const RENEW_EVERY: Duration = Duration::from_mins(15);
@@ -46,7 +46,7 @@ pub(crate) async fn take(
     let size = stat(remote, &pin).await?.size;
     let size =
         size.ok_or_else(|| Error::new(ErrorKind::Other, format!("{url}: the server gives no size")))?;
-    require_possible(size)?;
+    check_image_size(size)?;
     Ok(Anchor { url: url.to_string(), version, size, pin: Some(pin) })
 }
 

@@ -90,7 +90,7 @@ impl Remote {
         if let Some(mut client) = idle {
             match operation(&mut client).await {
                 // The login may be stale, or its proxy expired: only a fresh one settles that.
-                Err(error) if is_passing(&error) || error.kind() == ErrorKind::PermissionDenied => {}
+                Err(error) if is_transient(&error) || error.kind() == ErrorKind::PermissionDenied => {}
                 outcome => {
                     self.0.idle.lock().push(client);
                     return outcome;
@@ -118,7 +118,7 @@ impl Remote {
 }
 
 /// A failed login passes too: the proxy may be about to be renewed.
-pub(crate) fn is_passing(error: &Error) -> bool {
+pub(crate) fn is_transient(error: &Error) -> bool {
     matches!(error.kind(), ErrorKind::Connection | ErrorKind::Incomplete | ErrorKind::Login)
 }
 
@@ -133,7 +133,7 @@ impl Patience<'_> {
     /// waited for, since the URL or the credential is more likely wrong.
     pub(crate) async fn wait_out(&mut self, error: Error) -> Result<()> {
         let left = self.deadline.saturating_duration_since(Instant::now());
-        if !is_passing(&error) || left.is_zero() || !self.remote.0.has_logged_in.load(Ordering::Relaxed) {
+        if !is_transient(&error) || left.is_zero() || !self.remote.0.has_logged_in.load(Ordering::Relaxed) {
             return Err(error);
         }
         if self.pause == FIRST_PAUSE {

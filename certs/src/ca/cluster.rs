@@ -79,11 +79,9 @@ impl ClusterCas {
     /// others, and adds its certificate and its revocations to `self`. It blocks.
     pub fn join(&mut self, dir: &Path) -> Result<LocalCa, CaError> {
         let first = &self.members[0].certificate;
-        let ca =
-            LocalCa::open_or(
-                dir,
-                || Ok(pem::encode(KEY, &self.key) + &pem::encode(CERTIFICATE, &first.der)),
-            )?;
+        let ca = LocalCa::open_or_init(dir, || {
+            Ok(pem::encode(KEY, &self.key) + &pem::encode(CERTIFICATE, &first.der))
+        })?;
         let _lock = lock(dir)?;
         let is_own = |member: &Member| member.certificate.key.der == ca.certificate.key.der;
         for other in self.members.iter().filter(|member| !is_own(member)) {

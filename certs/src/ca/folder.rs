@@ -11,6 +11,7 @@ use crate::{CaError, LoadError, files};
 
 const FILE_NAME_ESCAPES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
 
+/// The name of a user's folder: the common name, percent-encoded.
 pub(super) fn file_name(common_name: &str) -> String {
     utf8_percent_encode(common_name, FILE_NAME_ESCAPES).to_string()
 }
@@ -35,7 +36,7 @@ pub(super) fn write(path: &Path, text: &str, mode: u32) -> Result<(), CaError> {
     files::write_atomically(path, text.as_bytes(), mode).map_err(cannot_write(path))
 }
 
-/// Leaves a file that is right alone, so that a server starts on a full disk too.
+/// Skips the write if the file already holds `text`, so that a server can start on a full disk.
 pub(super) fn write_if_changed(path: &Path, text: &str) -> Result<(), CaError> {
     if std::fs::read(path).is_ok_and(|old| old == text.as_bytes()) {
         Ok(())

@@ -33,19 +33,19 @@ impl LocalCa {
     /// A CA that is not valid now, or ends within five years, certifies its own key again for a longer
     /// time. All that it has issued stays valid.
     pub fn open_or_create(dir: &Path) -> Result<Self, CaError> {
-        Self::open_or(dir, new_ca)
+        Self::open_or_init(dir, new_ca)
     }
 
-    /// `first_content` gives the key and the certificate, if the folder has none.
-    pub(super) fn open_or(
+    /// `initial_pem` gives the key and the certificate, if the folder has none.
+    pub(super) fn open_or_init(
         dir: &Path,
-        first_content: impl FnOnce() -> Result<String, CaError>,
+        initial_pem: impl FnOnce() -> Result<String, CaError>,
     ) -> Result<Self, CaError> {
         make_dir(dir, 0o755)?;
         let _lock = lock(dir)?;
         let path = dir.join(CA_FILE);
         if !exists(&path)? {
-            write(&path, &first_content()?, 0o600)?;
+            write(&path, &initial_pem()?, 0o600)?;
         }
         let (mut ca, now) = (Self::read(dir)?, SystemTime::now());
         let (start, end) = (ca.certificate.not_before, ca.certificate.not_after);
@@ -84,32 +84,33 @@ impl LocalCa {
 
     /// The credential of the user with this common name, kept until it nears its expiry or is revoked.
     pub fn user(&self, common_name: &str) -> Result<CredentialFiles, CaError> {
-        self.user_if(common_name, |old| !self.is_revoked(old))
+        self.issue_user(common_name, |old| !self.is_revoked(old))
     }
 
     /// Like [`user`](Self::user), but always with a new key and certificate.
     #[doc(hidden)]
     pub fn renew_user(&self, common_name: &str) -> Result<CredentialFiles, CaError> {
-        self.user_if(common_name, |_| false)
+        self.issue_user(common_name, |_| false)
     }
 
-    fn user_if(
+    fn issue_user(
         &self,
         common_name: &str,
-        still_fits: impl Fn(&Certificate) -> bool,
+        may_reuse: impl Fn(&Certificate) -> bool,
     ) -> Result<CredentialFiles, CaError> {
         let (params, dir) =
             (self.user_params(common_name)?, self.dir.join("users").join(file_name(common_name)));
         // RSA, because the Globus server takes no delegation from an EC key.
-        self.issue(&dir, params, &rcgen::PKCS_RSA_SHA256, still_fits, |new| self.record(common_name, new))
+        self.issue(&dir, params, &rcgen::PKCS_RSA_SHA256, may_reuse, |new| self.record(common_name, new))
     }
 
+    /// Reuses the credential in `dir` if it is valid for another year and `may_reuse` agrees; else issues one.
     fn issue(
         &self,
         dir: &Path,
         params: CertificateParams,
         algorithm: &'static rcgen::SignatureAlgorithm,
-        still_fits: impl Fn(&Certificate) -> bool,
+        may_reuse: impl Fn(&Certificate) -> bool,
         record: impl Fn(&Certificate) -> Result<(), CaError>,
     ) -> Result<CredentialFiles, CaError> {
         let _lock = lock(&self.dir)?;
@@ -120,7 +121,7 @@ impl LocalCa {
                 .iter()
                 .all(|ahead| old.chain[0].check_validity(SystemTime::now() + *ahead).is_ok())
                 && old.chain[0].check_signed_by(&self.certificate).is_ok()
-                && still_fits(&old.chain[0])
+                && may_reuse(&old.chain[0])
         });
         let credential = match usable {
             Some(credential) => record(&credential.chain[0]).map(|()| credential)?,

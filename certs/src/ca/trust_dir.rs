@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::folder::{make_dir, write, write_if_changed};
-use crate::certificate::{Certificate, ORGANIZATION, unit_of};
+use crate::certificate::{Certificate, ORGANIZATION, local_ca_unit};
 use crate::{CaError, pem};
 
 pub(super) const CERTIFICATE: &str = "CERTIFICATE";
@@ -21,7 +21,7 @@ pub(super) fn add(dir: &Path, ca: &Certificate, list: Option<&[u8]>) -> Result<(
         let policy = format!(
             "access_id_CA X509 '{}'\npos_rights globus CA:sign\ncond_subjects globus '\"/O={ORGANIZATION}/OU={}/*\"'\n",
             ca.subject.dn,
-            unit_of(ca).unwrap_or_default()
+            local_ca_unit(ca).unwrap_or_default()
         );
         write(&file(dir, ca, "signing_policy"), &policy, 0o644)?;
     }

@@ -17,7 +17,7 @@ use gsi_rustls_provider::kx_group;
 use rustls_pki_types::ServerName;
 
 use super::session::{Session, Side};
-use super::verifier::{Expected, Verifier};
+use super::verifier::{ExpectedPeer, Verifier};
 use crate::{Credential, GsiError, TrustStore};
 
 /// The TLS versions to offer and accept.
@@ -62,7 +62,7 @@ impl Endpoint {
         Ok(Self { credential: credential.clone(), trust: trust.clone(), provider: provider.into() })
     }
 
-    pub(super) fn accept(&self, expected: Expected) -> Result<Session, GsiError> {
+    pub(super) fn accept(&self, expected: ExpectedPeer) -> Result<Session, GsiError> {
         let verifier = self.verifier(expected);
         let mut config = ServerConfig::builder(self.provider.clone())
             .with_client_cert_verifier(verifier.clone())
@@ -77,9 +77,9 @@ impl Endpoint {
         Ok(Session::new(Side::Server(connection), verifier, Vec::new()))
     }
 
-    pub(super) fn connect(&self, expected: Expected) -> Result<Session, GsiError> {
+    pub(super) fn connect(&self, expected: ExpectedPeer) -> Result<Session, GsiError> {
         let host = match &expected {
-            Expected::Host(host) => ServerName::try_from(host.clone()).ok(),
+            ExpectedPeer::Host(host) => ServerName::try_from(host.clone()).ok(),
             _ => None,
         };
         let verifier = self.verifier(expected);
@@ -96,7 +96,7 @@ impl Endpoint {
         Ok(Session::new(Side::Client(connection), verifier, hello))
     }
 
-    fn verifier(&self, expected: Expected) -> Arc<Verifier> {
+    fn verifier(&self, expected: ExpectedPeer) -> Arc<Verifier> {
         Arc::new(Verifier::new(self.trust.clone(), expected))
     }
 }

@@ -7,7 +7,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::config::Endpoint;
 use super::session::Session;
-use super::verifier::Expected;
+use super::verifier::ExpectedPeer;
 use super::{ACCEPTED, NO_DELEGATION};
 use crate::{CertificateDer, Credential, Dn, GsiError, TlsStream, TlsVersions, TrustStore};
 
@@ -98,7 +98,7 @@ impl DataSecurity {
     where
         S: AsyncRead + AsyncWrite + Unpin,
     {
-        let expected = Expected::Identity(self.expected.clone());
+        let expected = ExpectedPeer::Identity(self.expected.clone());
         let mut session = match role {
             Role::Initiator => self.endpoint.connect(expected)?,
             Role::Acceptor => self.endpoint.accept(expected)?,

@@ -6,7 +6,7 @@ use x509_parser::asn1_rs::{self, Any, FromDer};
 
 use super::config::Endpoint;
 use super::session::Session;
-use super::verifier::Expected;
+use super::verifier::ExpectedPeer;
 use super::{ACCEPTED, DELEGATE, NO_DELEGATION};
 use crate::proxy::{self, PendingDelegation};
 use crate::{Credential, GsiError, Peer, TlsVersions, TrustStore};
@@ -33,7 +33,7 @@ impl Acceptor {
 
     /// Starts one login, which waits for the client's first token.
     pub fn start(&self) -> Result<Handshake, GsiError> {
-        Ok(Handshake::new(&self.0, self.0.accept(Expected::Anyone)?, Stage::Accepting))
+        Ok(Handshake::new(&self.0, self.0.accept(ExpectedPeer::Anyone)?, Stage::Accepting))
     }
 }
 
@@ -58,7 +58,7 @@ impl Initiator {
 
     /// Starts a login to `host`, a name or an address. The first step takes an empty token.
     pub fn start(&self, host: &str) -> Result<Handshake, GsiError> {
-        let session = self.endpoint.connect(Expected::Host(host.into()))?;
+        let session = self.endpoint.connect(ExpectedPeer::Host(host.into()))?;
         Ok(Handshake::new(&self.endpoint, session, Stage::Connecting { delegate: self.delegate }))
     }
 }

@@ -50,7 +50,7 @@ impl Session {
 
     /// To be called once, when the handshake has ended.
     pub(super) fn take_peer(&self) -> Result<Peer, GsiError> {
-        self.verifier.take_verdict().unwrap_or(Err(ChainError::Empty.into()))
+        self.verifier.take_result().unwrap_or(Err(ChainError::Empty.into()))
     }
 
     /// Decrypts the buffered records in place, and hands each to `sink` until that returns false.
@@ -72,7 +72,7 @@ impl Session {
             }
             Ok(()) => Ok(()),
             Err(error) => {
-                Err(self.verifier.take_verdict().and_then(Result::err).unwrap_or(GsiError::tls(error)))
+                Err(self.verifier.take_result().and_then(Result::err).unwrap_or(GsiError::tls(error)))
             }
         }
     }

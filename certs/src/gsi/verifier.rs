@@ -18,57 +18,58 @@ use crate::{ChainError, Dn, GsiError, Peer, TrustStore};
 
 /// Who may be at the other end, given a valid chain.
 #[derive(Clone, Debug)]
-pub(super) enum Expected {
+pub(super) enum ExpectedPeer {
     Anyone,
     Host(String),
     Identity(Dn),
 }
 
-/// Judges the peer of one connection, and keeps the verdict, which rustls has no type for.
+/// Validates the peer of one connection. It keeps the result, since rustls's types can carry neither a
+/// [`Peer`] nor the reason for a refusal.
 #[derive(Debug)]
 pub(super) struct Verifier {
     trust: TrustStore,
-    expected: Expected,
-    verdict: Mutex<Option<Result<Peer, GsiError>>>,
+    expected: ExpectedPeer,
+    result: Mutex<Option<Result<Peer, GsiError>>>,
 }
 
 impl Verifier {
-    pub(super) fn new(trust: TrustStore, expected: Expected) -> Self {
-        Self { trust, expected, verdict: Mutex::new(None) }
+    pub(super) fn new(trust: TrustStore, expected: ExpectedPeer) -> Self {
+        Self { trust, expected, result: Mutex::new(None) }
     }
 
     /// The peer's key is proven only once the handshake has ended.
-    pub(super) fn take_verdict(&self) -> Option<Result<Peer, GsiError>> {
-        self.verdict.lock().take()
+    pub(super) fn take_result(&self) -> Option<Result<Peer, GsiError>> {
+        self.result.lock().take()
     }
 
-    fn judge(&self, identity: &Identity<'_>) -> Result<Peer, GsiError> {
+    fn validate_peer(&self, identity: &Identity<'_>) -> Result<Peer, GsiError> {
         let Identity::X509(presented) = identity else { return Err(ChainError::Empty.into()) };
         let chain = [std::slice::from_ref(&presented.end_entity), &presented.intermediates].concat();
         let peer = self.trust.validate(&chain, SystemTime::now())?;
         match &self.expected {
-            Expected::Host(host) => peer.check_host(host)?,
-            Expected::Identity(expected) if expected != peer.identity() => {
+            ExpectedPeer::Host(host) => peer.check_host(host)?,
+            ExpectedPeer::Identity(expected) if expected != peer.identity() => {
                 return Err(GsiError::WrongPeer {
                     expected: expected.clone(),
                     found: peer.identity().clone(),
                 });
             }
-            Expected::Identity(_) | Expected::Anyone => {}
+            ExpectedPeer::Identity(_) | ExpectedPeer::Anyone => {}
         }
         Ok(peer)
     }
 
     fn verify_chain<'a>(&self, identity: &Identity<'a>) -> Result<VerifiedIdentity<'a>, Error> {
-        let verdict = self.judge(identity);
+        let result = self.validate_peer(identity);
         // Chooses the alert that the peer gets.
-        let outcome = match &verdict {
+        let outcome = match &result {
             Ok(_) => Ok(VerifiedIdentity::assertion(identity.clone())),
             Err(GsiError::Chain(ChainError::Expired { .. })) => Err(CertificateError::Expired),
             Err(GsiError::Chain(ChainError::UnknownCa { .. })) => Err(CertificateError::UnknownIssuer),
             Err(_) => Err(CertificateError::ApplicationVerificationFailure),
         };
-        *self.verdict.lock() = Some(verdict);
+        *self.result.lock() = Some(result);
         Ok(outcome?)
     }
 
@@ -88,8 +89,8 @@ impl Verifier {
         let (_, algorithms) = (SUPPORTED_SIG_ALGS.mapping().iter())
             .find(|(known, _)| *known == scheme && !(tls13 && only_tls12))
             .ok_or(PeerMisbehaved::SignedHandshakeWithUnadvertisedSigScheme)?;
-        let verdict = self.verdict.lock();
-        let Some(Ok(peer)) = &*verdict else { return Err(CertificateError::BadSignature.into()) };
+        let result = self.result.lock();
+        let Some(Ok(peer)) = &*result else { return Err(CertificateError::BadSignature.into()) };
         // In TLS 1.3 a scheme also fixes the curve, which is that of its first algorithm.
         let valid = (algorithms.iter().take(if tls13 { 1 } else { usize::MAX }))
             .any(|each| peer.presented[0].key.verifies(*each, input.message, input.signature.signature()));

@@ -109,7 +109,7 @@ fn a_ca_and_a_list_that_start_in_the_future_are_signed_again_with_the_same_key()
     params.distinguished_name.push(rcgen::DnType::OrganizationName, "Blobferry");
     params
         .distinguished_name
-        .push(rcgen::DnType::OrganizationalUnitName, certificate::unit_of(&root).unwrap());
+        .push(rcgen::DnType::OrganizationalUnitName, certificate::local_ca_unit(&root).unwrap());
     params.distinguished_name.push(rcgen::DnType::CommonName, "Blobferry CA");
     (params.not_before, params.not_after) = (start, end);
     params.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Constrained(0));

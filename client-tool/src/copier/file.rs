@@ -3,12 +3,12 @@
 use std::ops::Range;
 
 use super::compare::Side;
-use super::ends::Node;
-use super::facts::Facts;
+use super::file_state::FileState;
 use super::job::Job;
 use super::journal::Journal;
 use super::retry::Backoff;
 use super::route::Route;
+use super::stat::Node;
 use crate::held::Held;
 use crate::local::{BLOCK, Incoming};
 use crate::progress::Meter;
@@ -35,7 +35,7 @@ impl Copier {
         let journal = folder.map(|folder| Journal::new(folder, &job.to));
         let mut copy =
             FileCopy { copier: self, job, meter, journal, source: None, held: Held::default(), part: None };
-        copy.recall().await?;
+        copy.load_resume_record().await?;
         let mut backoff = Backoff::default();
         let outcome = loop {
             let waited = match copy.attempt_latest().await {
@@ -48,21 +48,21 @@ impl Copier {
         };
         // The record of a failed upload stays: it tells a sync not to trust what the server kept.
         let is_upload = matches!(copy.job.to, Place::Remote(_));
-        if !outcome.as_ref().is_err_and(|error| is_upload || is_passing(error)) {
-            copy.forget().await;
+        if !outcome.as_ref().is_err_and(|error| is_upload || is_transient(error)) {
+            copy.discard_progress().await;
         }
         outcome
     }
 }
 
 /// Whether the error says nothing against what has been copied so far.
-fn is_passing(error: &Error) -> bool {
+fn is_transient(error: &Error) -> bool {
     matches!(error.kind(), ErrorKind::Connection | ErrorKind::Login)
 }
 
 impl FileCopy<'_> {
     /// Takes up what an earlier process left.
-    async fn recall(&mut self) -> Result<()> {
+    async fn load_resume_record(&mut self) -> Result<()> {
         let Some(journal) = &self.journal else { return Ok(()) };
         let Some(record) = journal.load().await? else { return Ok(()) };
         if let Place::Local(path) = &self.job.to {
@@ -78,7 +78,7 @@ impl FileCopy<'_> {
         Ok(())
     }
 
-    async fn forget(&mut self) {
+    async fn discard_progress(&mut self) {
         if let Some(mut part) = self.part.take() {
             part.set_kept(false);
         }
@@ -94,13 +94,14 @@ impl FileCopy<'_> {
     async fn attempt_latest(&mut self) -> Result<Summary> {
         let mut facts = match self.job.known.take().filter(|_| self.source.is_none()) {
             Some(facts) => facts,
-            None => self.copier.facts(&self.job.from).await?,
+            None => self.copier.file_state(&self.job.from).await?,
         };
         // One reading gets one version by the file's name too, and the server's log then has that name.
         if self.reads_once() && facts.version.is_some() {
             match self.attempt(&self.job.from.clone(), &facts).await {
                 Err(error) if error.kind() == ErrorKind::Incomplete => {
-                    let earlier = std::mem::replace(&mut facts, self.copier.facts(&self.job.from).await?);
+                    let earlier =
+                        std::mem::replace(&mut facts, self.copier.file_state(&self.job.from).await?);
                     if earlier.stamp == facts.stamp {
                         return Err(error);
                     }
@@ -114,7 +115,7 @@ impl FileCopy<'_> {
                 Err(error) if is_unreadable(&error, &version) => {}
                 outcome => return outcome,
             }
-            let earlier = std::mem::replace(&mut facts, self.copier.facts(&self.job.from).await?);
+            let earlier = std::mem::replace(&mut facts, self.copier.file_state(&self.job.from).await?);
             if earlier.stamp == facts.stamp {
                 // The version is still there, but this server does not show it by that path.
                 break;
@@ -130,14 +131,14 @@ impl FileCopy<'_> {
     }
 
     /// `from` is where the source with these `facts` is read.
-    async fn attempt(&mut self, from: &Place, facts: &Facts) -> Result<Summary> {
-        if self.source.is_none() && self.is_needless(from, facts).await? {
+    async fn attempt(&mut self, from: &Place, facts: &FileState) -> Result<Summary> {
+        if self.source.is_none() && self.can_skip(from, facts).await? {
             self.meter.set(facts.size);
             return Ok(Summary { unchanged: 1, ..Summary::default() });
         }
         let summary = self.resume_or_start(from, facts).await?;
         if self.copier.sync.is_some()
-            && let Ok(Node::File(copy)) = self.copier.look(&self.job.to, self.job.links).await
+            && let Ok(Node::File(copy)) = self.copier.stat(&self.job.to, self.job.links).await
             && copy.version == summary.version
         {
             self.copier.synced.note_equal(&self.job, facts, &copy).await;
@@ -145,37 +146,37 @@ impl FileCopy<'_> {
         Ok(summary)
     }
 
-    async fn resume_or_start(&mut self, from: &Place, facts: &Facts) -> Result<Summary> {
+    async fn resume_or_start(&mut self, from: &Place, facts: &FileState) -> Result<Summary> {
         let range = self.job.range_of(facts.size)?;
         let summary = Summary::of_file(range.end - range.start);
         let source = format!("{} {} {}-{}", self.job.from.absolute(), facts.stamp, range.start, range.end);
         let resumed = self.held.total().min(summary.bytes);
         if resumed > 0 && self.source.as_ref() == Some(&source) {
-            // Facts are coarse, and the destination may have been touched: only a checksum tells.
+            // Metadata is coarse, and the destination may have been touched: only a checksum tells.
             match self.transfer(from, &source, facts.size, &range, true).await {
                 Ok(version) => return Ok(Summary { resumed, version, ..summary }),
-                Err(error) if is_passing(&error) => return Err(error),
+                Err(error) if is_transient(&error) => return Err(error),
                 Err(error) => self.copier.notice(format!("the resume failed: {error}; starting afresh")),
             }
         } else if resumed > 0 {
             self.copier.notice(format!("the source of {} has changed; starting afresh", self.job.to));
         }
-        self.forget().await;
+        self.discard_progress().await;
         self.source = Some(source.clone());
         let version = self.transfer(from, &source, facts.size, &range, self.copier.verify).await?;
         Ok(Summary { version, ..summary })
     }
 
     /// Whether a sync may skip the file. Refuses a copy onto itself.
-    async fn is_needless(&self, from: &Place, source: &Facts) -> Result<bool> {
+    async fn can_skip(&self, from: &Place, source: &FileState) -> Result<bool> {
         let (job @ Job { to, links, .. }, Copier { sync, synced, terms, .. }) = (&self.job, self.copier);
-        let may_be_same = source.is_fragile && matches!(to, Place::Remote(_));
+        let may_be_same = source.is_written_in_place && matches!(to, Place::Remote(_));
         if sync.is_none() && !may_be_same {
             return Ok(false);
         }
-        let copy = match self.copier.look(to, *links).await {
+        let copy = match self.copier.stat(to, *links).await {
             Ok(Node::File(copy)) if copy.size == source.size => copy,
-            Err(error) if is_passing(&error) => return Err(error),
+            Err(error) if is_transient(&error) => return Err(error),
             _ => return Ok(false),
         };
         if may_be_same && copy.stamp == source.stamp {
@@ -189,7 +190,7 @@ impl FileCopy<'_> {
             let [from, to] = [from, version.as_ref().unwrap_or(to)].map(|place| Side { place, offset: None });
             match self.copier.compare(from, to, source.size).await {
                 Ok(()) => {}
-                Err(error) if is_passing(&error) => return Err(error),
+                Err(error) if is_transient(&error) => return Err(error),
                 // A copy that cannot be read is replaced. A fault of the source shows again then.
                 Err(_) => return Ok(false),
             }

@@ -2,7 +2,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::facts::Facts;
+use super::file_state::FileState;
 use super::spool;
 use crate::local::Links;
 use crate::pairs::Slice;
@@ -17,8 +17,8 @@ pub(super) struct Job {
     pub(super) to: Place,
     pub(super) size: u64,
     pub(super) slice: Option<Slice>,
-    /// What a server has said of the source; it saves the first attempt a question.
-    pub(super) known: Option<Facts>,
+    /// The source's state from a listing, so that the first attempt need not ask the server again.
+    pub(super) known: Option<FileState>,
     pub(super) links: Links,
     /// Whether the destination is standard output, a pipe or the like.
     pub(super) is_to_stream: bool,

@@ -4,11 +4,11 @@ use std::{fs, io};
 
 use serde::{Deserialize, Serialize};
 
-use super::ends::Node;
-use super::facts::Facts;
+use super::file_state::FileState;
 use super::job::Job;
 use super::retry::Backoff;
 use super::spool::{self, Spool};
+use super::stat::Node;
 use super::walk::{Found, LocalWalk};
 use crate::local::{Links, blocking, is_stream};
 use crate::tree::Walk;
@@ -33,7 +33,7 @@ pub(super) type Plan = Spool<Step>;
 
 impl Job {
     /// A whole file of a tree.
-    fn below(from: Place, to: Place, size: u64, known: Option<Facts>) -> Step {
+    fn in_tree(from: Place, to: Place, size: u64, known: Option<FileState>) -> Step {
         let job = Self { from, to, size, slice: None, known, links: Links::Replace, is_to_stream: false };
         Step::File(job.into())
     }
@@ -49,7 +49,7 @@ impl Copier {
         };
         let (size, known) = match &from {
             Place::Stdio => (self.input_size.unwrap_or(0), None),
-            _ => match self.retried(|| self.look(&from, Links::Follow)).await? {
+            _ => match self.retried(|| self.stat(&from, Links::Follow)).await? {
                 Node::File(facts) => (facts.size, matches!(from, Place::Remote(_)).then_some(facts)),
                 Node::Folder if slice.is_some() || is_to_stream => {
                     return Err(Error::invalid(format!(
@@ -79,7 +79,7 @@ impl Copier {
                     for (path, found) in entries {
                         plan.push(match found {
                             Found::Folder => Step::Folder(to.join(&path), Links::Replace),
-                            Found::File(size) => Job::below(from.join(&path), to.join(&path), size, None),
+                            Found::File(size) => Job::in_tree(from.join(&path), to.join(&path), size, None),
                             Found::Unsuitable => Step::Skipped(from.join(&path).to_string()),
                         })
                         .await?;
@@ -102,12 +102,12 @@ impl Copier {
         let (mut walk, mut client) = (Walk::new(root.path()), self.pool.lease(root));
         while let Some(entries) = walk.next(&mut client).await? {
             for (path, entry) in entries {
-                let step = match Facts::remote(&entry) {
+                let step = match FileState::remote(&entry) {
                     _ if entry.is_real_folder() => Step::Folder(to.join(&path), Links::Replace),
                     Ok(facts) => {
                         // The listing may give a link's own facts.
                         let (size, known) = (facts.size, Some(facts).filter(|_| !entry.is_link));
-                        Job::below(Place::Remote(root.join(&path)), to.join(&path), size, known)
+                        Job::in_tree(Place::Remote(root.join(&path)), to.join(&path), size, known)
                     }
                     Err(error) if error.kind() == ErrorKind::Invalid => {
                         Step::Skipped(url::join(root.path(), &path))

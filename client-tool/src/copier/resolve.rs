@@ -71,7 +71,7 @@ impl Copier {
         };
         let mut shared = 0;
         for name in &names {
-            shared += usize::from(self.look(&to.join(name), Links::Follow).await.is_ok());
+            shared += usize::from(self.stat(&to.join(name), Links::Follow).await.is_ok());
         }
         Ok(shared > 0 && 2 * shared >= names.len())
     }

@@ -68,7 +68,7 @@ impl Route<'_> {
         };
         match length {
             Some(length) if length < self.range.end || (self.job.slice.is_none() && length != self.size) => {
-                Err(changed(&self.job.from))
+                Err(source_changed(&self.job.from))
             }
             _ => Ok(version),
         }
@@ -78,7 +78,7 @@ impl Route<'_> {
         let Self { copier, size, held, meter, .. } = *self;
         let file = Outgoing::open(from).await?;
         if file.size() != size {
-            return Err(changed(self.from));
+            return Err(source_changed(self.from));
         }
         let (mut client, base) = (copier.pool.lease(to), copier.base.as_ref().map(Url::path));
         if self.moves_chunks(&mut client).await? {
@@ -125,6 +125,6 @@ impl Copier {
     }
 }
 
-pub(super) fn changed(source: &Place) -> Error {
+pub(super) fn source_changed(source: &Place) -> Error {
     Error::new(ErrorKind::Incomplete, format!("{source} changed while it was being read"))
 }

@@ -11,34 +11,34 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::compare::Side;
-use super::facts::Facts;
 use super::file::check_failure;
+use super::file_state::FileState;
 use super::job::Job;
 use super::retry::Backoff;
-use super::route::changed;
+use super::route::source_changed;
 use crate::held::{Held, excess, short};
 use crate::local::{Output, blocking};
 use crate::progress::Meter;
-use crate::standard_input::{Tally, input_error, tallied_input};
+use crate::standard_input::{RunningTotal, counted_input, input_error};
 use crate::transfer::{Origin, version_in};
 use crate::{Copier, Error, ErrorKind, Place, Result, Summary, Url, digest};
 
 impl Copier {
     pub(super) async fn upload_input(&self, job: &Job, to: &Url, meter: &Meter) -> Result<Summary> {
-        let (source, tally) = tallied_input(Tally::new(self.verify), self.input_size)?;
+        let (source, total) = counted_input(RunningTotal::new(self.verify), self.input_size)?;
         let held = Held::default();
         let target = self.target(job, to.path(), self.input_size, &held);
         let version = version_in(&self.pool.lease(to).store(&target, source, meter).await?);
 
-        let tally = tally.await.map_err(|_| input_error(io::ErrorKind::UnexpectedEof.into()))?;
-        if let Some(sent) = tally.digest {
+        let total = total.await.map_err(|_| input_error(io::ErrorKind::UnexpectedEof.into()))?;
+        if let Some(sent) = total.digest {
             let made = job.to.at(version);
             let side = Side { place: made.as_ref().unwrap_or(&job.to), offset: target.patch_at };
-            let stored = self.retried(|| self.digest(side, tally.length)).await;
+            let stored = self.retried(|| self.digest(side, total.length)).await;
             let checked = stored.and_then(|stored| digest::require_equal(&digest::finish(sent), &stored));
             checked.map_err(|error| check_failure(error, &job.to, version))?;
         }
-        Ok(Summary { version, ..Summary::of_file(tally.length) })
+        Ok(Summary { version, ..Summary::of_file(total.length) })
     }
 
     pub(super) async fn download_to_output(&self, job: &Job, meter: &Meter) -> Result<Summary> {
@@ -48,31 +48,31 @@ impl Copier {
         }
         let (from, facts) = &self.retried(|| self.fix(from)).await?;
         let range = job.range_of(facts.size)?;
-        let tally = Arc::new(Mutex::new(Tally::new(self.verify)));
+        let total = Arc::new(Mutex::new(RunningTotal::new(self.verify)));
         let mut output =
-            Passage { output: Output::create(to).await?, tally, start: 0, end: range.end - range.start };
+            Passage { output: Output::create(to).await?, total, start: 0, end: range.end - range.start };
         let mut backoff = Backoff::default();
         while let Err(error) = self.continue_output(from, facts, &range, &output, meter).await {
-            output.start = output.tally().await?.length;
+            output.start = output.total().await?.length;
             backoff.wait(self, error, output.start).await?;
         }
-        let tally = output.tally().await?;
-        if tally.length != output.end {
-            return Err(short(tally.length, output.end).about(from));
+        let total = output.total().await?;
+        if total.length != output.end {
+            return Err(short(total.length, output.end).about(from));
         }
-        if let Some(written) = tally.digest {
+        if let Some(written) = total.digest {
             let side = Side { place: from, offset: job.slice.map(|slice| slice.offset) };
             let source = self.retried(|| self.digest(side, output.end)).await?;
             digest::require_equal(&source, &digest::finish(written)).map_err(|error| error.about(from))?;
         }
-        Ok(Summary { resumed: output.start, ..Summary::of_file(tally.length) })
+        Ok(Summary { resumed: output.start, ..Summary::of_file(total.length) })
     }
 
     /// The version that `file` stands for now, or else the file itself.
-    async fn fix(&self, file: &Place) -> Result<(Place, Facts)> {
-        let facts = self.facts(file).await?;
+    async fn fix(&self, file: &Place) -> Result<(Place, FileState)> {
+        let facts = self.file_state(file).await?;
         if let Some(version) = file.at(facts.version) {
-            match self.facts(&version).await {
+            match self.file_state(&version).await {
                 Err(error) if error.kind() != ErrorKind::Connection => {}
                 found => return found.map(|facts| (version, facts)),
             }
@@ -83,14 +83,14 @@ impl Copier {
     async fn continue_output(
         &self,
         from: &Place,
-        facts: &Facts,
+        facts: &FileState,
         range: &Range<u64>,
         output: &Passage,
         meter: &Meter,
     ) -> Result<()> {
         let require_unchanged = || async {
-            let is_unchanged = output.start == 0 || self.facts(from).await?.stamp == facts.stamp;
-            if is_unchanged { Ok(()) } else { Err(changed(from)) }
+            let is_unchanged = output.start == 0 || self.file_state(from).await?.stamp == facts.stamp;
+            if is_unchanged { Ok(()) } else { Err(source_changed(from)) }
         };
         require_unchanged().await?;
         if let Place::Remote(url) = from
@@ -112,16 +112,16 @@ impl Copier {
 #[derive(Clone)]
 struct Passage {
     output: Arc<Output>,
-    tally: Arc<Mutex<Tally>>,
+    total: Arc<Mutex<RunningTotal>>,
     start: u64,
     end: u64,
 }
 
 impl Passage {
     /// Waits for a write that is under way.
-    async fn tally(&self) -> Result<Tally> {
-        let tally = self.tally.clone();
-        blocking(Path::new("-"), move |_| Ok(tally.lock().clone())).await
+    async fn total(&self) -> Result<RunningTotal> {
+        let total = self.total.clone();
+        blocking(Path::new("-"), move |_| Ok(total.lock().clone())).await
     }
 }
 
@@ -130,15 +130,15 @@ impl Sink for Passage {
     type Error = Error;
 
     async fn write(&self, offset: u64, data: Bytes) -> Result<()> {
-        let (output, tally, offset) = (self.output.clone(), self.tally.clone(), self.start + offset);
+        let (output, total, offset) = (self.output.clone(), self.total.clone(), self.start + offset);
         if offset + data.len() as u64 > self.end {
             return Err(excess(self.end));
         }
         blocking(Path::new("-"), move |_| {
-            let mut tally = tally.lock();
+            let mut total = total.lock();
             // The last write of a broken attempt can land after the next attempt has begun.
-            let new = data.get(tally.length.saturating_sub(offset) as usize..).unwrap_or_default();
-            Ok(output.append(new).map(|()| tally.add(new)))
+            let new = data.get(total.length.saturating_sub(offset) as usize..).unwrap_or_default();
+            Ok(output.append(new).map(|()| total.add(new)))
         })
         .await?
     }

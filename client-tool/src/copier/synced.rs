@@ -10,7 +10,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard};
 
-use super::facts::Facts;
+use super::file_state::FileState;
 use super::job::Job;
 use crate::local::{blocking, save_json};
 use crate::{Result, digest};
@@ -39,13 +39,15 @@ pub(super) struct Synced {
 
 impl Synced {
     /// Whether the files were equal when they last had these facts.
-    pub(super) async fn knows(&self, job: &Job, source: &Facts, copy: &Facts) -> bool {
+    pub(super) async fn knows(&self, job: &Job, source: &FileState, copy: &FileState) -> bool {
         let Some((key, state)) = entry(job, source, copy) else { return false };
         self.shard(key).await.files.get(&key).is_some_and(|(known, _)| *known == state)
     }
 
-    pub(super) async fn note_equal(&self, job: &Job, source: &Facts, copy: &Facts) {
-        let Some((key, state)) = entry(job, source, copy).filter(|_| source.is_settled) else { return };
+    pub(super) async fn note_equal(&self, job: &Job, source: &FileState, copy: &FileState) {
+        let Some((key, state)) = entry(job, source, copy).filter(|_| source.has_reliable_time) else {
+            return;
+        };
         let (mut shard, value) = (self.shard(key).await, (state, today()));
         shard.is_changed |= shard.files.insert(key, value) != Some(value);
     }
@@ -82,7 +84,7 @@ impl Synced {
     }
 }
 
-fn entry(job: &Job, source: &Facts, copy: &Facts) -> Option<(u64, u64)> {
+fn entry(job: &Job, source: &FileState, copy: &FileState) -> Option<(u64, u64)> {
     let state =
         format!("{}\n{}\n{}", job.from.absolute(), source.identity.as_ref()?, copy.identity.as_ref()?);
     Some((digest::number(&job.to.absolute()), digest::number(&state)))

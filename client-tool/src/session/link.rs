@@ -6,7 +6,7 @@ use blobferry_ftp_proto::extension::{Call, Verb};
 use blobferry_ftp_proto::{Command, Mode};
 
 use super::Session;
-use super::transfer::{EXPLANATION_WAIT, explain};
+use super::transfer::{ERROR_REPLY_WAIT, error_from_server};
 use crate::Result;
 
 impl Session {
@@ -30,7 +30,7 @@ impl Session {
     pub(crate) async fn close_link(&mut self) {
         if let Some(mut link) = self.link.take() {
             let _ = link.close().await;
-            let _ = self.control.outcome(EXPLANATION_WAIT).await;
+            let _ = self.control.outcome(ERROR_REPLY_WAIT).await;
             if !self.channels.is_quic() {
                 self.channels.close();
             }
@@ -46,7 +46,7 @@ impl Session {
         };
         match sending.await {
             Ok(()) => Ok(()),
-            Err(error) => Err(explain(&mut self.control, error).await),
+            Err(error) => Err(error_from_server(&mut self.control, error).await),
         }
     }
 
@@ -57,7 +57,7 @@ impl Session {
                 self.options.pace.admit(frame.len()).await;
                 Ok(Answer::decode(frame)?)
             }
-            Err(error) => Err(explain(&mut self.control, error).await),
+            Err(error) => Err(error_from_server(&mut self.control, error).await),
         }
     }
 

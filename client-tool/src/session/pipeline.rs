@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures::{StreamExt, stream};
 
 use super::Session;
-use super::transfer::EXPLANATION_WAIT;
+use super::transfer::ERROR_REPLY_WAIT;
 use crate::{Error, ErrorKind, Result};
 
 impl Session {
@@ -52,7 +52,7 @@ impl Session {
             sent = sending => match sent {
                 Ok(()) => replies.await,
                 // The replies still tell which files were stored.
-                Err(error) => tokio::time::timeout(EXPLANATION_WAIT, replies).await.unwrap_or(Ok(())).and(Err(error)),
+                Err(error) => tokio::time::timeout(ERROR_REPLY_WAIT, replies).await.unwrap_or(Ok(())).and(Err(error)),
             },
             // The connections are in doubt.
             answered = &mut replies => answered.and(Err(Error::connection("the server answered early"))),

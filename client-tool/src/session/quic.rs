@@ -47,7 +47,9 @@ impl Session {
         let connecting = async {
             self.require(Verb::QuicConnect).await?;
             let (address, name) = other.ask_server_for_quic().await?;
-            let call = Call::new(Verb::QuicConnect).with("address", other.follow(address)).with("name", name);
+            let call = Call::new(Verb::QuicConnect)
+                .with("address", other.reachable_address(address))
+                .with("name", name);
             self.call::<IgnoredAny>(call).await
         };
         connecting.await.inspect_err(|error| self.give_up_quic(route, error)).is_ok()

@@ -19,12 +19,12 @@ use crate::{Error, ErrorKind, Options, Result};
 
 /// A stream is not worth its handshake for less.
 const BYTES_PER_STREAM: u64 = 4 << 20;
-/// With Linux's usual buffers, a stream for each so much of the round trip fills some Gbit/s.
+/// One stream is opened per this much round-trip time. With Linux's default buffers that gives several Gbit/s.
 const ROUND_TRIP_PER_STREAM: Duration = Duration::from_millis(5);
 /// What Globus clients announce; TLS records are smaller anyway.
 const PROTECTION_BUFFER: u32 = 1 << 20;
 /// How long the server has to say why a data connection broke.
-pub(super) const EXPLANATION_WAIT: Duration = Duration::from_secs(5);
+pub(super) const ERROR_REPLY_WAIT: Duration = Duration::from_secs(5);
 
 /// Where an upload goes.
 pub(crate) struct Target<'a> {
@@ -52,7 +52,7 @@ impl Session {
         self.prepare_to_send(self.sending_streams(size), is_delta).await?;
         self.begin_store(target).await?;
         let data = self.channels.send_stripes(
-            share(self.options.pace.source(source), self.channels.targets().len().max(1)),
+            split_source(self.options.pace.source(source), self.channels.targets().len().max(1)),
             progress,
         );
         finish(&mut self.control, data, self.options.long_timeout()).await
@@ -108,7 +108,7 @@ impl Session {
     }
 
     /// Prepares a transfer with another server, whose connections take the place of ours.
-    pub(crate) async fn stand_aside(&mut self) -> Result<()> {
+    pub(crate) async fn prepare_third_party(&mut self) -> Result<()> {
         self.channels.close();
         self.prepare(Mode::Extended).await
     }
@@ -181,7 +181,11 @@ impl Session {
             return Ok(vec![self.ask_server_to_listen().await?]);
         }
         let offered = address::from_spas_reply(&self.control.run(Command::Spas).await?)?;
-        Ok(offered.into_iter().take(Options::MAX_STREAMS).map(|offered| self.follow(offered)).collect())
+        Ok(offered
+            .into_iter()
+            .take(Options::MAX_STREAMS)
+            .map(|offered| self.reachable_address(offered))
+            .collect())
     }
 
     pub(crate) async fn set_parallelism(&mut self, streams: usize) -> Result<()> {
@@ -221,7 +225,7 @@ fn streams_for(size: u64, round_trip: Duration) -> usize {
 }
 
 /// `count` sources that each take the next block of `source` when they are ready for one.
-fn share(source: Source<Error>, count: usize) -> Vec<Source<Error>> {
+fn split_source(source: Source<Error>, count: usize) -> Vec<Source<Error>> {
     let source = Arc::new(tokio::sync::Mutex::new(source.fuse()));
     let next = async |source: Arc<tokio::sync::Mutex<futures::stream::Fuse<Source<Error>>>>| {
         let block = source.lock().await.next().await?;
@@ -249,13 +253,13 @@ async fn finish(
         (Ok(()), None) => control.outcome(reply_timeout).await,
         (Err(TransferError::Local(error)), _) => Err(error),
         (Err(TransferError::Channel(error)), Some(_)) => Err(error.into()),
-        (Err(TransferError::Channel(error)), None) => Err(explain(control, error).await),
+        (Err(TransferError::Channel(error)), None) => Err(error_from_server(control, error).await),
     }
 }
 
 /// The server's reason for a broken data connection, if it gives one.
-pub(super) async fn explain(control: &mut Control, error: ChannelError) -> Error {
-    match control.outcome(EXPLANATION_WAIT).await {
+pub(super) async fn error_from_server(control: &mut Control, error: ChannelError) -> Error {
+    match control.outcome(ERROR_REPLY_WAIT).await {
         Err(refusal) if refusal.kind() != ErrorKind::Connection => refusal,
         _ => error.into(),
     }

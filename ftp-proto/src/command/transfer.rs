@@ -46,10 +46,10 @@ pub(super) fn addresses(input: &str) -> Parsed<'_, Vec<SocketAddr>> {
 pub(super) fn request(input: &str) -> Parsed<'_, Request> {
     let mut request = Request::default();
     let mut rest = input.strip_suffix(';').unwrap_or(input);
-    while let Some((_, after)) = rest.split_once(';').filter(|(first, _)| request.take(first)) {
+    while let Some((_, after)) = rest.split_once(';').filter(|(first, _)| request.set_parameter(first)) {
         rest = after;
     }
-    while let Some((before, _)) = rest.rsplit_once(';').filter(|(_, last)| request.take(last)) {
+    while let Some((before, _)) = rest.rsplit_once(';').filter(|(_, last)| request.set_parameter(last)) {
         rest = before;
     }
     let is_path = |path: &String| {
@@ -61,8 +61,8 @@ pub(super) fn request(input: &str) -> Parsed<'_, Request> {
 }
 
 impl Request {
-    /// Notes `parameter`, if it is one that has not been given yet.
-    fn take(&mut self, parameter: &str) -> bool {
+    /// Applies a `pasv`, `port=` or `mode=`. False if `parameter` is none of those, or repeats one.
+    fn set_parameter(&mut self, parameter: &str) -> bool {
         let has_endpoint = self.passive || self.port.is_some();
         let port = all_consuming(preceded(word("port="), parse_host_port)).parse(parameter);
         let modes = alt((value(Mode::Stream, word("S")), value(Mode::Extended, word("E"))));

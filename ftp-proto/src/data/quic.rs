@@ -24,12 +24,12 @@ use super::{ChannelError, Connection};
 
 /// A QUIC connection to the other end of a session's transfers. It closes with its last clone.
 #[derive(Clone)]
-pub struct QuicPath(Arc<Ends>);
+pub struct QuicPath(Arc<PathState>);
 
-struct Ends {
+struct PathState {
     connection: SetOnce<quinn::Connection>,
-    /// Keeps a listening end's name known to its port.
-    _place: Option<Place>,
+    /// Keeps a listening session registered at its port. `None` at the end that connects.
+    _name: Option<NameGuard>,
 }
 
 impl QuicPath {
@@ -55,7 +55,7 @@ impl QuicPath {
         };
         let connection = connecting.await.map_err(|error| ChannelError::Connect(address, error))?;
         check_peer(&connection, security.clone()).await?;
-        Ok(Self(Arc::new(Ends { connection: SetOnce::new_with(Some(connection)), _place: None })))
+        Ok(Self(Arc::new(PathState { connection: SetOnce::new_with(Some(connection)), _name: None })))
     }
 
     pub(super) async fn open(&self) -> Result<Box<dyn Connection>, ChannelError> {
@@ -70,15 +70,16 @@ impl QuicPath {
     }
 }
 
-type Names = Arc<Mutex<HashMap<String, (DataSecurity, Weak<Ends>)>>>;
+/// The sessions that wait on a [`QuicPort`], by the TLS server name that their peer must give.
+type Listeners = Arc<Mutex<HashMap<String, (DataSecurity, Weak<PathState>)>>>;
 
-/// Frees a name.
-struct Place {
-    names: Names,
+/// Removes its name from the [`Listeners`] when it is dropped.
+struct NameGuard {
+    names: Listeners,
     name: String,
 }
 
-impl Drop for Place {
+impl Drop for NameGuard {
     fn drop(&mut self) {
         self.names.lock().remove(&self.name);
     }

@@ -34,7 +34,7 @@ impl Link {
     /// Queues a frame, which may wait for [`flush`](Self::flush).
     pub async fn send(&mut self, frame: &[u8]) -> Result<(), ChannelError> {
         for piece in frame.chunks(STEP) {
-            timely(self.timeout, self.connection.write_all(piece)).await?;
+            with_timeout(self.timeout, self.connection.write_all(piece)).await?;
             self.progress.add(piece.len());
         }
         Ok(())
@@ -42,7 +42,7 @@ impl Link {
 
     /// Sends all that is queued.
     pub async fn flush(&mut self) -> Result<(), ChannelError> {
-        timely(self.timeout, self.connection.flush()).await
+        with_timeout(self.timeout, self.connection.flush()).await
     }
 
     /// The next frame, of `limit` bytes at most; `None` if the peer has closed the connection.
@@ -61,14 +61,15 @@ impl Link {
 
     /// Tells the peer that no frame follows.
     pub async fn close(&mut self) -> Result<(), ChannelError> {
-        timely(self.timeout, self.connection.shutdown()).await
+        with_timeout(self.timeout, self.connection.shutdown()).await
     }
 
     async fn fill(&mut self, frame: &mut Vec<u8>, length: usize) -> Result<bool, ChannelError> {
         frame.reserve_exact(length - frame.len());
         while frame.len() < length {
             let room = length - frame.len();
-            match timely(self.timeout, self.connection.read_buf(&mut (&mut *frame).limit(room))).await? {
+            match with_timeout(self.timeout, self.connection.read_buf(&mut (&mut *frame).limit(room))).await?
+            {
                 0 => return Ok(false),
                 read => self.progress.add(read),
             }
@@ -77,6 +78,9 @@ impl Link {
     }
 }
 
-async fn timely<T>(limit: Duration, io: impl Future<Output = io::Result<T>>) -> Result<T, ChannelError> {
+async fn with_timeout<T>(
+    limit: Duration,
+    io: impl Future<Output = io::Result<T>>,
+) -> Result<T, ChannelError> {
     Ok(tokio::time::timeout(limit, io).await.map_err(|_| ChannelError::Stalled(limit))??)
 }

@@ -6,7 +6,7 @@ use blobferry_client::{Result, Time, Url};
 use clap::Args;
 use serde_json::json;
 
-use super::text::{counted, name_lines};
+use super::text::{counted, version_lines};
 use crate::commands::consent::Consent;
 use crate::commands::{Action, Report, connect_without_data};
 use crate::units::Age;
@@ -80,7 +80,7 @@ impl Action for Revert {
         let found =
             connect_without_data(&self.url).await?.revert(&self.user, self.since, self.dry_run).await?;
         let verb = if self.dry_run { "would delete" } else { "deleted" };
-        let mut lines = name_lines(verb, &found.versions, found.count);
+        let mut lines = version_lines(verb, &found.versions, found.count);
         lines.push(format!("{verb} {} since {}", counted(found.count, "version"), Time(self.since)));
         let mut json = json!(found);
         json["dry_run"] = self.dry_run.into();

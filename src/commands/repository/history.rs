@@ -4,7 +4,7 @@ use blobferry_client::{Placement, Result, Url, Version};
 use clap::Args;
 use serde_json::json;
 
-use super::urls::{at, require_one_server};
+use super::urls::{require_one_server, version_url};
 use crate::commands::arguments::bytes;
 use crate::commands::stream::{self, Print};
 use crate::commands::{Report, connect_without_data, report};
@@ -84,7 +84,10 @@ impl Print for Diff {
             let why = "give a second URL, or --from N to compare two versions of one file";
             return Err(blobferry_client::Error::new(blobferry_client::ErrorKind::Invalid, why));
         }
-        let (a, b) = (at(&self.url, self.from)?, at(self.other.as_ref().unwrap_or(&self.url), self.to)?);
+        let (a, b) = (
+            version_url(&self.url, self.from)?,
+            version_url(self.other.as_ref().unwrap_or(&self.url), self.to)?,
+        );
         require_one_server(&a, &b)?;
         let ranges = connect_without_data(&a).await?.diff(a.path(), b.path()).await?;
         stream::records(ranges, |range| format!("{} {}", range.offset, range.length), as_json).await
@@ -108,7 +111,7 @@ pub(crate) struct Locate {
 
 impl Print for Locate {
     async fn print(self, as_json: bool) -> Result<()> {
-        let url = at(&self.url, self.at)?;
+        let url = version_url(&self.url, self.at)?;
         let parts = connect_without_data(&url).await?.locate(url.path(), self.offset, self.length).await?;
         let line = |part: &Placement| format!("{} {} {}", part.offset, part.length, part.providers.join(","));
         stream::records(parts, line, as_json).await

@@ -8,7 +8,7 @@ use indicatif::HumanBytes;
 use serde_json::json;
 
 use super::{
-    text::{counted, first_lines},
+    text::{counted, truncated_lines},
     upkeep::require_none,
 };
 use crate::{
@@ -69,7 +69,7 @@ pub(crate) struct Migrate {
 impl Action for Migrate {
     async fn perform(self) -> Result<Report> {
         let found = self.store.migrate().await.map_err(failure)?;
-        let mut lines = first_lines("fault", found.faults.iter(), found.fault_count);
+        let mut lines = truncated_lines("fault", found.faults.iter(), found.fault_count);
         lines.push(format!(
             "verified {}, {}: {}",
             counted(found.chunks, "chunk"),
@@ -80,7 +80,7 @@ impl Action for Migrate {
         Ok(Report { lines, json })
     }
 
-    fn verdict(report: &Report) -> Result<()> {
+    fn check_report(report: &Report) -> Result<()> {
         require_none(report, "fault_count", "fault")
     }
 }

@@ -6,7 +6,7 @@ use blobferry_client::{Client, Error, ErrorKind, Position, Progress, Result, Ter
 use clap::Args;
 use serde_json::json;
 
-use super::urls::{at, require_one_server};
+use super::urls::{require_one_server, version_url};
 use crate::commands::arguments::{self, bytes};
 use crate::commands::{Action, Report, connect_without_data, passphrase, progress};
 
@@ -115,7 +115,7 @@ impl Ends {
         {
             destination = destination.join(name);
         }
-        Ok((client, at(&source, version)?, destination))
+        Ok((client, version_url(&source, version)?, destination))
     }
 }
 

@@ -8,7 +8,7 @@ use clap::Args;
 use indicatif::HumanBytes;
 use serde_json::json;
 
-use super::{offline::failure, text::name_lines};
+use super::{offline::failure, text::version_lines};
 use crate::{
     commands::{Action, Report, progress, report},
     serve::StoppedStore,
@@ -59,7 +59,7 @@ impl Action for Recover {
             name
         };
         let damaged: Vec<_> = found.damaged.named.into_iter().map(name).collect();
-        lines.extend(name_lines("damaged", &damaged, found.damaged.count));
+        lines.extend(version_lines("damaged", &damaged, found.damaged.count));
         let json = json!({
             "data": data, "dry_run": self.dry_run, "time": time.to_string(), "gap": found.gap,
             "providers_left_out": found.providers_left_out, "missing_chunks": counted(found.missing_chunks),
@@ -68,7 +68,7 @@ impl Action for Recover {
         Ok(Report { lines, json })
     }
 
-    fn verdict(report: &Report) -> Result<()> {
+    fn check_report(report: &Report) -> Result<()> {
         if report.json["dry_run"] == true && !report.json["gap"].is_null() {
             return Err(Error::new(
                 ErrorKind::Other,
@@ -78,7 +78,7 @@ impl Action for Recover {
         Ok(())
     }
 
-    fn after_interruption(&self) -> Option<&'static str> {
+    fn interruption_advice(&self) -> Option<&'static str> {
         (!self.dry_run).then_some("nothing is lost; run the command again")
     }
 }

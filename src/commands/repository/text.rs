@@ -4,13 +4,13 @@ use std::fmt::Display;
 
 use blobferry_client::VersionName;
 
-/// A line for each of `named`, and one for the rest of `count`.
-pub(super) fn name_lines(label: &str, named: &[VersionName], count: u64) -> Vec<String> {
-    first_lines(label, named.iter().map(|name| format!("{} version {}", name.path, name.version)), count)
+/// [`truncated_lines`] for a list of versions.
+pub(super) fn version_lines(label: &str, named: &[VersionName], count: u64) -> Vec<String> {
+    truncated_lines(label, named.iter().map(|name| format!("{} version {}", name.path, name.version)), count)
 }
 
-/// A line for each of the `first` items of a list, and one for the rest of `count`.
-pub(super) fn first_lines(
+/// A line for each of the `first` items of a list that has `count` in all, then "N more" if any are left.
+pub(super) fn truncated_lines(
     label: &str,
     first: impl ExactSizeIterator<Item = impl Display>,
     count: u64,

@@ -8,7 +8,7 @@ use clap::builder::TypedValueParser;
 use indicatif::HumanBytes;
 use serde_json::{Value, json};
 
-use super::text::{counted, first_lines, name_lines};
+use super::text::{counted, truncated_lines, version_lines};
 use super::urls::require_no_path;
 use crate::commands::report::{ALL_READABLE, OUT_OF_REACH};
 use crate::commands::{Action, Report, arguments, connect_without_data, passphrase, progress};
@@ -61,7 +61,7 @@ impl Action for Gc {
         Ok(Report { lines, json: json!(done) })
     }
 
-    fn verdict(report: &Report) -> Result<()> {
+    fn check_report(report: &Report) -> Result<()> {
         require_none(report, "unreadable", "unreadable or unremovable part")
     }
 }
@@ -77,15 +77,15 @@ impl Action for Scrub {
         let mut client = connect_without_data(&self.url).await?;
         require_no_path(&mut client, &self.url).await?;
         let found = client.scrub().await?;
-        let mut lines = first_lines("fault", found.faults.iter(), found.fault_count);
+        let mut lines = truncated_lines("fault", found.faults.iter(), found.fault_count);
         let label = if found.unreachable_chunks > 0 { "unreadable" } else { "damaged" };
-        lines.extend(name_lines(label, &found.damaged, found.damaged_count));
+        lines.extend(version_lines(label, &found.damaged, found.damaged_count));
         let (chunks, faults) = (counted(found.chunks, "chunk"), counted(found.fault_count, "fault"));
         lines.push(format!("checked {chunks}, {}: {faults}", HumanBytes(found.bytes)));
         Ok(Report { lines, json: json!(found) })
     }
 
-    fn verdict(report: &Report) -> Result<()> {
+    fn check_report(report: &Report) -> Result<()> {
         let finding = match ["unreachable_chunks", "damaged_count"].map(|field| report.json[field].as_u64()) {
             [Some(1..), _] => OUT_OF_REACH,
             [_, Some(0)] => ALL_READABLE,

@@ -5,7 +5,7 @@ use blobferry_client::{Client, Error, ErrorKind, Result, Url};
 use crate::commands::arguments::names_server;
 
 /// The URL of a version of `file`, or else of the file itself.
-pub(super) fn at(file: &Url, version: Option<u64>) -> Result<Url> {
+pub(super) fn version_url(file: &Url, version: Option<u64>) -> Result<Url> {
     version.map_or_else(|| Ok(file.clone()), |number| file.version(number))
 }
 
@@ -14,7 +14,7 @@ pub(super) fn require_one_server(a: &Url, b: &Url) -> Result<()> {
     a.is_same_server(b).then_some(()).ok_or_else(refusal)
 }
 
-/// For an administrator's command on the whole server, where a path would look like a bound.
+/// Refuses a path in a command that acts on the whole server: the user could think that it limits the command.
 pub(super) async fn require_no_path(client: &mut Client, url: &Url) -> Result<()> {
     if names_server(url) {
         return Ok(());

@@ -10,21 +10,21 @@ use bytes::Bytes;
 use futures::FutureExt;
 use rangemap::RangeSet;
 
-use super::{Base, Chunk, Flight, Verified};
+use super::{Base, Chunk, SharedFetch, VerifiedChunks};
 use crate::disk::{blocking, interrupted};
 
 impl Base {
     /// The verified bytes of `chunks`, which are a few MiB at most.
     pub(super) async fn fetch(self: &Arc<Self>, chunks: &[Chunk]) -> Result<Vec<Bytes>> {
         let mut found = Vec::with_capacity(chunks.len());
-        for (chunk, (id, flight)) in chunks.iter().zip(self.join_flights(chunks)?) {
-            let data = flight.await?.get(&id).filter(|data| data.len() == chunk.length).cloned();
+        for (chunk, (id, fetch)) in chunks.iter().zip(self.start_or_join_fetches(chunks)?) {
+            let data = fetch.await?.get(&id).filter(|data| data.len() == chunk.length).cloned();
             found.push(data.ok_or_else(|| self.damaged(chunk.offset, "the server did not send it"))?);
         }
         Ok(found)
     }
 
-    fn join_flights(self: &Arc<Self>, chunks: &[Chunk]) -> Result<Vec<(ChunkId, Flight)>> {
+    fn start_or_join_fetches(self: &Arc<Self>, chunks: &[Chunk]) -> Result<Vec<(ChunkId, SharedFetch)>> {
         let id = |chunk: &Chunk| chunk.id.ok_or_else(|| self.damaged(chunk.offset, "the server has lost it"));
         let named = chunks.iter().map(|chunk| Ok((id(chunk)?, *chunk))).collect::<Result<Vec<_>>>()?;
         let mut in_flight = self.in_flight.lock();
@@ -40,19 +40,19 @@ impl Base {
                 wanted.iter().for_each(|(id, _)| _ = in_flight.remove(id));
                 outcome.map(Arc::new)
             });
-            let flight = task.map(|joined| joined.map_err(interrupted)?).boxed().shared();
-            in_flight.extend(new.iter().map(|(id, _)| (*id, flight.clone())));
+            let fetch = task.map(|joined| joined.map_err(interrupted)?).boxed().shared();
+            in_flight.extend(new.iter().map(|(id, _)| (*id, fetch.clone())));
         }
         Ok(named.iter().map(|(id, _)| (*id, in_flight[id].clone())).collect())
     }
 
-    async fn fetch_all(&self, mut wanted: Vec<(ChunkId, Chunk)>) -> Result<Verified> {
-        let cache = self.supply.cache.clone();
+    async fn fetch_all(&self, mut wanted: Vec<(ChunkId, Chunk)>) -> Result<VerifiedChunks> {
+        let cache = self.chunk_source.cache.clone();
         // Another process may be fetching the same, or have just done so.
         let (turn, mut verified, wanted) = blocking(move || {
             let turn = wanted.first().and_then(|(id, _)| cache.take_turn(*id));
             let cached = wanted.iter().filter_map(|(id, chunk)| Some((*id, cache.get(*id, chunk.length)?)));
-            let verified: Verified = cached.collect();
+            let verified: VerifiedChunks = cached.collect();
             wanted.retain(|(id, _)| !verified.contains_key(id));
             Ok((turn, verified, wanted))
         })
@@ -61,16 +61,16 @@ impl Base {
             return Ok(verified);
         }
         let ranges: RangeSet<u64> = wanted.iter().map(|(_, chunk)| chunk.offset..chunk.end()).collect();
-        let sent = self.supply.remote.run(|client| {
+        let sent = self.chunk_source.remote.run(|client| {
             let (pin, ranges) = (self.pin(), Vec::from_iter(ranges.iter().cloned()));
             Box::pin(async move { client.chunks(&pin, &ranges).await })
         });
         // The client has verified each against the hash that it is filed under here.
         let sent = sent.await?;
         let sent_bytes = sent.iter().map(|chunk| chunk.encoded.bytes.len() as u64).sum();
-        self.supply.fetched_bytes.fetch_add(sent_bytes, Ordering::Relaxed);
+        self.chunk_source.fetched_bytes.fetch_add(sent_bytes, Ordering::Relaxed);
         verified.extend(sent.iter().map(|chunk| (ChunkId(chunk.encoded.hash), chunk.data.clone())));
-        let cache = self.supply.cache.clone();
+        let cache = self.chunk_source.cache.clone();
         blocking(move || {
             cache.put(sent.iter().map(|chunk| (ChunkId(chunk.encoded.hash), &chunk.encoded.bytes[..])));
             drop(turn);

@@ -8,9 +8,9 @@ use blobferry_client::{Error, ErrorKind, Result};
 use super::Base;
 use super::map::{Chunk, Loaded};
 
-/// The least that is asked for at once.
+/// The map is requested in aligned multiples of this many bytes.
 const REGION: u64 = SPAN as u64;
-const LONGEST_QUESTION: u64 = 1 << 30;
+const MAX_MAP_REQUEST: u64 = 1 << 30;
 /// Beyond this many chunks, about 100 MiB, the map is forgotten and loaded again.
 const MAX_CHUNKS: usize = 1 << 19;
 
@@ -26,12 +26,13 @@ impl Base {
         Ok(all)
     }
 
-    /// The same for a `range` in one span, after the server has tried again those that it had lost.
+    /// Like [`chunks`](Self::chunks), for a `range` within one span. If the map lists damaged chunks, it
+    /// has the server try them again and reloads that part of the map.
     pub(super) async fn chunks_to_read(&self, range: Range<u64>) -> Result<Vec<Chunk>> {
         let chunks = self.chunks(range.clone()).await?;
         let lost = chunks.iter().filter(|chunk| chunk.id.is_none()).map(|chunk| chunk.offset..chunk.end());
         let Some(lost) = lost.reduce(|first, last| first.start..last.end) else { return Ok(chunks) };
-        let tried = self.supply.remote.run(|client| {
+        let tried = self.chunk_source.remote.run(|client| {
             let (pin, lost) = (self.pin(), [lost.clone()]);
             Box::pin(async move { client.chunks(&pin, &lost).await })
         });
@@ -59,8 +60,8 @@ impl Base {
             return Ok(found);
         }
         let start = region * REGION;
-        let asked = self.clip(start..range.end.next_multiple_of(REGION).min(start + LONGEST_QUESTION));
-        let chunks = self.ask(asked.clone()).await?;
+        let asked = self.clip(start..range.end.next_multiple_of(REGION).min(start + MAX_MAP_REQUEST));
+        let chunks = self.request_map(asked.clone()).await?;
         let mut loaded = self.map.loaded.lock();
         if loaded.chunks.len() > MAX_CHUNKS {
             *loaded = Loaded::default();
@@ -70,8 +71,8 @@ impl Base {
         Ok(loaded.within(range.start..range.end.min(asked.end)))
     }
 
-    async fn ask(&self, range: Range<u64>) -> Result<Vec<Chunk>> {
-        let mapped = self.supply.remote.run(|client| {
+    async fn request_map(&self, range: Range<u64>) -> Result<Vec<Chunk>> {
+        let mapped = self.chunk_source.remote.run(|client| {
             let (pin, range) = (self.pin(), range.clone());
             Box::pin(async move { client.map(&pin, range).await })
         });

@@ -26,19 +26,19 @@ impl Chunk {
 #[derive(Default)]
 pub(super) struct Map {
     pub(super) loaded: Mutex<Loaded>,
-    /// Held while asking, so that concurrent reads ask once. Regions share them.
+    /// Held while a region is requested, so that concurrent reads request it once. Indexed by region number.
     pub(super) loading: [tokio::sync::Mutex<()>; 16],
 }
 
 #[derive(Default)]
 pub(super) struct Loaded {
-    /// Within these, what no chunk covers is zeros.
+    /// The byte ranges whose map has been loaded. Within them, what no chunk covers is zeros.
     pub(super) known: RangeSet<u64>,
     pub(super) chunks: RangeMap<u64, Chunk>,
 }
 
 impl Loaded {
-    /// The first chunks of a known range, and how far they describe it.
+    /// Up to [`PAGE`] chunks from the start of a loaded range, and the offset up to which that list is complete.
     pub(super) fn within(&self, range: Range<u64>) -> (Vec<Chunk>, u64) {
         let chunks: Vec<_> = self.chunks.overlapping(&range).take(PAGE).map(|(_, chunk)| *chunk).collect();
         let end = chunks.get(PAGE - 1).map_or(range.end, |last| last.end().min(range.end));

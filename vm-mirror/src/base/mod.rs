@@ -20,12 +20,13 @@ pub(crate) use self::map::Chunk;
 use crate::state::Anchor;
 use crate::{Cache, Remote};
 
-type Verified = HashMap<ChunkId, Bytes>;
+type VerifiedChunks = HashMap<ChunkId, Bytes>;
 
-type Flight = Shared<BoxFuture<'static, Result<Arc<Verified>>>>;
+/// A request for chunks that is under way. Every read that needs one of them awaits it.
+type SharedFetch = Shared<BoxFuture<'static, Result<Arc<VerifiedChunks>>>>;
 
-/// What the successive bases of one mirror have in common.
-pub(crate) struct Supply {
+/// Where a mirror gets chunks from. It outlives a [`Base`], which each commit replaces.
+pub(crate) struct ChunkSource {
     pub(crate) remote: Remote,
     pub(crate) cache: Cache,
     pub(crate) fetched_bytes: AtomicU64,
@@ -33,14 +34,14 @@ pub(crate) struct Supply {
 
 pub(crate) struct Base {
     pub(crate) anchor: Anchor,
-    supply: Arc<Supply>,
+    chunk_source: Arc<ChunkSource>,
     map: map::Map,
-    in_flight: Mutex<HashMap<ChunkId, Flight>>,
+    in_flight: Mutex<HashMap<ChunkId, SharedFetch>>,
 }
 
 impl Base {
-    pub(crate) fn new(anchor: Anchor, supply: Arc<Supply>) -> Arc<Self> {
-        Arc::new(Self { anchor, supply, map: map::Map::default(), in_flight: Mutex::default() })
+    pub(crate) fn new(anchor: Anchor, chunk_source: Arc<ChunkSource>) -> Arc<Self> {
+        Arc::new(Self { anchor, chunk_source, map: map::Map::default(), in_flight: Mutex::default() })
     }
 
     /// The part of `range` that the server holds; the rest is zeros.

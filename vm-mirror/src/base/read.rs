@@ -25,7 +25,7 @@ impl Base {
                 .copy_from_slice(&data[(start - chunk.offset) as usize..(end - chunk.offset) as usize]);
         };
         for span in steps(range.clone(), SPAN as u64) {
-            let (chunks, cache) = (self.chunks_to_read(span).await?, self.supply.cache.clone());
+            let (chunks, cache) = (self.chunks_to_read(span).await?, self.chunk_source.cache.clone());
             if chunks.is_empty() {
                 continue;
             }
@@ -63,7 +63,7 @@ impl Base {
     }
 
     async fn prefetch_batch(self: Arc<Self>, batch: Vec<Range<u64>>) -> Result<()> {
-        let (mut chunks, cache) = (Vec::new(), self.supply.cache.clone());
+        let (mut chunks, cache) = (Vec::new(), self.chunk_source.cache.clone());
         for range in batch {
             chunks.extend(self.chunks(range).await?);
         }

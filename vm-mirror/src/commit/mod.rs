@@ -14,7 +14,7 @@ use crate::disk::interrupted;
 use crate::mirror::{Core, Local};
 use crate::overlay::Layer;
 use crate::pin::{self, Lease};
-use crate::remote::is_passing;
+use crate::remote::is_transient;
 use crate::state::{Anchor, Pending};
 
 const KEEP_IT: &str = "The disk is kept; publish it under a new name with `commit --as URL`";
@@ -77,7 +77,7 @@ impl Mirror {
 impl Core {
     pub(crate) async fn commit(self: &Arc<Self>, commit: &Commit) -> Result<Committed> {
         let local = self.writable()?;
-        commit.to.iter().try_for_each(|url| self.supply.remote.require_serves(url))?;
+        commit.to.iter().try_for_each(|url| self.chunk_source.remote.require_serves(url))?;
         let _publishing = self.publishing.lock().await;
         let before = self.base();
         let mut changed_bytes = 0;
@@ -95,7 +95,7 @@ impl Core {
         if self.has_changes() {
             let freeze =
                 |local: &Local| local.overlay.freeze(|layers| local.update(|state| state.layers = layers));
-            frozen = Some(self.locally(freeze).await?);
+            frozen = Some(self.with_local(freeze).await?);
         }
         let base = self.base().anchor.clone();
         let url = commit.to.as_ref().map_or_else(|| base.url.clone(), Url::to_string);
@@ -119,12 +119,12 @@ impl Core {
     }
 
     async fn set_pending(&self, pending: Option<Pending>) -> Result<()> {
-        self.locally(|local| local.update(|state| state.pending = pending)).await
+        self.with_local(|local| local.update(|state| state.pending = pending)).await
     }
 
     /// Makes the base, with `layer` on it, the next version of `url`, and that the base.
     async fn publish(self: &Arc<Self>, url: &str, layer: Option<Arc<Layer>>, commit: &Commit) -> Result<u64> {
-        let (remote, base, target) = (&self.supply.remote, self.base(), url.parse::<Url>()?);
+        let (remote, base, target) = (&self.chunk_source.remote, self.base(), url.parse::<Url>()?);
         let continued = Some(&base.anchor).filter(|anchor| anchor.url == url);
         let expect = continued.map_or(0, |anchor| anchor.version);
         let after = match expect {
@@ -157,7 +157,7 @@ impl Core {
             };
             // A conflict on a later try may be with an earlier one that was still under way.
             let is_conflict = error.kind() == ErrorKind::Conflict;
-            if (is_passing(&error) || (is_conflict && patience.is_some()))
+            if (is_transient(&error) || (is_conflict && patience.is_some()))
                 && let Some(anchor) = self.recognise(&pending, layer.as_ref()).await?
             {
                 break anchor;
@@ -172,10 +172,10 @@ impl Core {
     }
 
     async fn send(&self, base: &Base, layer: Option<&Arc<Layer>>, to: &Url, terms: &Terms) -> Result<u64> {
-        let mut client = self.supply.remote.connect().await?;
+        let mut client = self.chunk_source.remote.connect().await?;
         match layer {
             Some(layer) => {
-                delta::upload(&mut client, &base.anchor, layer, &self.supply.cache, to, terms).await
+                delta::upload(&mut client, &base.anchor, layer, &self.chunk_source.cache, to, terms).await
             }
             None => Ok(client.clone_file(&base.pin(), to.path(), terms).await?.version),
         }
@@ -184,18 +184,18 @@ impl Core {
     /// Moves onto a version that holds `published`, the bottom layer. Returns how many bytes that changed.
     async fn rebase(self: &Arc<Self>, anchor: Anchor, published: Option<Arc<Layer>>) -> Result<u64> {
         let (core, old) = (self.clone(), self.base());
-        let changed_bytes = self.locally(move |local| {
+        let changed_bytes = self.with_local(move |local| {
             local.update(|state| {
                 state.layers.drain(..usize::from(published.is_some()));
                 (state.base, state.pending) = (anchor.clone(), None);
             })?;
-            *core.base.lock() = Base::new(anchor, core.supply.clone());
+            *core.base.lock() = Base::new(anchor, core.chunk_source.clone());
             let Some(layer) = published else { return Ok(0) };
             local.overlay.drop_published();
             Ok(layer.held(&(0..layer.size())).iter().map(|(range, _)| range.end - range.start).sum())
         });
         let changed_bytes = changed_bytes.await?;
-        self.release(&old.anchor).await;
+        self.release_pin(&old.anchor).await;
         Ok(changed_bytes)
     }
 }

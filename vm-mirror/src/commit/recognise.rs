@@ -30,7 +30,7 @@ impl Core {
     ) -> Result<Option<Anchor>> {
         let url = pending.url.parse::<Url>()?;
         let Some(&next) = self.numbers_after(&url, pending.after).await?.first() else { return Ok(None) };
-        let anchor = pin::take(&self.supply.remote, &url, next, &self.holder, Lease::STATE).await?;
+        let anchor = pin::take(&self.chunk_source.remote, &url, next, &self.holder, Lease::STATE).await?;
         self.keep_if_same(anchor, layer).await
     }
 
@@ -40,25 +40,25 @@ impl Core {
         anchor: Anchor,
         layer: Option<&Arc<Layer>>,
     ) -> Result<Option<Anchor>> {
-        let (base, candidate) = (self.base(), Base::new(anchor.clone(), self.supply.clone()));
+        let (base, candidate) = (self.base(), Base::new(anchor.clone(), self.chunk_source.clone()));
         if anchor.pin == base.anchor.pin {
             // Another name of the base itself; the pin is the one in use.
             return Ok(None);
         }
-        if is_same(&self.supply.remote, layer, &base, &candidate).await? {
+        if is_same(&self.chunk_source.remote, layer, &base, &candidate).await? {
             return Ok(Some(anchor));
         }
-        self.release(&anchor).await;
+        self.release_pin(&anchor).await;
         Ok(None)
     }
 
     /// Whether the name and number of `anchor` still mean its version, if only in a deleted file.
     pub(super) async fn is_still_named(&self, anchor: &Anchor) -> Result<bool> {
-        pin::take_again(&self.supply.remote, anchor, &self.holder, Lease::STATE).await
+        pin::take_again(&self.chunk_source.remote, anchor, &self.holder, Lease::STATE).await
     }
 
     pub(super) async fn exists(&self, url: &Url) -> Result<bool> {
-        match pin::stat(&self.supply.remote, url.path()).await {
+        match pin::stat(&self.chunk_source.remote, url.path()).await {
             Err(error) if is_refusal(error.kind()) => Ok(false),
             found => found.map(|_| true),
         }
@@ -66,7 +66,7 @@ impl Core {
 
     /// The numbers of the versions above `after`, also of a deleted file.
     pub(super) async fn numbers_after(&self, url: &Url, after: u64) -> Result<Vec<u64>> {
-        let later = self.supply.remote.run(|client| {
+        let later = self.chunk_source.remote.run(|client| {
             let url = url.clone();
             Box::pin(async move { client.versions(url.path(), after).await })
         });

@@ -5,7 +5,7 @@ use std::io;
 use blobferry_client::{Error, ErrorKind};
 use fuser::Errno;
 
-pub(super) fn local(what: &str, error: &io::Error) -> Error {
+pub(super) fn io_error(what: &str, error: &io::Error) -> Error {
     Error::new(error.kind().into(), format!("{what}: {error}"))
 }
 

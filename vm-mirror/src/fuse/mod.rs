@@ -22,12 +22,12 @@ use tokio_util::sync::CancellationToken;
 
 pub use self::states::states;
 pub use self::volume::Volume;
-use self::{errors::local, operations::Operations, states::States, tree::Tree};
+use self::{errors::io_error, operations::Operations, states::States, tree::Tree};
 
 impl Volume {
     /// Mounts the folder, for the calling user alone.
     pub async fn mount(mut self, mountpoint: &Path) -> Result<Mount> {
-        let failed = |error| local(&format!("cannot mount on {}", mountpoint.display()), &error);
+        let failed = |error| io_error(&format!("cannot mount on {}", mountpoint.display()), &error);
         let mountpoint = tokio::fs::canonicalize(mountpoint).await.map_err(failed)?;
         // The mount would wait for itself.
         if tokio::fs::canonicalize(self.cache.folder()).await.map_err(failed)?.starts_with(&mountpoint) {
@@ -77,6 +77,6 @@ impl Mount {
         });
         let unmounted = unmounted.await.unwrap_or_else(|error| Err(error.into()));
         tree.close().await?;
-        unmounted.map_err(|error| local("cannot unmount", &error))
+        unmounted.map_err(|error| io_error("cannot unmount", &error))
     }
 }

@@ -11,7 +11,7 @@ use std::{
 use blobferry_client::{Error, ErrorKind, Result};
 use percent_encoding::percent_decode_str;
 
-use super::errors::local;
+use super::errors::io_error;
 use crate::lock::Lock;
 
 const FILES: &str = "files";
@@ -29,7 +29,7 @@ pub fn states(folder: &Path) -> Result<Option<Vec<PathBuf>>> {
             Ok(Some(states))
         }
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-        Err(error) => Err(local(&format!("cannot read {}", folder.display()), &error)),
+        Err(error) => Err(io_error(&format!("cannot read {}", folder.display()), &error)),
     }
 }
 
@@ -43,7 +43,7 @@ pub(super) struct States {
 
 impl States {
     pub(super) fn open(folder: &Path, mountpoint: &Path) -> Result<Self> {
-        let failed = |error| local(&format!("cannot keep a state in {}", folder.display()), &error);
+        let failed = |error| io_error(&format!("cannot keep a state in {}", folder.display()), &error);
         // With `files/` in it, a commit would take it for a mount's, and pass over the image's changes.
         if crate::state::State::load(folder)?.is_some() {
             let message =

@@ -7,7 +7,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::{
     Export,
-    protocol::{MAX_PAYLOAD, violation},
+    protocol::{MAX_PAYLOAD, protocol_error},
 };
 
 const GREETING: &[u8] = b"NBDMAGICIHAVEOPT";
@@ -52,7 +52,7 @@ pub(super) const ALLOCATION_ID: u32 = 1;
 
 /// What the client has asked for.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Agreed {
+pub(super) struct Negotiated {
     pub(super) structured: bool,
     pub(super) allocation: bool,
 }
@@ -64,31 +64,31 @@ type Replies = Vec<(u32, Vec<u8>)>;
 pub(super) async fn negotiate(
     stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
     export: &Export,
-) -> io::Result<Option<Agreed>> {
+) -> io::Result<Option<Negotiated>> {
     let offered = FIXED_NEWSTYLE | NO_ZEROES;
     stream.write_all(&[GREETING, &offered.to_be_bytes()].concat()).await?;
     let flags = stream.read_u32().await?;
     if flags & !u32::from(offered) != 0 {
-        return Err(violation("it set unknown handshake flags"));
+        return Err(protocol_error("it set unknown handshake flags"));
     }
-    let mut agreed = Agreed::default();
+    let mut negotiated = Negotiated::default();
     loop {
         if stream.read_u64().await? != OPTION_MAGIC {
-            return Err(violation("an option has the wrong magic number"));
+            return Err(protocol_error("an option has the wrong magic number"));
         }
         let (option, length) = (stream.read_u32().await?, stream.read_u32().await?);
         if length > MAX_OPTION {
-            return Err(violation("an option is longer than 64 KiB"));
+            return Err(protocol_error("an option is longer than 64 KiB"));
         }
         let mut data = vec![0; length as usize];
         stream.read_exact(&mut data).await?;
         if option == OPT_EXPORT_NAME {
             let padding = if flags & u32::from(NO_ZEROES) == 0 { 124 } else { 0 };
-            stream.write_all(&[size_and_flags(export, agreed), vec![0; padding]].concat()).await?;
-            return Ok(Some(agreed));
+            stream.write_all(&[size_and_flags(export, negotiated), vec![0; padding]].concat()).await?;
+            return Ok(Some(negotiated));
         }
 
-        let replies = answer(option, &data, export, &mut agreed)
+        let replies = answer(option, &data, export, &mut negotiated)
             .unwrap_or_else(|| vec![(REP_ERR_INVALID, b"the option is malformed or out of order".to_vec())]);
         let mut out = Vec::new();
         for (kind, content) in &replies {
@@ -99,19 +99,19 @@ pub(super) async fn negotiate(
         stream.write_all(&out).await?;
         match (option, replies.last()) {
             (OPT_ABORT, _) => return Ok(None),
-            (OPT_GO, Some((REP_ACK, _))) => return Ok(Some(agreed)),
+            (OPT_GO, Some((REP_ACK, _))) => return Ok(Some(negotiated)),
             _ => {}
         }
     }
 }
 
 /// Returns `None` for an invalid option.
-fn answer(option: u32, mut data: &[u8], export: &Export, agreed: &mut Agreed) -> Option<Replies> {
+fn answer(option: u32, mut data: &[u8], export: &Export, negotiated: &mut Negotiated) -> Option<Replies> {
     let mut replies = match option {
         OPT_ABORT => Vec::new(),
         OPT_LIST => data.is_empty().then(|| vec![(REP_SERVER, vec![0; 4])])?,
         OPT_STRUCTURED_REPLY => {
-            data.is_empty().then(|| agreed.structured = true)?;
+            data.is_empty().then(|| negotiated.structured = true)?;
             Vec::new()
         }
         OPT_INFO | OPT_GO => {
@@ -119,17 +119,17 @@ fn answer(option: u32, mut data: &[u8], export: &Export, agreed: &mut Agreed) ->
             let requests = usize::from(data.try_get_u16().ok()?);
             (data.len() == 2 * requests).then_some(())?;
             let block_sizes = [1, 4096, MAX_PAYLOAD].map(u32::to_be_bytes).concat();
-            [(INFO_EXPORT, size_and_flags(export, *agreed)), (INFO_BLOCK_SIZE, block_sizes)]
+            [(INFO_EXPORT, size_and_flags(export, *negotiated)), (INFO_BLOCK_SIZE, block_sizes)]
                 .map(|(kind, info)| (REP_INFO, [&kind.to_be_bytes()[..], &info].concat()))
                 .into()
         }
         OPT_LIST_META_CONTEXT | OPT_SET_META_CONTEXT => {
             let listing = option == OPT_LIST_META_CONTEXT;
             // Even a failed choice replaces the one before.
-            agreed.allocation &= listing;
-            (listing || agreed.structured).then_some(())?;
+            negotiated.allocation &= listing;
+            (listing || negotiated.structured).then_some(())?;
             let wanted = wants_allocation(data, listing)?;
-            agreed.allocation |= wanted && !listing;
+            negotiated.allocation |= wanted && !listing;
             let id = if listing { 0 } else { ALLOCATION_ID };
             Vec::from_iter(wanted.then(|| (REP_META_CONTEXT, [&id.to_be_bytes(), ALLOCATION].concat())))
         }
@@ -155,14 +155,14 @@ fn take_string<'a>(data: &mut &'a [u8]) -> Option<&'a [u8]> {
     data.split_off(..length as usize)
 }
 
-fn size_and_flags(export: &Export, agreed: Agreed) -> Vec<u8> {
+fn size_and_flags(export: &Export, negotiated: Negotiated) -> Vec<u8> {
     // All connections share the mirror, so a flush on one covers them all.
     let mut flags = HAS_FLAGS | SEND_FLUSH | CAN_MULTI_CONN | SEND_CACHE;
     flags |= match export.read_only {
         true => READ_ONLY,
         false => SEND_FUA | SEND_TRIM | SEND_WRITE_ZEROES | SEND_FAST_ZERO,
     };
-    if agreed.structured {
+    if negotiated.structured {
         flags |= SEND_DF;
     }
     [&export.mirror.size().to_be_bytes()[..], &flags.to_be_bytes()].concat()

@@ -23,7 +23,7 @@ pub use self::{export::Export, listener::Listener};
 const MAX_CONNECTIONS: usize = 32;
 const HANDSHAKE_TIME: Duration = Duration::from_secs(30);
 /// How long the requests in flight get to finish at a stop.
-const GRACE: Duration = Duration::from_secs(10);
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(10);
 
 impl Export {
     /// Serves until `stop` is ready, then answers the requests in flight. The mirror stays open.
@@ -43,7 +43,7 @@ impl Export {
                 Ok(stream) => {
                     let (export, stopping) = (self.clone(), stopping.clone());
                     connections.spawn(async move {
-                        if let Err(error) = export.converse(stream, stopping).await
+                        if let Err(error) = export.serve_client(stream, stopping).await
                             && !is_hang_up(&error)
                         {
                             tracing::warn!("dropped an NBD client: {error}");
@@ -58,10 +58,10 @@ impl Export {
         }
         drop(listener);
         stopping.cancel();
-        let _ = timeout(GRACE, connections.join_all()).await;
+        let _ = timeout(SHUTDOWN_GRACE, connections.join_all()).await;
     }
 
-    async fn converse(
+    async fn serve_client(
         self,
         stream: impl AsyncRead + AsyncWrite + Unpin,
         stopping: CancellationToken,
@@ -69,7 +69,7 @@ impl Export {
         let mut stream = BufReader::with_capacity(64 << 10, stream);
         let handshake = timeout(HANDSHAKE_TIME, handshake::negotiate(&mut stream, &self));
         match stopping.run_until_cancelled(handshake).await.transpose()?.transpose()?.flatten() {
-            Some(agreed) => transmission::serve(stream, self, agreed, stopping).await,
+            Some(negotiated) => transmission::serve(stream, self, negotiated, stopping).await,
             None => Ok(()),
         }
     }

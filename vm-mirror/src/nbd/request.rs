@@ -6,9 +6,9 @@ use bytes::{Buf, Bytes};
 
 use super::{
     Export,
-    handshake::Agreed,
+    handshake::Negotiated,
     outcome::{Answer, EINVAL, ENOSPC, EPERM, Refusal},
-    protocol::{MAX_PAYLOAD, violation},
+    protocol::{MAX_PAYLOAD, protocol_error},
 };
 use crate::Mirror;
 
@@ -48,7 +48,7 @@ impl Request {
     pub(super) fn parse(header: &[u8; Self::SIZE]) -> io::Result<Self> {
         let mut header = &header[..];
         if header.get_u32() != MAGIC {
-            return Err(violation("a request has the wrong magic number"));
+            return Err(protocol_error("a request has the wrong magic number"));
         }
         Ok(Self {
             flags: header.get_u16(),
@@ -77,13 +77,13 @@ impl Request {
         }
     }
 
-    pub(super) fn check(&self, export: &Export, agreed: Agreed) -> Result<(), Refusal> {
+    pub(super) fn check(&self, export: &Export, negotiated: Negotiated) -> Result<(), Refusal> {
         let Self { flags, command, offset, length, .. } = *self;
         let allowed = match command {
-            READ if agreed.structured => DONT_FRAGMENT,
+            READ if negotiated.structured => DONT_FRAGMENT,
             READ | WRITE | FLUSH | TRIM | CACHE => 0,
             WRITE_ZEROES => NO_HOLE | FAST_ZERO,
-            BLOCK_STATUS if agreed.allocation && length > 0 => ONE_EXTENT,
+            BLOCK_STATUS if negotiated.allocation && length > 0 => ONE_EXTENT,
             BLOCK_STATUS => {
                 return Err(Refusal::new(EINVAL, "block status needs base:allocation and a length"));
             }

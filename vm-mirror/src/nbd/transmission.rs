@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     Export,
-    handshake::Agreed,
+    handshake::Negotiated,
     outcome::{Answer, Refusal},
     protocol::MAX_PAYLOAD,
     reply,
@@ -27,15 +27,15 @@ type Finished = (Request, Result<Answer, Refusal>, OwnedSemaphorePermit);
 pub(super) async fn serve(
     stream: impl AsyncRead + AsyncWrite,
     export: Export,
-    agreed: Agreed,
+    negotiated: Negotiated,
     stopping: CancellationToken,
 ) -> io::Result<()> {
     let (reader, mut writer) = tokio::io::split(stream);
     let (finished, mut replies) = mpsc::unbounded_channel();
-    let receiving = stopping.run_until_cancelled(receive(reader, export, agreed, finished));
+    let receiving = stopping.run_until_cancelled(receive(reader, export, negotiated, finished));
     let sending = async move {
         while let Some((request, outcome, _share)) = replies.recv().await {
-            writer.write_all_buf(&mut reply::encode(request, outcome, agreed.structured)).await?;
+            writer.write_all_buf(&mut reply::encode(request, outcome, negotiated.structured)).await?;
         }
         Ok(())
     };
@@ -46,7 +46,7 @@ pub(super) async fn serve(
 async fn receive(
     mut reader: impl AsyncRead + Unpin,
     export: Export,
-    agreed: Agreed,
+    negotiated: Negotiated,
     finished: mpsc::UnboundedSender<Finished>,
 ) -> io::Result<()> {
     let budget = Arc::new(Semaphore::new(BUDGET as usize));
@@ -59,7 +59,7 @@ async fn receive(
         }
         let cost = request.memory().clamp(BUDGET / MAX_IN_FLIGHT, BUDGET);
         let share = budget.clone().acquire_many_owned(cost).await.map_err(io::Error::other)?;
-        if let Err(refusal) = request.check(&export, agreed) {
+        if let Err(refusal) = request.check(&export, negotiated) {
             tokio::io::copy(&mut (&mut reader).take(request.payload().into()), &mut tokio::io::sink())
                 .await?;
             let _ = finished.send((request, Err(refusal), share));

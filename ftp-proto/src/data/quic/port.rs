@@ -11,7 +11,7 @@ use quinn::{
 use tokio::{sync::SetOnce, task::JoinSet};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Ends, Names, Place, QuicPath, check_peer, transport};
+use super::{Listeners, NameGuard, PathState, QuicPath, check_peer, transport};
 
 /// The sessions that may use the port at one time.
 const MAX_PATHS: usize = 64;
@@ -22,14 +22,14 @@ const SHARED_WINDOW: u32 = 2 * transport::WINDOW;
 /// Accepts connections for as long as it lives.
 pub struct QuicPort {
     port: u16,
-    names: Names,
+    names: Listeners,
     _accepting: AbortOnDropHandle<()>,
 }
 
 impl QuicPort {
     /// Call it inside the runtime.
     pub fn bind(address: SocketAddr) -> io::Result<Self> {
-        let names = Names::default();
+        let names = Listeners::default();
         let known = names.clone();
         let tls = blobferry_certs::quic::server_config(move |name| Some(known.lock().get(name)?.0.clone()));
         let tls = QuicServerConfig::try_from(tls.map_err(io::Error::other)?).map_err(io::Error::other)?;
@@ -58,14 +58,14 @@ impl QuicPort {
         let mut random = [0; 16];
         aws_lc_rs::rand::fill(&mut random).map_err(|_| io::Error::other("there are no random numbers"))?;
         let name = format!("s{:032x}", u128::from_le_bytes(random));
-        let place = Place { names: self.names.clone(), name: name.clone() };
-        let ends = Arc::new(Ends { connection: SetOnce::new(), _place: Some(place) });
-        names.insert(name.clone(), (security, Arc::downgrade(&ends)));
-        Ok((name, QuicPath(ends)))
+        let guard = NameGuard { names: self.names.clone(), name: name.clone() };
+        let state = Arc::new(PathState { connection: SetOnce::new(), _name: Some(guard) });
+        names.insert(name.clone(), (security, Arc::downgrade(&state)));
+        Ok((name, QuicPath(state)))
     }
 }
 
-async fn accept_all(endpoint: Endpoint, names: Names) {
+async fn accept_all(endpoint: Endpoint, names: Listeners) {
     let mut handshakes = JoinSet::new();
     while let Some(incoming) = endpoint.accept().await {
         while handshakes.try_join_next().is_some() {}
@@ -85,15 +85,15 @@ async fn accept_all(endpoint: Endpoint, names: Names) {
     }
 }
 
-async fn admit(incoming: Incoming, names: Names) -> io::Result<()> {
+async fn admit(incoming: Incoming, names: Listeners) -> io::Result<()> {
     let connection = incoming.await?;
     let hello = connection.handshake_data().and_then(|data| data.downcast::<HandshakeData>().ok());
     let gone = || io::Error::other("its session is over, or has its connection");
-    let (security, ends) =
+    let (security, state) =
         hello.and_then(|hello| names.lock().get(&hello.server_name?).cloned()).ok_or_else(gone)?;
     let window = transport::WINDOW.min(SHARED_WINDOW / names.lock().len().max(1) as u32);
     connection.set_receive_window(window.into());
     connection.set_send_window(window.into());
     check_peer(&connection, security).await.map_err(io::Error::other)?;
-    ends.upgrade().ok_or_else(gone)?.connection.set(connection).map_err(|_| gone())
+    state.upgrade().ok_or_else(gone)?.connection.set(connection).map_err(|_| gone())
 }

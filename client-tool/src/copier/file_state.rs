@@ -15,20 +15,20 @@ const TIME_STEP: Duration = Duration::from_secs(2);
 
 /// The state of a file.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Facts {
+pub(super) struct FileState {
     pub(super) size: u64,
     pub(super) version: Option<u64>,
-    /// Differs once the file has changed, as far as its facts can show. Resume records hold it.
+    /// Size, times and inode or version, so it differs once the file has changed. Resume records hold it.
     pub(super) stamp: String,
-    /// The same for a sync, to which a new owner or mode is no change. `None` if facts show nothing.
+    /// Like `stamp`, for a sync: it ignores a new owner or mode. `None` if metadata cannot show a change.
     pub(super) identity: Option<String>,
     /// False while its time is so recent that another write could leave it as it is.
-    pub(super) is_settled: bool,
+    pub(super) has_reliable_time: bool,
     /// Whether it is a server's file that is written in place, so that a copy onto itself would empty it.
-    pub(super) is_fragile: bool,
+    pub(super) is_written_in_place: bool,
 }
 
-impl Facts {
+impl FileState {
     pub(super) fn remote(entry: &Entry) -> Result<Self> {
         let (size, version) = (file_size(entry)?, entry.version);
         let seconds =
@@ -41,8 +41,8 @@ impl Facts {
             version,
             identity: seconds.map(|_| stamp.clone()),
             stamp,
-            is_settled: version.is_some() || entry.modified.is_some_and(is_past),
-            is_fragile: entry.unique.is_some() && version.is_none(),
+            has_reliable_time: version.is_some() || entry.modified.is_some_and(is_past),
+            is_written_in_place: entry.unique.is_some() && version.is_none(),
         })
     }
 
@@ -54,9 +54,9 @@ impl Facts {
             found.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok()).unwrap_or_default();
         let identity =
             format!("{size} {}.{:09} {} {}", found.mtime(), found.mtime_nsec(), found.ino(), born.as_nanos());
-        let is_settled = found.mtime_nsec() != 0 || found.modified().is_ok_and(is_past);
+        let has_reliable_time = found.mtime_nsec() != 0 || found.modified().is_ok_and(is_past);
         let identity = Some(identity).filter(|_| !is_device(found));
-        Self { size, version: None, stamp, identity, is_settled, is_fragile: false }
+        Self { size, version: None, stamp, identity, has_reliable_time, is_written_in_place: false }
     }
 }
 
