@@ -32,9 +32,10 @@ pub(crate) struct Module {
 
 pub(crate) fn read_crate(root: &Path, read: &dyn Fn(&Path) -> Option<String>) -> Modules {
     let mut modules = Modules::new();
-    let folder = root.parent().expect("a file is in a folder");
-    let mut pending = vec![(Segments::new(), root.to_owned(), parse(root, read))];
-    while let Some((path, file, items)) = pending.pop() {
+    let folder_of = |file: &Path| file.parent().expect("a file is in a folder").to_owned();
+    // Each module with its path, its file, the folder of its children's files, and its items.
+    let mut pending = vec![(Segments::new(), root.to_owned(), folder_of(root), parse(root, read))];
+    while let Some((path, file, folder, items)) = pending.pop() {
         let mut reader =
             Reader { module: Module { file: file.clone(), ..Module::default() }, impl_type: None };
         for item in items.into_iter().filter(|item| !is_test_only(attributes(item))) {
@@ -44,14 +45,16 @@ pub(crate) fn read_crate(root: &Path, read: &dyn Fn(&Path) -> Option<String>) ->
                 continue;
             };
             let path = [path.as_slice(), &[child.ident.to_string()]].concat();
+            let folder = folder.join(child.ident.to_string());
             if let Some((_, items)) = child.content {
-                pending.push((path, file.clone(), items));
+                pending.push((path, file.clone(), folder, items));
+            } else if let Some(named) = path_attribute(&child.attrs) {
+                let file = folder_of(&file).join(named);
+                pending.push((path, file.clone(), folder_of(&file), parse(&file, read)));
             } else {
-                let stem = folder.join(path.join("/"));
-                let flat = stem.with_extension("rs");
-                let file = if read(&flat).is_some() { flat } else { stem.join("mod.rs") };
-                let items = parse(&file, read);
-                pending.push((path, file, items));
+                let flat = folder.with_extension("rs");
+                let file = if read(&flat).is_some() { flat } else { folder.join("mod.rs") };
+                pending.push((path, file.clone(), folder, parse(&file, read)));
             }
         }
         modules.insert(path, reader.module);
@@ -62,6 +65,14 @@ pub(crate) fn read_crate(root: &Path, read: &dyn Fn(&Path) -> Option<String>) ->
 fn parse(file: &Path, read: &dyn Fn(&Path) -> Option<String>) -> Vec<Item> {
     let text = read(file).unwrap_or_else(|| panic!("cannot read {}", file.display()));
     syn::parse_file(&text).unwrap_or_else(|error| panic!("{}: {error}", file.display())).items
+}
+
+fn path_attribute(attributes: &[Attribute]) -> Option<String> {
+    let attribute = attributes.iter().find(|attribute| attribute.path().is_ident("path"))?;
+    match &attribute.meta.require_name_value().ok()?.value {
+        Expr::Lit(syn::ExprLit { lit: syn::Lit::Str(path), .. }) => Some(path.value()),
+        _ => None,
+    }
 }
 
 fn is_test_only(attributes: &[Attribute]) -> bool {

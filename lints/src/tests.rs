@@ -44,11 +44,11 @@ fn check_with_code_in_a(code: &str) -> String {
 #[test]
 fn a_cycle_of_files_is_reported_with_its_imports_only() {
     let report = check(&[
-        ("lib.rs", "mod a; mod b; mod c; mod d;"),
+        ("lib.rs", "mod a; mod b; mod c; #[path = \"other/d.rs\"] mod d;"),
         ("a.rs", "pub struct A;\nuse crate::{b::B, d::D};"),
         ("b.rs", "pub struct B(super::c::C);"),
         ("c.rs", "use crate::a; pub struct C(a::A);"),
-        ("d.rs", "pub struct D;"),
+        ("other/d.rs", "pub struct D;"),
     ]);
     assert_eq!(
         report,
