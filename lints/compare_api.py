@@ -13,19 +13,29 @@ It is stricter than the compiler: any change of a signature counts, even to a mo
 
 import json
 import sys
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
+
+# A part of rustdoc's output.
+Json = Any
+# An item of the workspace: its crate, and its id there.
+Reference = tuple[str, int]
+# That, or the path of an item that is not documented here.
+Target = Reference | str
 
 UNSTABLE_TRAITS = {"Freeze", "StructuralPartialEq", "TrivialClone", "UnsafeUnpin"}
 
 
-def kind_of(item):
-    return next(iter(item["inner"].items()))
+def kind_of(item: Json) -> tuple[str, Json]:
+    kind, inner = next(iter(item["inner"].items()))
+    return kind, inner
 
 
 class Workspace:
-    """The documented items of all crates. A reference to one is a pair of crate name and id."""
+    """The documented items of all crates."""
 
-    def __init__(self, folder):
+    def __init__(self, folder: str) -> None:
         self.crates = {file.stem: json.loads(file.read_text()) for file in Path(folder).glob("*.json")}
         self.definitions = {
             (*entry["path"], entry["kind"]): (name, int(id))
@@ -34,14 +44,14 @@ class Workspace:
             if id in crate["index"]
         }
         # By public path and kind, since a module and a function may have one name.
-        self.public = {}
+        self.public: dict[tuple[str, str], Target] = {}
         for name, crate in sorted(self.crates.items()):
             self.add_public(name, (name, crate["root"]))
 
-    def item(self, crate, id):
+    def item(self, crate: str, id: int) -> Json:
         return self.crates[crate]["index"].get(str(id))
 
-    def resolve(self, crate, id):
+    def resolve(self, crate: str, id: int) -> Target:
         """The definition of what `crate` knows as `id`; its path instead if that is not documented here."""
         if self.item(crate, id):
             return (crate, id)
@@ -50,7 +60,7 @@ class Workspace:
             return "a private item"
         return self.definitions.get((*entry["path"], entry["kind"]), "::".join(entry["path"]))
 
-    def add_public(self, path, target):
+    def add_public(self, path: str, target: Target) -> None:
         if isinstance(target, str):
             self.public[path, "re-export"] = target
             return
@@ -59,7 +69,7 @@ class Workspace:
         if kind == "module":
             self.add_children(path, target[0], inner["items"])
 
-    def add_children(self, path, crate, ids):
+    def add_children(self, path: str, crate: str, ids: list[int]) -> None:
         for id in ids:
             item = self.item(crate, id)
             kind, inner = kind_of(item)
@@ -77,18 +87,19 @@ class Workspace:
 class Facts:
     """What a program may rely on in one item. `name_of` gives a name to each workspace type it mentions."""
 
-    def __init__(self, workspace, target, name_of):
+    def __init__(self, workspace: Workspace, target: Reference, name_of: Callable[[Reference], str]) -> None:
         self.workspace, self.crate, self.name_of = workspace, target[0], name_of
-        self.values = {}
+        self.values: dict[str, Json] = {}
         # The items that signatures mention, and for each trait implementation those that it mentions.
-        self.mentioned, self.needs = set(), {}
-        self.required_items = set()
+        self.mentioned: set[Reference] = set()
+        self.needs: dict[str, set[Reference]] = {}
+        self.required_items: set[str] = set()
         self.add_item("", workspace.item(*target), None)
 
-    def items(self, ids):
+    def items(self, ids: Iterable[int]) -> list[Json]:
         return [item for id in ids if (item := self.workspace.item(self.crate, id))]
 
-    def normal(self, value, self_type, mentioned):
+    def normal(self, value: Json, self_type: Json, mentioned: set[Reference]) -> Json:
         """`value` without what differs between two builds of the same code."""
         if isinstance(value, list):
             return [self.normal(each, self_type, mentioned) for each in value]
@@ -104,10 +115,10 @@ class Facts:
             return [target, self.normal(value["args"], self_type, mentioned)]
         return {key: self.normal(each, self_type, mentioned) for key, each in value.items()}
 
-    def add(self, member, what, value=True, self_type=None):
+    def add(self, member: str, what: str, value: Json = True, self_type: Json = None) -> None:
         self.values[f"{member} {what}"] = self.normal(value, self_type, self.mentioned)
 
-    def add_item(self, member, item, self_type):
+    def add_item(self, member: str, item: Json, self_type: Json) -> None:
         kind, inner = kind_of(item)
         is_exhaustive = "non_exhaustive" not in item["attrs"]
         if kind == "function":
@@ -133,7 +144,7 @@ class Facts:
             for block in self.items(inner["implementations" if kind == "trait" else "impls"]):
                 self.add_impl(block["inner"]["impl"])
 
-    def add_fields(self, member, shape, is_exhaustive):
+    def add_fields(self, member: str, shape: Json, is_exhaustive: bool) -> None:
         form, fields = (shape, []) if isinstance(shape, str) else next(iter(shape.items()))
         if isinstance(fields, dict):
             fields = fields["fields"] + [None] * fields["has_stripped_fields"]
@@ -144,7 +155,7 @@ class Facts:
         if is_exhaustive and len(public) == len(fields):
             self.add(member, "complete list of fields", [form, sorted(field["name"] for field in public)])
 
-    def add_trait(self, trait):
+    def add_trait(self, trait: Json) -> None:
         self.add("", "list of supertraits", [trait["bounds"], trait["is_unsafe"]])
         if trait["is_dyn_compatible"]:
             self.add("", "use as dyn")
@@ -154,14 +165,14 @@ class Facts:
             if not inner[{"function": "has_body", "assoc_const": "value", "assoc_type": "type"}[kind]]:
                 self.required_items.add(item["name"])
 
-    def add_impl(self, block):
+    def add_impl(self, block: Json) -> None:
         trait, members = block["trait"], self.items(block["items"])
         if not trait:
             for item in members:
                 self.add_item(f"::{item['name']}", item, block["for"])
                 self.add(f"::{item['name']}", "impl block", block["generics"])
         elif not (block["blanket_impl"] or block["is_negative"] or trait["path"] in UNSTABLE_TRAITS):
-            mentioned = set()
+            mentioned: set[Reference] = set()
             types = {each["name"]: each["inner"] for each in members if "assoc_type" in each["inner"]}
             header = self.normal([trait, block["for"]], block["for"], mentioned)
             # What follows the line break tells apart several implementations of one trait.
@@ -170,10 +181,10 @@ class Facts:
             self.needs[fact] = mentioned
 
 
-def supported_items(release, crates):
+def supported_items(release: Workspace, crates: set[str]) -> set[Target]:
     """The items that `crates` export, and all that the signatures of those lead to."""
     pending = [target for (path, _), target in release.public.items() if path.split("::")[0] in crates]
-    found = set()
+    found: set[Target] = set()
     while pending:
         if (target := pending.pop()) not in found:
             found.add(target)
@@ -182,17 +193,17 @@ def supported_items(release, crates):
     return found
 
 
-def compare(release, current, crates):
+def compare(release: Workspace, current: Workspace, crates: set[str]) -> tuple[list[str], int]:
     """Returns the breaks, and the number of facts that were checked."""
     supported = supported_items(release, crates)
     successors = {old: current.public[key] for key, old in release.public.items() if key in current.public}
     # A type has the same name on both sides if one public path leads to it. One without a path has its own.
     kept = set(successors.values())
 
-    def old_name(target):
+    def old_name(target: Reference) -> str:
         return str(successors[target]) if target in successors else release.item(*target)["name"]
 
-    def new_name(target):
+    def new_name(target: Reference) -> str:
         return str(target) if target in kept else current.item(*target)["name"]
 
     breaks, checked = [], 0
@@ -202,9 +213,9 @@ def compare(release, current, crates):
         new = current.public.get((path, kind))
         if new is None:
             breaks.append(f"{path}: this {kind} is gone")
-        elif new != successors[old] or (isinstance(old, str) and new != old):
+        elif new != successors[old] or (new != old and str in (type(old), type(new))):
             breaks.append(f"{path}: this path leads to another item now")
-        elif not isinstance(old, str):
+        elif not isinstance(old, str) and not isinstance(new, str):
             before, after = Facts(release, old, old_name), Facts(current, new, new_name)
             for fact, value in before.values.items():
                 if before.needs.get(fact, set()) <= supported:
@@ -218,7 +229,7 @@ def compare(release, current, crates):
     return breaks, checked
 
 
-def main():
+def main() -> None:
     if len(sys.argv) < 4:
         sys.exit(__doc__)
     release, current, crates = Workspace(sys.argv[1]), Workspace(sys.argv[2]), set(sys.argv[3:])
