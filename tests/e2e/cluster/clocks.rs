@@ -36,7 +36,8 @@ fn a_server_that_joins_days_ahead_purges_nothing_and_breaks_no_upload() {
     // An object store would refuse the requests of such a server.
     let (catalog, packs) = (services.new_catalog(), Scratch::new());
     let provider = packs.path("packs").display().to_string();
-    let flags = ["--marker-interval", "50ms", "--server-timeout", "5s"];
+    // The last `gc` must be the one that frees the space, and not a collection in the background.
+    let flags = ["--marker-interval", "50ms", "--server-timeout", "5s", "--gc-interval", "0s"];
     let setup = || services.server(&catalog, &[&provider]).flags(&flags);
     let (right, content) = (setup().start(), noise(4, 2 * MIB));
     make_history(&right);
