@@ -12,13 +12,17 @@ use bytes::Bytes;
 use futures::stream::BoxStream;
 
 use crate::{
-    BlobBackend, BlobId, Config,
-    backend::FileReader,
+    backend::{BlobBackend, FileReader},
     catalog::{Durability, Txn, View},
+    config::Config,
     engine::{
-        Core, Snapshot, deletion, queries,
+        Core,
+        blobs::{
+            BlobId, Content, Note, Published, Version, deletion, queries,
+            versions::{self, BLOBS},
+        },
+        read::Snapshot,
         upload::{Plan, Upload},
-        versions::{self, BLOBS, Content, Note, Published, Version},
     },
 };
 

@@ -4,6 +4,8 @@ use std::time::{Duration, SystemTime};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
+use crate::catalog::Key;
+
 pub(crate) fn to_bytes(value: &impl BorshSerialize) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(96);
     value.serialize(&mut bytes).expect("a Vec takes every write, and no record has 2^32 items");
@@ -38,7 +40,7 @@ impl std::fmt::Display for Timestamp {
 }
 
 /// Sorts by time.
-impl crate::catalog::Key for Timestamp {
+impl Key for Timestamp {
     fn write(&self, out: &mut Vec<u8>) {
         (self.0.cast_unsigned() ^ (1 << 63)).write(out);
     }

@@ -25,7 +25,7 @@ pub use api::{Engine, WriteOptions};
 pub use backend::BlobBackend;
 pub use blobferry_chunker::{ChunkSize, InvalidChunkSize};
 pub use config::{Config, PlacementStrategy};
-pub use engine::{cipher::MasterKey, versions::BlobId};
+pub use engine::{blobs::versions::BlobId, repository::cipher::MasterKey};
 pub use recover::{RecoverOptions, Recovered};
 
 fn closed() -> Error {

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use super::storage::UserStorage;
 use crate::{
     catalog::{Durability, View},
-    engine::{Snapshot, upload::Upload},
+    engine::{read::Snapshot, upload::Upload},
     namespace::Namespace,
 };
 

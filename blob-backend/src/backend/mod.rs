@@ -14,10 +14,19 @@ use async_trait::async_trait;
 use blobferry_dsi::{Accounts, Backend, Result, Storage, User, layout};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::{Config, RecoverOptions, Recovered, catalog::Durability, engine::Core, namespace::Namespace};
+use self::upkeep::Maintenance;
+use crate::{
+    catalog::Durability,
+    config::Config,
+    engine::{
+        Core,
+        lifecycle::{migration, recovery},
+    },
+    namespace::{Namespace, place},
+    recover::{RecoverOptions, Recovered},
+};
 
 pub(crate) use files::FileReader;
-use upkeep::Maintenance;
 
 /// The blob store as a backend of the server.
 pub struct BlobBackend {
@@ -49,10 +58,7 @@ impl BlobBackend {
     /// Rebuilds the catalog of a store that has none from the journal on `config.providers`, or in the
     /// store's own folder. After an interruption, another call starts again.
     pub async fn recover(config: Config, options: RecoverOptions) -> Result<Recovered> {
-        tokio::task::spawn_blocking(move || {
-            crate::engine::recovery::recover(config, &options, crate::namespace::name_of)
-        })
-        .await?
+        tokio::task::spawn_blocking(move || recovery::recover(config, &options, place::name_of)).await?
     }
 
     /// Moves the embedded repository in `config.dir`, which no server may have open, onto the
@@ -60,10 +66,7 @@ impl BlobBackend {
     /// the scrub whose report is returned. After an interruption, another call goes on. The old packs
     /// stay as they are, unless their provider is given again.
     pub async fn migrate(config: Config) -> Result<blobferry_dsi::ScrubReport> {
-        tokio::task::spawn_blocking(move || {
-            crate::engine::migration::migrate(config, crate::namespace::name_of)
-        })
-        .await?
+        tokio::task::spawn_blocking(move || migration::migrate(config, place::name_of)).await?
     }
 
     pub(crate) fn maintenance(&self) -> Maintenance {

@@ -13,10 +13,7 @@ use super::files::{FileReader, FileUpload};
 use crate::{
     catalog::{Durability, Txn, View},
     engine::Core,
-    namespace::{
-        Cursor, Namespace, Renamed,
-        settling::{self, Unsettled},
-    },
+    namespace::{Cursor, Namespace, Renamed, Unsettled, settling},
 };
 
 pub(super) struct UserStorage {

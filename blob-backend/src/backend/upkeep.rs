@@ -16,8 +16,8 @@ use tokio::task::spawn_blocking;
 
 use super::storage::UserStorage;
 use crate::{
-    engine::{Core, Effort},
-    namespace::{self, upkeep},
+    engine::{Core, reclaim::Effort},
+    namespace::{place, upkeep},
 };
 
 /// New garbage is collected after this pause, in which more can gather.
@@ -34,7 +34,7 @@ impl Maintenance {
     }
 
     pub(crate) async fn scrub(self) -> Result<ScrubReport> {
-        spawn_blocking(move || self.0.scrub(namespace::name_of)).await?
+        spawn_blocking(move || self.0.scrub(place::name_of)).await?
     }
 
     /// Collects soon after a deletion, and applies expiry and retention once in each `interval`.

@@ -10,7 +10,7 @@ use blobferry_dsi::{
 
 use super::storage::UserStorage;
 use crate::{
-    engine::{queries, versions},
+    engine::blobs::{queries, versions},
     namespace::Namespace,
 };
 

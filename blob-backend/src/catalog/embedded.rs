@@ -19,9 +19,14 @@ use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable, TableDefi
 use rustix::fs::{Advice, fadvise};
 
 use super::{
-    Batch, Changes, Durability, Exclusive, Key, Order, Row, Site, Space, Store, View, ballast::Ballast,
-    outbox,
+    Durability, Exclusive, Row, Site, Store, View,
+    ballast::Ballast,
+    key::Key,
+    outbox::{self, Batch},
+    table::{Order, Space},
+    txn::Changes,
 };
+use crate::{closed, disk_error, is_disk_full};
 
 const REOPEN_WAIT: Duration = Duration::from_secs(10);
 /// Until a sync, redb keeps track of the pages that it wrote, and cannot reuse those they replace.
@@ -58,7 +63,7 @@ impl EmbeddedStore {
         // Opening writes too. Before the first time there is no file to measure.
         let _ = ballast.adjust(0);
         let instance = folder_identity(path.parent().unwrap_or(&path))
-            .map_err(|error| crate::disk_error("cannot use the store's folder", &error))?;
+            .map_err(|error| disk_error("cannot use the store's folder", &error))?;
         let store = Self::open_with(
             instance,
             Box::new(move |builder| {
@@ -103,7 +108,7 @@ impl EmbeddedStore {
         let mut state = self.state.write();
         let must_reopen = self.must_reopen.swap(false, Ordering::SeqCst);
         match &*state {
-            State::Closed => return Err(crate::closed()),
+            State::Closed => return Err(closed()),
             State::Open(database) if !must_reopen => return Ok(database.clone()),
             _ => {}
         }
@@ -143,8 +148,7 @@ impl EmbeddedStore {
 
     /// Frees ballast for a commit of `rows` if it is needed. Returns whether room is short.
     fn make_room(&self, rows: usize) -> bool {
-        let has_room =
-            |ballast: &Ballast| ballast.adjust(rows).unwrap_or_else(|error| !crate::is_disk_full(&error));
+        let has_room = |ballast: &Ballast| ballast.adjust(rows).unwrap_or_else(|error| !is_disk_full(&error));
         let is_short = !self.ballast.as_ref().is_none_or(has_room);
         self.was_short_of_room.store(is_short, Ordering::SeqCst);
         is_short
@@ -345,10 +349,10 @@ fn describe(error: redb::Error) -> Error {
         redb::Error::Io(error) if matches!(error.kind(), InvalidData | UnexpectedEof) => {
             describe(redb::Error::Corrupted(error.to_string()))
         }
-        redb::Error::Io(error) if crate::is_disk_full(&error) => {
-            crate::disk_error("cannot use the catalog until its disk has a few MiB free", &error)
+        redb::Error::Io(error) if is_disk_full(&error) => {
+            disk_error("cannot use the catalog until its disk has a few MiB free", &error)
         }
-        redb::Error::Io(error) => crate::disk_error("cannot use the catalog", &error),
+        redb::Error::Io(error) => disk_error("cannot use the catalog", &error),
         redb::Error::DatabaseAlreadyOpen => {
             Error::new(ErrorKind::Unavailable, "the catalog is in use by another server")
         }

@@ -5,7 +5,13 @@ use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 use blobferry_dsi::Result;
 use parking_lot::{Mutex, MutexGuard};
 
-use super::{Batch, Changes, Durability, Exclusive, Key, Order, Row, Site, Space, Store, View, outbox};
+use super::{
+    Durability, Exclusive, Row, Site, Store, View,
+    key::Key,
+    outbox::{self, Batch},
+    table::{Order, Space},
+    txn::Changes,
+};
 
 type Rows = BTreeMap<Vec<u8>, Vec<u8>>;
 

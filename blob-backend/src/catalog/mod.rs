@@ -15,8 +15,8 @@ pub(crate) mod memory;
 pub(crate) mod outbox;
 mod postgres;
 mod rolling;
-mod table;
-pub(crate) mod table_copy;
+pub(crate) mod table;
+mod table_copy;
 pub(crate) mod tail;
 mod txn;
 mod writer;
@@ -26,16 +26,18 @@ use std::sync::Arc;
 use blobferry_dsi::Result;
 use borsh::{BorshDeserialize, BorshSerialize};
 
+use self::gate::Gate;
+use crate::encoding::Timestamp;
+
+pub(crate) use dump::Encoder;
 pub(crate) use embedded::EmbeddedStore;
-pub(crate) use gate::Gate;
 pub(crate) use key::{Key, newtype_key};
 pub(crate) use outbox::Batch;
 pub(crate) use postgres::PostgresStore;
-pub(crate) use table::{Order, Space, Table, check_rows, next_batch};
+pub(crate) use table::{Order, Space, Table, next_batch};
+pub(crate) use table_copy::TableCopy;
 pub(crate) use txn::{Changes, Txn};
 pub(crate) use writer::Pending;
-
-use crate::encoding::Timestamp;
 
 /// Few enough rows for one short transaction to deal with.
 const PAGE: usize = 64;

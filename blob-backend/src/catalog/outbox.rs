@@ -6,7 +6,12 @@ use blobferry_dsi::{Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Changes, Key, Order, Space, Table, Txn, View};
+use super::{
+    View,
+    key::Key,
+    table::{Order, Space, Table},
+    txn::{Changes, Txn},
+};
 use crate::encoding::{Timestamp, to_bytes};
 
 /// The highest number that has left the outbox.

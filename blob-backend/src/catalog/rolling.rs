@@ -7,7 +7,10 @@ use std::{
 
 use blobferry_dsi::Result;
 
-use super::{Catalog, Order, Row, Space, View};
+use super::{
+    Catalog, Row, View,
+    table::{Order, Space},
+};
 use crate::encoding::Timestamp;
 
 const MAX_SNAPSHOT_AGE: Duration = Duration::from_secs(1);

@@ -6,7 +6,12 @@ use blobferry_dsi::{Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::{Key, Row, Txn, View};
+use super::{
+    Row, View,
+    key::Key,
+    txn::{Changes, Txn},
+};
+use crate::encoding;
 
 /// The rows that a scan of a whole table holds at one time.
 pub(super) const SCAN_BATCH: usize = 1024;
@@ -161,7 +166,7 @@ impl<K: Key, V: BorshSerialize + BorshDeserialize> Table<K, V> {
     }
 
     /// The puts and deletes that `changes` hold for this table.
-    pub(crate) fn changed_in(&self, changes: &super::Changes) -> Result<Vec<(K, Option<V>)>> {
+    pub(crate) fn changed_in(&self, changes: &Changes) -> Result<Vec<(K, Option<V>)>> {
         let decode = |(key, value): (&Vec<u8>, &Option<Vec<u8>>)| {
             let typed = K::read(&mut &key[..]).ok_or_else(|| self.damaged(key, "has a malformed key"))?;
             Ok((typed, value.as_ref().map(|value| self.decode(key, value)).transpose()?))
@@ -185,7 +190,7 @@ impl<K: Key, V: BorshSerialize + BorshDeserialize> Table<K, V> {
 
     pub(crate) fn put(&self, txn: &mut Txn, key: &K, value: &V) {
         let key = key.to_bytes();
-        let mut bytes = crate::encoding::to_bytes(value);
+        let mut bytes = encoding::to_bytes(value);
         bytes.extend_from_slice(&checksum(&key, &bytes));
         txn.set(self.0, key, Some(bytes));
     }

@@ -2,7 +2,11 @@
 
 use blobferry_dsi::Result;
 
-use super::{Changes, Space, View, next_batch};
+use super::{
+    View,
+    table::{Space, next_batch},
+    txn::Changes,
+};
 
 /// A step ends with the page that reaches this.
 const STEP_BYTES: usize = 256 << 10;

@@ -14,8 +14,11 @@ use std::{
 use blobferry_dsi::{Error, ErrorKind, Result};
 use borsh::BorshDeserialize;
 
-use super::{View, outbox, outbox::Batch};
-use crate::{disk::if_found, encoding::to_bytes};
+use super::{
+    View,
+    outbox::{self, Batch},
+};
+use crate::{disk::if_found, disk_error, encoding::to_bytes};
 
 pub(crate) const FILE: &str = "catalog.tail";
 const HEADER: ([u8; 8], u32) = (*b"BFRYTAIL", 1);
@@ -38,7 +41,7 @@ impl TailWriter {
 
     /// Brings the file up to `view`, all of which must be durable. The commit stands if this fails.
     pub(super) fn follow(&mut self, view: &dyn View) -> Result<()> {
-        let failed = |error| crate::disk_error("cannot write the catalog's tail", &error);
+        let failed = |error| disk_error("cannot write the catalog's tail", &error);
         let shipped = outbox::last_shipped(view)?;
         // Writing it afresh only when half has been shipped keeps the cost in proportion.
         let mut held = match self.held.take().filter(|held| shipped < held.start.midpoint(held.end)) {
@@ -66,7 +69,7 @@ pub(crate) fn read(
     is_wanted: impl FnOnce(&[u8]) -> bool,
 ) -> Result<Box<dyn Iterator<Item = (u64, Batch)>>> {
     let file = if_found(File::open(dir.join(FILE)))
-        .map_err(|error| crate::disk_error("cannot read the catalog's tail", &error))?;
+        .map_err(|error| disk_error("cannot read the catalog's tail", &error))?;
     let mut input = file.map(BufReader::new);
     let header = input.as_mut().and_then(|input| <([u8; 8], u32)>::deserialize_reader(input).ok());
     if let Some((_, version)) = header.filter(|(magic, version)| *magic == HEADER.0 && *version > HEADER.1) {

@@ -4,7 +4,10 @@ use std::{collections::BTreeMap, ops::Bound};
 
 use blobferry_dsi::Result;
 
-use super::{Order, Row, Space, View};
+use super::{
+    Row, View,
+    table::{Order, Space},
+};
 use crate::encoding::Timestamp;
 
 /// New values by space and key; `None` removes a row.

@@ -16,7 +16,8 @@ use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
 use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
 
-use super::{Batch, Durability, Exclusive, Gate, Store, Txn, tail::TailWriter};
+use super::{Durability, Exclusive, Store, gate::Gate, outbox::Batch, tail::TailWriter, txn::Txn};
+use crate::{closed, spawn_thread};
 
 /// The most transactions in one commit.
 const MAX_GROUP: usize = 128;
@@ -30,7 +31,7 @@ pub(crate) struct Pending<T>(oneshot::Receiver<Result<T>>);
 impl<T> Pending<T> {
     /// Waits on a thread that may block.
     pub(crate) fn wait(self) -> Result<T> {
-        self.0.blocking_recv().unwrap_or_else(|_| Err(crate::closed()))
+        self.0.blocking_recv().unwrap_or_else(|_| Err(closed()))
     }
 }
 
@@ -38,7 +39,7 @@ impl<T> Future for Pending<T> {
     type Output = Result<T>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Result<T>> {
-        Pin::new(&mut self.0).poll(context).map(|reply| reply.unwrap_or_else(|_| Err(crate::closed())))
+        Pin::new(&mut self.0).poll(context).map(|reply| reply.unwrap_or_else(|_| Err(closed())))
     }
 }
 
@@ -62,7 +63,7 @@ impl Writer {
             journalled_bytes: 0.into(),
         });
         let (announcer, own) = (synced.clone(), committer.clone());
-        let thread = crate::spawn_thread("catalog", move || {
+        let thread = spawn_thread("catalog", move || {
             while let Ok(first) = jobs.recv() {
                 let mut group: Vec<_> =
                     std::iter::once(first).chain(jobs.try_iter()).take(MAX_GROUP).collect();
@@ -220,6 +221,6 @@ impl<F: Fn(&mut Txn) -> Result<T> + Send, T: Send> Job for Transaction<F, T> {
         let Self { change, outcome, reply, .. } = *self;
         // What the closure holds (packs, pins) is free by the time its caller goes on.
         drop(change);
-        let _ = reply.send(committed.and_then(|()| outcome.unwrap_or_else(|| Err(crate::closed()))));
+        let _ = reply.send(committed.and_then(|()| outcome.unwrap_or_else(|| Err(closed()))));
     }
 }

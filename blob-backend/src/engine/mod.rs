@@ -1,39 +1,17 @@
 //! The engine: blobs and their versions. It knows no paths and no users' rights.
 
-mod background;
-mod backup;
-mod chunk_map;
-mod chunks;
-pub(crate) mod cipher;
-mod clock;
-mod collector;
-mod compaction;
-mod data_folder;
-pub(crate) mod deletion;
-pub(crate) mod hints;
-pub(crate) mod journal;
-pub(crate) mod leases;
-pub(crate) mod ledger;
-pub(crate) mod lookup;
-pub(crate) mod migration;
-mod moved;
-mod open;
-mod pack;
-mod peers;
-mod pins;
+pub(crate) mod blobs;
+pub(crate) mod cluster;
+mod journal;
+pub(crate) mod lifecycle;
+mod packs;
 pub(crate) mod providers;
-pub(crate) mod queries;
-mod rebuild;
-pub(crate) mod recovery;
-pub(crate) mod replication;
-mod repository;
+pub(crate) mod read;
+pub(crate) mod reclaim;
+pub(crate) mod repository;
 mod scrub;
-mod snapshot;
-mod tidy;
 mod tree;
-mod upgrade;
 pub(crate) mod upload;
-pub(crate) mod versions;
 
 use std::sync::{Arc, atomic::AtomicBool};
 
@@ -41,14 +19,19 @@ use blobferry_dsi::{Error, ErrorKind, Result};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, Semaphore};
 
-pub(crate) use collector::Effort;
-pub(crate) use repository::Counter;
-pub(crate) use snapshot::Snapshot;
-pub(crate) use versions::BlobId;
-
+use self::{
+    journal::Start,
+    packs::{Packer, Places},
+    reclaim::Standard,
+    repository::{clock, settings},
+    tree::pins,
+    upload::{Queue, Recent},
+};
 use crate::{
-    Config,
     catalog::{Catalog, Durability, Pending, Txn},
+    closed,
+    config::Config,
+    provider::PackId,
 };
 
 /// The parts that every operation shares.
@@ -58,13 +41,13 @@ pub(crate) struct Core {
     pub(crate) providers: Arc<providers::Providers>,
     pub(crate) journal: journal::Journal,
     last_clock_reading: clock::LastReading,
-    identity: repository::Identity,
-    packer: pack::Packer,
-    queue: upload::Queue,
+    identity: settings::Identity,
+    packer: Packer,
+    queue: Queue,
     active_uploads: upload::Active,
-    pub(crate) recent_digests: upload::adler::Recent,
+    pub(crate) recent_digests: Recent,
     pins: Arc<pins::Pins>,
-    pack_places: pack::fetch::Places,
+    pack_places: Places,
     /// Workers that cut, hash and compress.
     cutters: Pool,
     /// Workers that read, decompress and verify.
@@ -74,16 +57,16 @@ pub(crate) struct Core {
     /// Whether this is the one server that collects now.
     is_collecting: AtomicBool,
     /// What all packs were last held against.
-    reviewed_standard: Mutex<Option<pack::review::Standard>>,
+    reviewed_standard: Mutex<Option<Standard>>,
     /// Packs without an index whose chunks the collector has looked for in the catalog.
-    searched_packs: Mutex<std::collections::HashSet<crate::provider::PackId>>,
+    searched_packs: Mutex<std::collections::HashSet<PackId>>,
     beating: Mutex<()>,
     /// Shared by the background threads while they work, so that closing can wait for them.
     background_steps: RwLock<()>,
     /// Dropping these wakes and ends the threads.
     background_threads: Mutex<Vec<std::sync::mpsc::Sender<()>>>,
     /// The last admission of a running server, and its time, until the work that follows it is done.
-    pub(crate) unfinished_admission: Mutex<Option<(journal::Start, std::time::Instant)>>,
+    pub(crate) unfinished_admission: Mutex<Option<(Start, std::time::Instant)>>,
     is_closed: AtomicBool,
     /// Signalled when there may be space to reclaim.
     pub(crate) garbage: Notify,
@@ -159,7 +142,7 @@ impl Pool {
     }
 
     async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-        let turn = self.0.clone().acquire_owned().await.map_err(|_| crate::closed())?;
+        let turn = self.0.clone().acquire_owned().await.map_err(|_| closed())?;
         tokio::task::spawn_blocking(move || {
             let _turn = turn;
             work()

@@ -12,6 +12,7 @@ use super::{
 use crate::{
     catalog::{Key, Space, Table, Txn, View},
     engine::upload::{UploadId, record},
+    is_failure,
 };
 
 pub(super) const ATTEMPTS: Table<(Slot, String), Attempt> = Table::new(Space::Attempts);
@@ -64,7 +65,7 @@ impl Namespace {
     ) -> Result<Option<(UploadId, Unfinished)>> {
         let slot = match self.writable_slot(view, path) {
             Ok(slot) => slot,
-            Err(error) if crate::is_failure(&error) => return Err(error),
+            Err(error) if is_failure(&error) => return Err(error),
             Err(_) => return Ok(None),
         };
         let Some(attempt) = ATTEMPTS.get(view, &self.attempt_key(&slot))? else { return Ok(None) };

@@ -7,7 +7,10 @@ use super::{policy::POLICIES, purged, shares, trash};
 use crate::{
     catalog::{Key, Space, Table, Txn, View},
     encoding::Timestamp,
-    engine::{BlobId, Counter, deletion},
+    engine::{
+        blobs::{BlobId, deletion},
+        repository::Counter,
+    },
 };
 
 pub(super) const ENTRIES: Table<Slot, Entry> = Table::new(Space::Entries);

@@ -9,10 +9,7 @@ use super::{
 };
 use crate::{
     catalog::{Txn, View},
-    engine::{
-        BlobId, deletion,
-        versions::{self, Version},
-    },
+    engine::blobs::{BlobId, Version, deletion, versions},
 };
 
 impl Namespace {

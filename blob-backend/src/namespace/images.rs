@@ -16,10 +16,8 @@ use super::{
 };
 use crate::{
     catalog::{Txn, View},
-    engine::{
-        BlobId, hints, leases, ledger, lookup,
-        versions::{self, Version},
-    },
+    engine::blobs::{BlobId, Version, content_index, hints, leases, ledger, versions},
+    is_failure,
 };
 
 /// `/.pins/BLOB-NUMBER-TIME` is a version as the user has pinned it. The time of its publication tells
@@ -106,7 +104,7 @@ impl Namespace {
         }
         others.remove(self.user.name());
         for account in std::iter::once(self.user.name()).chain(others.iter().map(String::as_str)) {
-            let mut candidates = lookup::find(view, account, size, root, MAX_CANDIDATES)?;
+            let mut candidates = content_index::find(view, account, size, root, MAX_CANDIDATES)?;
             candidates.sort_unstable();
             // A deleted file may have to make room for an upload, which it cannot as that one's base.
             let wants_name = root.is_none() && self.limit(view, account)?.is_some();
@@ -119,7 +117,7 @@ impl Namespace {
                 let Ok(path) = StorePath::parse(&place.path) else { continue };
                 match self.readable(view, &path) {
                     Ok((version, _)) if version.blob == blob => return Ok(Some(path)),
-                    Err(error) if crate::is_failure(&error) => return Err(error),
+                    Err(error) if is_failure(&error) => return Err(error),
                     _ => {}
                 }
             }

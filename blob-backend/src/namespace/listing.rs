@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     catalog::View,
-    engine::{BlobId, versions},
+    engine::blobs::{BlobId, versions},
 };
 
 /// The most entries that are read in one snapshot.

@@ -9,7 +9,7 @@ mod entry;
 mod history;
 mod images;
 mod listing;
-mod place;
+pub(crate) mod place;
 mod policy;
 mod purge;
 mod purged;
@@ -29,11 +29,12 @@ use std::sync::Arc;
 
 use blobferry_dsi::{Error, ErrorKind, Result, StorePath, User, layout};
 
+use crate::config::Config;
+
 pub(crate) use listing::Cursor;
 pub(crate) use place::name_of;
 pub(crate) use rename::Renamed;
-
-use crate::Config;
+pub(crate) use settling::Unsettled;
 
 /// Who is charged for what lies in `/public`. No user can have this name.
 const PUBLIC_ACCOUNT: &str = "/public";

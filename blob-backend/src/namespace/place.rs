@@ -7,7 +7,7 @@ use super::{
     PUBLIC_ACCOUNT,
     entry::{FolderId, PLACES, Slot, Target},
 };
-use crate::{catalog::View, engine::BlobId};
+use crate::{catalog::View, engine::blobs::BlobId};
 
 /// Only folders that a damaged catalog has put inside each other go this deep.
 const MAX_ANCESTORS: usize = 65_536;

@@ -18,7 +18,7 @@ use super::{
 use crate::{
     catalog::{Space, Table, Txn, View},
     encoding::Timestamp,
-    engine::{providers, versions::Version},
+    engine::{blobs::Version, cluster::provider_admin},
 };
 
 pub(super) const POLICIES: Table<Target, Rules> = Table::new(Space::Policies);
@@ -93,7 +93,7 @@ impl Namespace {
             rules => POLICIES.put(txn, &target, &rules),
         }
         if let Some(replicas) = policy.replicas {
-            providers::check_room_for(txn, replicas.get())?;
+            provider_admin::check_room_for(txn, replicas.get())?;
         }
         settling::begin(txn, target, false)
     }

@@ -10,7 +10,10 @@ use super::{
 };
 use crate::{
     catalog::{Durability, Space, Table, Txn, View},
-    engine::{BlobId, Core, leases},
+    engine::{
+        Core,
+        blobs::{BlobId, leases},
+    },
 };
 
 const FORMER_PLACES: Table<BlobId, Place> = Table::new(Space::FormerPlaces);

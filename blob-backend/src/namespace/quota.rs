@@ -8,7 +8,7 @@ use super::{Namespace, PUBLIC_ACCOUNT, account_of, attempts::ATTEMPTS, place::Pl
 use crate::{
     catalog::{Txn, View},
     engine::{
-        ledger,
+        blobs::ledger,
         upload::{Payer, record::UPLOADS},
     },
 };

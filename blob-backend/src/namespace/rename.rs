@@ -13,10 +13,14 @@ use super::{
     walk::Walk,
 };
 use crate::{
+    add_bytes,
     catalog::{Txn, View},
     engine::{
         Core,
-        versions::{self, BLOBS, Note},
+        blobs::{
+            Note,
+            versions::{self, BLOBS},
+        },
     },
 };
 
@@ -54,7 +58,7 @@ impl Survey {
                 let blobs =
                     Vec::from_iter(page.occupants.iter().filter_map(|occupant| occupant.entry.blob()));
                 let blobs = BLOBS.require_many(view, &blobs)?;
-                *total = blobs.iter().fold(*total, |total, blob| crate::add_bytes(total, blob.charged));
+                *total = blobs.iter().fold(*total, |total, blob| add_bytes(total, blob.charged));
             }
             Ok(true)
         };

@@ -14,10 +14,8 @@ use super::{
 };
 use crate::{
     catalog::View,
-    engine::{
-        BlobId,
-        versions::{self, Version},
-    },
+    engine::blobs::{BlobId, Version, versions},
+    is_failure,
 };
 
 /// What a path names.
@@ -132,7 +130,7 @@ impl Namespace {
         for name in path.names() {
             found = match step(view, found, name, folders) {
                 Ok(found) => found,
-                Err(error) if crate::is_failure(&error) => return Err(error),
+                Err(error) if is_failure(&error) => return Err(error),
                 Err(error) => return Ok((Err(error), right)),
             };
             if let Some(target) = found.target() {

@@ -16,8 +16,8 @@ use super::{
 use crate::{
     catalog::{Txn, View},
     engine::{
-        BlobId, Core,
-        ledger::{self, Overdraft},
+        Core,
+        blobs::{BlobId, Overdraft, ledger},
     },
 };
 

@@ -14,7 +14,10 @@ use super::{
 };
 use crate::{
     catalog::{Durability, Space, Table, Txn, View},
-    engine::{Core, replication, versions},
+    engine::{
+        Core,
+        blobs::{replication, versions},
+    },
 };
 
 const UNSETTLED: Table<FolderId, Job> = Table::new(Space::Unsettled);

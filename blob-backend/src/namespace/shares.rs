@@ -11,7 +11,7 @@ use blobferry_dsi::{
 use super::{Namespace, PUBLIC_ACCOUNT, entry::Target, place::Place, purged, settling};
 use crate::{
     catalog::{Space, Table, Txn, View},
-    engine::BlobId,
+    engine::blobs::BlobId,
 };
 
 /// Whether the user may write too.

@@ -6,9 +6,10 @@ use blobferry_dsi::Result;
 
 use super::entry::{self, Deleted, PLACES, Target};
 use crate::{
+    add_bytes,
     catalog::{Space, Table, Txn, View},
     encoding::Timestamp,
-    engine::{BlobId, versions::BLOBS},
+    engine::blobs::{BlobId, versions::BLOBS},
 };
 
 type Key = (String, (Timestamp, BlobId));
@@ -83,7 +84,7 @@ fn page(view: &dyn View, account: &str, after: Option<&Item>, limit: usize) -> R
     let rows = TRASH.page(view, &account.to_owned(), after.map(|item| &item.key), limit)?;
     let blobs = BLOBS.require_many(view, &Vec::from_iter(rows.iter().map(|((_, (_, blob)), ())| *blob)))?;
     let items = rows.into_iter().zip(blobs);
-    Ok(items.map(|((key, ()), blob)| Item { key, charged: crate::add_bytes(0, blob.charged) }).collect())
+    Ok(items.map(|((key, ()), blob)| Item { key, charged: add_bytes(0, blob.charged) }).collect())
 }
 
 /// The last time that there is, so that the files which are listed under it come after all others.

@@ -9,7 +9,7 @@ use super::{
     attempts::{self, ATTEMPTS},
     entry::{self, DELETED, PLACES, Slot, Target},
     history::delete_named_version,
-    name_of,
+    place::name_of,
     policy::{self, POLICIES, Rules},
     purged, settling,
     walk::Walk,
@@ -18,9 +18,13 @@ use crate::{
     catalog::{Durability, Txn, View},
     encoding::Timestamp,
     engine::{
-        BlobId, Core, deletion,
-        versions::{self, BLOBS, NOTES},
+        Core,
+        blobs::{
+            BlobId, deletion,
+            versions::{self, BLOBS, NOTES},
+        },
     },
+    list_version,
 };
 
 /// Lets go of what time and retention rules no longer keep.
@@ -162,7 +166,7 @@ pub(crate) fn revert(core: &Core, author: &str, since: SystemTime, dry_run: bool
                 && versions::get(view, blob, number)?
                     .is_some_and(|version| version.record.time >= since.into())
             {
-                crate::list_version(&mut list, number, || name_of(view, blob))?;
+                list_version(&mut list, number, || name_of(view, blob))?;
                 chosen.push((blob, number));
             }
         }

@@ -4,8 +4,9 @@ use blobferry_dsi::{Error, ErrorKind, Result, StorePath, Usage, layout};
 
 use super::{Namespace, resolve::Found, walk::Walk};
 use crate::{
+    add_bytes,
     catalog::View,
-    engine::{BlobId, queries, versions::BLOBS},
+    engine::blobs::{BlobId, queries, versions::BLOBS},
 };
 
 impl Namespace {
@@ -22,8 +23,8 @@ impl Namespace {
             for blob in BLOBS.get_many(view, &blobs)?.into_iter().flatten() {
                 usage.files += 1;
                 usage.versions += blob.versions;
-                usage.logical_bytes = crate::add_bytes(usage.logical_bytes, blob.logical_bytes);
-                usage.charged_bytes = crate::add_bytes(usage.charged_bytes, blob.charged);
+                usage.logical_bytes = add_bytes(usage.logical_bytes, blob.logical_bytes);
+                usage.charged_bytes = add_bytes(usage.charged_bytes, blob.charged);
             }
             Ok::<_, Error>(())
         };

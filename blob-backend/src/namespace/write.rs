@@ -19,9 +19,8 @@ use super::{
 use crate::{
     catalog::{Txn, View},
     engine::{
-        BlobId, hints, replication,
+        blobs::{BlobId, Content, Note, Published, Version, hints, replication, versions},
         upload::{Plan, UploadId},
-        versions::{self, Content, Note, Published, Version},
     },
 };
 

@@ -12,6 +12,8 @@ use blobferry_dsi::{Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
+use crate::disk::ALIGNMENT;
+
 pub(crate) use cache::Cache;
 pub(crate) use folder::FolderProvider;
 pub(crate) use s3::S3Provider;
@@ -23,7 +25,7 @@ const JOURNAL_FOLDER: &str = "journal";
 pub(crate) const MAX_OBJECT: u32 = 256 << 20;
 
 /// Packs lie in memory at a multiple of this, and are a multiple of it long, for direct I/O.
-pub(crate) const PACK_ALIGNMENT: usize = crate::disk::ALIGNMENT;
+pub(crate) const PACK_ALIGNMENT: usize = ALIGNMENT;
 
 /// The number of a pack. It is never used twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]

@@ -9,7 +9,10 @@ use parking_lot::Mutex;
 use rustix::io::Errno;
 
 use super::Priority;
-use crate::disk::{ALIGNMENT, DiskSpace, FileSystem};
+use crate::{
+    disk::{self, ALIGNMENT, DiskSpace, FileSystem},
+    is_disk_full,
+};
 
 /// What uploads leave free, beside the ballast: these bytes, or this fraction of a small disk.
 const MARGIN: (u64, u64) = (256 << 20, 32);
@@ -55,7 +58,7 @@ impl Reserve {
             Priority::Segment => {
                 for ballast in [journal_ballast, pack_ballast] {
                     match write() {
-                        Err(error) if crate::is_disk_full(&error) => self.release(&ballast)?,
+                        Err(error) if is_disk_full(&error) => self.release(&ballast)?,
                         outcome => return outcome,
                     }
                 }
@@ -88,7 +91,7 @@ impl Reserve {
 
     fn release(&self, ballast: &std::path::Path) -> io::Result<()> {
         let _one_at_a_time = self.resizing.lock();
-        crate::disk::if_found(self.disk.remove(ballast)).map(drop)
+        disk::if_found(self.disk.remove(ballast)).map(drop)
     }
 
     fn ballast(&self, space: DiskSpace) -> [(PathBuf, u64); 2] {

@@ -15,7 +15,7 @@ use super::{
     failure::{Failure, with_retries},
     session::{Query, Session, Statement, table},
 };
-use crate::catalog::{Batch, Changes, Durability, Exclusive, Row, Space};
+use crate::catalog::{Durability, Exclusive, Row, outbox::Batch, table::Space, txn::Changes};
 
 /// A server that freezes while it holds the lock loses its connection after these five seconds.
 const LOCK: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL enable_seqscan = off; SET LOCAL jit = off; \

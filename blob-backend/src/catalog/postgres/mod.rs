@@ -26,8 +26,11 @@ use self::{
     failure::{Failure, retry_for, with_retries},
     session::{Query, Session, in_order_of},
 };
-use super::{Exclusive, Order, Row, Site, Space, Store, View};
-use crate::encoding::Timestamp;
+use super::{
+    Exclusive, Row, Site, Store, View,
+    table::{Order, Space},
+};
+use crate::{encoding::Timestamp, random, remote};
 
 /// Changes when PostgreSQL restarts or is another, and when the tables are loaded anew. It is read
 /// from the table `blobferry`.
@@ -64,11 +67,11 @@ impl PostgresStore {
     /// as long as `wait`. Blocks.
     pub(crate) fn open(url: &str, wait: Duration) -> Result<Self> {
         let (readers, writer) = connect::pools(url)?;
-        let client_id = i64::from_le_bytes(crate::random());
+        let client_id = i64::from_le_bytes(random());
         let store = Self {
             readers,
             writer,
-            runtime: crate::remote::runtime()?,
+            runtime: remote::runtime()?,
             client_id,
             serial: 0.into(),
             lost_last_race: false.into(),

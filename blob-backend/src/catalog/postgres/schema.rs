@@ -8,7 +8,7 @@ use super::{
     failure::{Failure, with_retries},
     session::{Statement, table},
 };
-use crate::catalog::Space;
+use crate::catalog::table::Space;
 
 /// The layout of the tables, as opposed to the format of what is in them.
 const SCHEMA_VERSION: i32 = 2;

@@ -11,7 +11,13 @@ use super::{
     connect::{Connector, Pool},
     failure::{Failure, RETRY_TIME},
 };
-use crate::catalog::{Order, Row, Space};
+use crate::{
+    catalog::{
+        Row,
+        table::{Order, Space},
+    },
+    closed,
+};
 
 const STATEMENT_LIMIT: Duration = Duration::from_secs(120);
 
@@ -29,7 +35,7 @@ impl Session {
     pub(super) fn take(pool: &Pool, runtime: &Handle) -> Result<Self, Failure> {
         let connection = runtime.block_on(pool.get()).map_err(|error| match error {
             PoolError::Backend(failure) => failure,
-            PoolError::Closed => Failure::permanent(crate::closed().to_string()),
+            PoolError::Closed => Failure::permanent(closed().to_string()),
             _ => Failure::transient("all of this server's connections stay in use"),
         })?;
         let (connector, runtime) = (pool.manager().clone(), runtime.clone());

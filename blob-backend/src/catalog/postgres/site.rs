@@ -5,7 +5,7 @@ use std::time::{Instant, SystemTime};
 use tokio_postgres::types::FromSqlOwned;
 
 use super::{INSTANCE, PostgresStore, failure::Failure, session::Session};
-use crate::catalog::Site;
+use crate::{catalog::Site, remote};
 
 /// A dump makes the tables in another order than Blobferry does, so their numbers lie otherwise even in
 /// an installation that was set up alike.
@@ -48,7 +48,7 @@ fn unless_refused<T: FromSqlOwned>(
     let answer = session.run(async |client| match client.query_typed_one(&text, &[]).await {
         Ok(row) => Ok(Some((row.try_get(0)?, row.try_get::<_, String>(1)?))),
         Err(error) if error.code().is_some_and(|code| REFUSALS.contains(&code.code())) => {
-            let error = crate::remote::explain(&error);
+            let error = remote::explain(&error);
             tracing::warn!(
                 error,
                 "PostgreSQL withholds one of the facts that tell the catalog from its copies"

@@ -17,7 +17,7 @@ use super::{
 use crate::{
     catalog::{Batch, Changes, Durability, Space, next_batch, outbox},
     encoding::{Timestamp, to_bytes},
-    engine::providers::Member,
+    engine::{lifecycle::recovery, providers::Member},
     provider::JournalFolder,
 };
 
@@ -123,7 +123,7 @@ impl Journal {
         let why = format!(
             "records of the catalog are damaged, so no checkpoint is written. To get them back from the journal, \
              stop all servers, {}",
-            crate::engine::recovery::advice(&self.config)
+            recovery::advice(&self.config)
         );
         Err(Error::new(ErrorKind::Damaged, why))
     }

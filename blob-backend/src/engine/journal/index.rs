@@ -5,8 +5,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use blobferry_dsi::Result;
 
 use super::{
-    Copies,
-    copies::{Listed, Listing},
+    copies::{Copies, Listed, Listing},
     object::{Kind, Name, Position},
 };
 use crate::{engine::providers::Member, provider::JournalFolder};

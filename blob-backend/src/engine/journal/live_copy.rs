@@ -13,15 +13,15 @@ use blobferry_dsi::{Error, ErrorKind, Result};
 
 use super::{
     Journal, State,
-    claim::Claim,
     copies::Listed,
     index::Index,
     object::{Name, Position},
+    ownership::Claim,
     replay::merge,
     ship::Segment,
 };
 use crate::{
-    catalog::{Batch, Changes, Durability, Space, View, outbox, table_copy::TableCopy},
+    catalog::{Batch, Changes, Durability, Space, TableCopy, View, outbox},
     encoding::Timestamp,
 };
 

@@ -4,15 +4,15 @@
 //! Commits go from the catalog's outbox into a chain of segments, and checkpoints let old segments
 //! go. Claims say which database owns the providers. Everything here blocks.
 
+mod admission;
 mod checkpoint;
-mod claim;
 mod copies;
-mod epoch;
 mod index;
 mod live_copy;
 mod object;
+mod ownership;
 mod repair;
-mod replay;
+pub(crate) mod replay;
 mod scratch;
 mod ship;
 
@@ -25,17 +25,16 @@ use blobferry_dsi::Result;
 use borsh::{BorshDeserialize, BorshSerialize};
 use parking_lot::Mutex;
 
-use self::{claim::Claim, object::Position};
-pub(crate) use self::{
-    copies::Copies,
-    epoch::Start,
-    live_copy::LiveCopy,
-    replay::{Reach, read_history, read_tail},
-};
+use self::{object::Position, ownership::Claim};
 use crate::{
-    Config,
     catalog::{Catalog, Space, Table, Txn, View},
+    config::Config,
 };
+
+pub(crate) use admission::Start;
+pub(crate) use copies::Copies;
+pub(crate) use live_copy::LiveCopy;
+pub(crate) use replay::Reach;
 
 const STATE: Table<String, State> = Table::new(Space::Journal);
 

@@ -7,9 +7,11 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
 use crate::{
+    disk_error,
     encoding::to_bytes,
-    engine::{cipher::Subject, repository::Identity},
+    engine::repository::{Identity, Subject, settings},
     provider::{JournalFolder, MAX_OBJECT},
+    random,
 };
 
 const MAGIC: [u8; 8] = *b"BFRYJRNL";
@@ -27,7 +29,7 @@ pub(super) struct Position {
 
 impl Position {
     pub(super) fn random(epoch: u32, number: u64) -> Self {
-        Self { epoch, number, id: crate::random() }
+        Self { epoch, number, id: random() }
     }
 
     /// The start of a chain that follows from no segment. The number that it skips shows the break in a listing.
@@ -129,7 +131,7 @@ impl fmt::Display for Name {
 /// to its name and its repository.
 pub(super) fn encode(identity: &Identity, name: Name, content: &[u8]) -> Result<Bytes> {
     let packed = zstd::bulk::compress(content, COMPRESSION_LEVEL)
-        .map_err(|error| crate::disk_error("cannot compress the journal", &error))?;
+        .map_err(|error| disk_error("cannot compress the journal", &error))?;
     let cipher = identity.cipher.as_ref().filter(|_| name.kind != Kind::Key);
     let mut bytes = to_bytes(&(MAGIC, VERSION, cipher.is_some()));
     match cipher {
@@ -157,7 +159,7 @@ pub(super) fn decode<T: BorshDeserialize>(identity: &Identity, name: Name, bytes
             opened = cipher.open(subject(name), body).ok_or_else(damaged)?;
             &opened[..]
         }
-        (true, None) => return Err(crate::engine::repository::key_is_missing()),
+        (true, None) => return Err(settings::key_is_missing()),
         // Whoever can write to a provider could make such an object without the key.
         (false, Some(_)) if name.kind != Kind::Key => return Err(damaged()),
         (false, _) => body,
@@ -187,7 +189,7 @@ fn checksum(identity: &Identity, name: Name, body: &[u8]) -> [u8; 32] {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::engine::{cipher::Cipher, repository::RepositoryId};
+    use crate::engine::repository::{Cipher, RepositoryId};
 
     #[test]
     fn an_object_opens_only_whole_and_under_its_own_name() {

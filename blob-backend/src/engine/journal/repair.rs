@@ -6,14 +6,15 @@ use blobferry_dsi::{ErrorKind, Result};
 use borsh::BorshDeserialize;
 
 use super::{
-    Copies, Journal, State,
-    copies::{Listed, put_bytes, remove_where, unless_damaged},
+    Journal, State,
+    checkpoint::Manifest,
+    copies::{Copies, Listed, put_bytes, remove_where, unless_damaged},
     index::Index,
-    object::{Kind, Name, Position, content_id},
+    object::{self, Kind, Name, Position, content_id},
 };
 use crate::{
     encoding::to_bytes,
-    engine::{providers::Member, repository},
+    engine::{providers::Member, repository::settings},
     provider::JournalFolder,
 };
 
@@ -56,8 +57,7 @@ impl Journal {
         let members = self.check_ownership()?;
         let (index, keys) = (Index::of(&members)?, Copies::list(&members, JournalFolder::Keys)?);
         let Some((&checkpoint, listed)) = index.finished().next() else { return Ok(false) };
-        let manifest =
-            unless_damaged(self.copies.get::<super::checkpoint::Manifest>(checkpoint, &listed.holders))?;
+        let manifest = unless_damaged(self.copies.get::<Manifest>(checkpoint, &listed.holders))?;
         let parts = index.objects_of(checkpoint.position).count() - 1;
         let mut is_whole = manifest.is_some_and(|(manifest, _)| manifest.parts as usize == parts);
         for (&name, listed) in
@@ -110,7 +110,7 @@ impl Journal {
     }
 
     fn put_key(&self, member: &Arc<Member>, replaces: bool) -> Result<()> {
-        let Some(key) = self.catalog.read_blocking(repository::wrapped_key)? else { return Ok(()) };
+        let Some(key) = self.catalog.read_blocking(settings::wrapped_key)? else { return Ok(()) };
         let own = Position { epoch: 0, number: 0, id: content_id(&key) }.name(Kind::Key);
         self.put(member, own, &to_bytes(&key), replaces)?;
         // A master key that was replaced must not open the store any more.
@@ -121,7 +121,7 @@ impl Journal {
         if !replaces && Copies::list(std::slice::from_ref(member), name.folder())?.contains_key(&name) {
             return Ok(());
         }
-        put_bytes(member, name, &super::object::encode(&self.copies.identity, name, content)?)
+        put_bytes(member, name, &object::encode(&self.copies.identity, name, content)?)
     }
 
     /// Returns false if no provider has a sound copy.

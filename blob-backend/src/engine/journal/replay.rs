@@ -5,8 +5,9 @@ use std::path::Path;
 use blobferry_dsi::{Error, ErrorKind, Result};
 
 use super::{
-    Copies, Journal, State,
+    Journal, State,
     checkpoint::Manifest,
+    copies::Copies,
     index::Index,
     object::{Kind, Name, Position},
     ship::{self, Segment},

@@ -5,9 +5,9 @@ use std::path::Path;
 use blobferry_dsi::{Error, ErrorKind, Result};
 use redb::backends::FileBackend;
 
-use super::{Journal, LiveCopy};
+use super::{Journal, live_copy::LiveCopy};
 use crate::{
-    catalog::{Changes, Durability, EmbeddedStore, Space, Store, View, table_copy::TableCopy},
+    catalog::{Changes, Durability, EmbeddedStore, Space, Store, TableCopy, View},
     disk_error,
 };
 

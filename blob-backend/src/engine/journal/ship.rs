@@ -11,6 +11,7 @@ use super::{
 };
 use crate::{
     catalog::{Batch, Durability, Key, Space, Table, Txn, View, outbox},
+    closed,
     encoding::to_bytes,
 };
 
@@ -158,7 +159,7 @@ fn seal(txn: &mut Txn, head: Position, numbers: &[u64]) -> Result<Option<Sealed>
     if state.head != head || outbox::get_many(txn, &numbers[numbers.len() - 1..])?.contains(&None) {
         return Ok(None);
     }
-    let epoch = state.claim.ok_or_else(crate::closed)?.position.epoch;
+    let epoch = state.claim.ok_or_else(closed)?.position.epoch;
     let sealed = Sealed { epoch, parent: head, batches: numbers.to_vec() };
     SEALED.put(txn, &"sealed".to_owned(), &sealed);
     Ok(Some(sealed))

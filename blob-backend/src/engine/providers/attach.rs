@@ -6,10 +6,16 @@ use std::sync::{Arc, atomic::Ordering};
 use blobferry_dsi::{Conflict, Error, Result};
 
 use super::{
-    Given, Member, ProviderId, Providers, State, Wait,
-    roster::{self, OWN_FOLDER, ProviderRecord, REPLICAS},
+    Providers,
+    calls::Wait,
+    member::Member,
+    provider_table::{self, Given, OWN_FOLDER, ProviderId, ProviderRecord, REPLICAS, State},
 };
-use crate::{catalog::Catalog, engine::repository::RepositoryId, provider::Provider};
+use crate::{
+    catalog::Catalog,
+    engine::{lifecycle::recovery, repository::RepositoryId},
+    provider::Provider,
+};
 
 impl Providers {
     /// Takes up those of `given` that have a label. One that `roster` does not have in use yet counts as
@@ -24,7 +30,7 @@ impl Providers {
             let Some((_, id)) = *label else { continue };
             let listed = roster.iter().find(|(other, record)| *other == id && record.state != State::Joining);
             let (name, state) = listed.map_or_else(
-                || (roster::name_for(location, id, |_| false), State::Active),
+                || (provider_table::name_for(location, id, |_| false), State::Active),
                 |(_, record)| (record.name.clone(), record.state),
             );
             self.insert(id, ProviderRecord { name, location: location.clone(), state }, Ok(provider.clone()));
@@ -64,7 +70,7 @@ impl Providers {
     /// them keeps the journal.
     pub(crate) fn attach_listed(&self, catalog: &Catalog) -> Result<bool> {
         let (_turn, mut new) = (self.refreshing.lock(), Vec::new());
-        for (id, record) in catalog.read_blocking(roster::all)? {
+        for (id, record) in catalog.read_blocking(provider_table::all)? {
             if record.state != State::Removed && self.member(id).is_none() {
                 new.push(self.connect(id, record));
             }
@@ -82,12 +88,13 @@ impl Providers {
     }
 
     /// Brings this server's view of the providers up to date with `catalog`.
-    pub(super) fn refresh(&self, catalog: &Catalog) -> Result<()> {
+    pub(crate) fn refresh(&self, catalog: &Catalog) -> Result<()> {
         // Waiting for the catalog's gate with the turn in hand would hold up the check that opens it.
         catalog.read_blocking(|_| Ok(()))?;
         let _turn = self.refreshing.lock();
-        let (roster, replicas) = (catalog.direct())
-            .read_blocking(|view| Ok((roster::all(view)?, REPLICAS.get(view, &"replicas".to_owned())?)))?;
+        let (roster, replicas) = (catalog.direct()).read_blocking(|view| {
+            Ok((provider_table::all(view)?, REPLICAS.get(view, &"replicas".to_owned())?))
+        })?;
         self.replicas.store(replicas.unwrap_or(1), Ordering::Relaxed);
         for (id, record) in roster {
             let member = self.member(id).unwrap_or_else(|| self.connect(id, record.clone()));
@@ -101,7 +108,7 @@ impl Providers {
         Ok(())
     }
 
-    pub(super) fn check_label(
+    pub(crate) fn check_label(
         &self,
         location: &str,
         label: Option<(RepositoryId, ProviderId)>,
@@ -112,12 +119,12 @@ impl Providers {
         let why = format!(
             "{location}: the packs belong to another repository than the catalog; nothing was changed. \
              Give their own catalog. If it is lost, {}",
-            crate::engine::recovery::advice(&self.config)
+            recovery::advice(&self.config)
         );
         Err(Error::conflict(Conflict::Precondition, why))
     }
 
-    pub(super) fn insert(
+    pub(crate) fn insert(
         &self,
         id: ProviderId,
         record: ProviderRecord,
@@ -129,7 +136,7 @@ impl Providers {
     }
 
     fn connect(&self, id: ProviderId, record: ProviderRecord) -> Arc<Member> {
-        let provider = roster::connect(&record.location, &self.config);
+        let provider = provider_table::connect(&record.location, &self.config);
         self.insert(id, record, provider)
     }
 }

@@ -7,7 +7,8 @@ use std::{
 
 use blobferry_dsi::{Error, ErrorKind, Result};
 
-use super::{Member, Providers};
+use super::{Providers, member::Member};
+use crate::closed;
 
 /// How long a call that need not hear from every provider waits for a slow one.
 const GRACE: Duration = Duration::from_secs(5);
@@ -96,7 +97,7 @@ impl Providers {
             let threads: Vec<_> =
                 others.iter().map(|member| self.thread().spawn_scoped(scope, || work(member))).collect();
             let others = others.iter().zip(threads).map(|(member, thread)| match thread {
-                Ok(thread) => thread.join().unwrap_or_else(|_| Err(crate::closed())),
+                Ok(thread) => thread.join().unwrap_or_else(|_| Err(closed())),
                 Err(_) => work(member),
             });
             std::iter::once(work(first)).chain(others).collect()

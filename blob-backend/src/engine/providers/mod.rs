@@ -6,8 +6,7 @@
 mod attach;
 mod calls;
 mod member;
-mod membership;
-pub(crate) mod roster;
+pub(crate) mod provider_table;
 
 use std::{
     collections::BTreeMap,
@@ -22,16 +21,16 @@ use blobferry_dsi::{Error, ErrorKind, Result};
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 
+use super::repository::RepositoryId;
+use crate::{
+    config::{Config, PlacementStrategy},
+    provider::{Cache, PackId, Priority},
+    random,
+};
+
 pub(crate) use calls::Wait;
 pub(crate) use member::Member;
-pub(crate) use membership::check_room_for;
-pub(crate) use roster::{Given, ProviderId, State};
-
-use crate::{
-    Config, PlacementStrategy,
-    engine::repository::RepositoryId,
-    provider::{Cache, PackId, Priority},
-};
+pub(crate) use provider_table::{Given, ProviderId, ProviderRecord, State};
 
 /// A provider whose reads take this many times as long as the fastest one's is slow.
 const SLOW: f64 = 3.0;
@@ -55,7 +54,7 @@ impl Providers {
         Self {
             members: RwLock::default(),
             replicas: 1.into(),
-            turn: usize::from(crate::random::<1>()[0]).into(),
+            turn: usize::from(random::<1>()[0]).into(),
             cache: Cache::new(config.dir.clone(), config.cache_bytes),
             refreshing: Mutex::default(),
             config,

@@ -8,15 +8,22 @@ use blobferry_chunker::ChunkId;
 use blobferry_dsi::{ErrorKind, Result, ScrubReport, VersionList};
 
 use super::{
-    BlobId, Core,
-    chunks::{self, CHUNKS},
-    pack::{fetch::Route, registry::PACKS},
+    Core,
+    blobs::{
+        BlobId,
+        versions::{BLOBS, VERSIONS},
+    },
+    packs::{
+        Route,
+        chunk_index::{self, CHUNKS},
+        registry::PACKS,
+    },
     providers::{Member, State},
-    tree::{ChunkRef, NODES, NodeId},
-    versions::{BLOBS, VERSIONS},
+    tree::{ChunkRef, NodeId, forest::NODES},
 };
 use crate::{
     catalog::{Durability, View},
+    list_version,
     provider::PackId,
 };
 
@@ -157,7 +164,7 @@ impl Core {
                     }
                     Ok(_) if record.damaged => drop(
                         self.catalog
-                            .write(Durability::Synced, move |txn| chunks::set_damaged(txn, &copy, false))
+                            .write(Durability::Synced, move |txn| chunk_index::set_damaged(txn, &copy, false))
                             .wait()?,
                     ),
                     _ => {}
@@ -200,7 +207,7 @@ fn name_damaged_versions(
         let is_damaged =
             record.is_ok_and(|record| record.tree.root().is_some_and(|root| damage.nodes.contains(&root)));
         if is_damaged && BLOBS.get(view, &blob)?.is_some() {
-            crate::list_version(&mut report.damaged, number, || name(view, blob))?;
+            list_version(&mut report.damaged, number, || name(view, blob))?;
         }
         Ok(())
     })

@@ -13,14 +13,12 @@ use blobferry_dsi::{Result, ScrubReport};
 
 use super::Damage;
 use crate::{
-    catalog::{self, View},
+    catalog::{View, table},
     engine::{
-        chunks::CHUNKS,
-        leases::LEASES,
-        pack::registry::PACKS,
-        tree::{NODES, NodeId, Tree, refs},
+        blobs::{leases::LEASES, versions::VERSIONS},
+        packs::{chunk_index::CHUNKS, registry::PACKS},
+        tree::{NodeId, Tree, forest::NODES, refs},
         upload::record::UPLOADS,
-        versions::VERSIONS,
     },
     provider::PackId,
 };
@@ -41,7 +39,7 @@ enum Counted {
 type Amounts = (u64, u64);
 
 pub(super) fn check(view: &dyn View, report: &mut ScrubReport, damage: &mut Damage) -> Result<()> {
-    catalog::check_rows(view, |error| report.add_fault(error.to_string()))?;
+    table::check_rows(view, |error| report.add_fault(error.to_string()))?;
     let hasher = RandomState::new();
     let bucket_of = |counted: &Counted| (hasher.hash_one(counted) >> 32) as usize % BUCKETS;
     let mut buckets = vec![0_u64; BUCKETS];

@@ -4,7 +4,12 @@ use std::ops::{ControlFlow, Range};
 
 use blobferry_dsi::{ByteRanges, Result};
 
-use super::{Extent, FAN_OUT, Forest, Link, SPAN, Tree, node::Node, width};
+use super::{
+    FAN_OUT, SPAN, Tree,
+    forest::Forest,
+    node::{Extent, Link, Node},
+    width,
+};
 
 /// [`Forest::weight_beyond`] reads this many pairs of nodes, and counts the rest in full.
 const MAX_WEIGHED: usize = 4096;

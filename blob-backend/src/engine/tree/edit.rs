@@ -4,7 +4,12 @@ use std::{collections::BTreeMap, ops::Range};
 
 use blobferry_dsi::{Error, ErrorKind, Result};
 
-use super::{Extent, FAN_OUT, Forest, Link, SPAN, Tree, node::Node, width};
+use super::{
+    FAN_OUT, SPAN, Tree,
+    forest::Forest,
+    node::{Extent, Link, Node},
+    width,
+};
 
 /// Data that moves by other than the width of a level needs new nodes on that level, all in one
 /// transaction. This many leaves cover 16 GiB, and this many of their parents 1 TiB.

@@ -8,7 +8,11 @@ use std::{
 
 use blobferry_dsi::{Error, ErrorKind, Result};
 
-use super::{Extent, FAN_OUT, Link, NodeId, SPAN, Tree, node::Node, width};
+use super::{
+    FAN_OUT, SPAN, Tree,
+    node::{Extent, Link, Node, NodeId},
+    width,
+};
 use crate::catalog::{Space, Table, View};
 
 pub(crate) const NODES: Table<NodeId, Node> = Table::new(Space::Nodes);

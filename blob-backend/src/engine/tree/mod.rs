@@ -5,14 +5,18 @@
 
 mod compare;
 mod edit;
-mod forest;
+pub(crate) mod forest;
 mod node;
+pub(crate) mod pins;
 pub(crate) mod refs;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-pub(crate) use forest::{Draft, Forest, NODES, NodeCache};
-pub(crate) use node::{ChunkRef, Extent, Link, NodeId};
+use self::node::Link;
+
+pub(crate) use forest::{Draft, Forest, NodeCache};
+pub(crate) use node::{ChunkRef, Extent, NodeId};
+pub(crate) use pins::Pin;
 
 /// The bytes that a leaf covers.
 pub(crate) const SPAN: u64 = blobferry_chunker::SPAN as u64;

@@ -5,6 +5,8 @@ use std::{collections::BTreeSet, fmt, ops::Range};
 use blobferry_chunker::{BLOCK, ChunkId};
 use borsh::{BorshDeserialize, BorshSerialize};
 
+use crate::encoding;
+
 /// A leaf with more extents shorter than a block is cut afresh. Longer ones limit themselves:
 /// a span has room for 1,024.
 const MAX_SHORT_EXTENTS: usize = 128;
@@ -110,7 +112,7 @@ impl Node {
     }
 
     pub(crate) fn id(&self) -> NodeId {
-        NodeId(blake3::hash(&crate::encoding::to_bytes(self)).into())
+        NodeId(blake3::hash(&encoding::to_bytes(self)).into())
     }
 
     pub(super) fn link(&self) -> Link {

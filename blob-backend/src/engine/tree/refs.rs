@@ -10,13 +10,13 @@ use blobferry_chunker::ChunkId;
 use blobferry_dsi::{Error, ErrorKind, Result};
 
 use super::{
-    NodeId, Tree,
+    Tree,
     forest::{Draft, NODES, load},
-    node::Node,
+    node::{Node, NodeId},
 };
 use crate::{
     catalog::{Space, Table, Txn},
-    engine::chunks,
+    engine::packs::chunk_index,
 };
 
 pub(crate) const NODE_REFS: Table<NodeId, u64> = Table::new(Space::NodeRefs);
@@ -40,7 +40,7 @@ pub(crate) fn retain(txn: &mut Txn, tree: Tree, draft: &Draft) -> Result<()> {
             NODE_REFS.put(txn, &id, &(current.unwrap_or(0) + count));
         }
     }
-    chunks::retain(txn, &chunks_gained)
+    chunk_index::retain(txn, &chunks_gained)
 }
 
 /// Drops a reference to `tree` and frees what that allows, at once. Only for a tree that no
@@ -94,7 +94,7 @@ fn drop_references(txn: &mut Txn, lost: &Counts<NodeId>) -> Result<Counts<NodeId
             left => NODE_REFS.put(txn, id, &left),
         }
     }
-    chunks::release(txn, &chunks_lost)?;
+    chunk_index::release(txn, &chunks_lost)?;
     Ok(children_lost)
 }
 

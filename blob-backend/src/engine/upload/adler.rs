@@ -7,7 +7,7 @@ use std::{
 
 use parking_lot::Mutex;
 
-use crate::engine::BlobId;
+use crate::engine::blobs::BlobId;
 
 const MODULUS: u64 = 65_521;
 /// Later requests read the stored bytes, and so meet any damage.

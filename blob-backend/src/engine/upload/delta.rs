@@ -10,9 +10,10 @@ use super::{
     ingest::{Dedup, Found, Run, Work},
 };
 use crate::engine::{
-    Core, Snapshot,
+    Core,
+    blobs::versions,
+    read::Snapshot,
     tree::{ChunkRef, Extent, SPAN},
-    versions,
 };
 
 /// A copy that moves by other than whole spans costs a job for each span.

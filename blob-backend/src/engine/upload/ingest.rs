@@ -9,13 +9,10 @@ use bytes::Bytes;
 use super::{Plan, adler::Sums, delta::Source};
 use crate::{
     engine::{
-        Core, Snapshot,
-        chunks::Location,
-        cipher::Subject,
-        pack::{
-            Encoded, NewChunk,
-            presence::{CheckedPacks, Readable},
-        },
+        Core,
+        packs::{CheckedPacks, Encoded, Location, NewChunk, Readable},
+        read::Snapshot,
+        repository::Subject,
         tree::{ChunkRef, Extent, Tree},
     },
     provider::Priority,

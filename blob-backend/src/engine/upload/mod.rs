@@ -1,7 +1,8 @@
 //! Uploads. The network keeps filling the queue while workers cut, hash and pack earlier spans
 //! and the disk writes earlier packs. The order is: pack durable, then catalog, then the answer.
 
-pub(super) mod adler;
+mod adler;
+mod defragment;
 mod delta;
 mod ingest;
 mod queue;
@@ -22,17 +23,20 @@ use blobferry_dsi::{ByteRanges, Conflict, Coverage, Error, ErrorKind, Result};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-pub(super) use queue::Queue;
-pub(crate) use record::UploadId;
-
-use self::{record::Claim, staging::Staging};
+use self::staging::Staging;
 use super::{
     Core,
-    ledger::Overdraft,
+    blobs::{Content, Overdraft, Published, Version, versions},
     tree::SPAN,
-    versions::{self, Content, Published, Version},
 };
-use crate::catalog::{Durability, Txn, View};
+use crate::{
+    catalog::{Durability, Txn, View},
+    encoding, random,
+};
+
+pub(crate) use adler::Recent;
+pub(crate) use queue::Queue;
+pub(crate) use record::{Claim, UploadId};
 
 /// How an upload is staged.
 #[derive(Clone)]
@@ -106,7 +110,7 @@ impl Upload {
         kept: ByteRanges,
         find: impl Fn(&dyn View) -> Result<(UploadId, Plan)> + Send + 'static,
     ) -> Result<Self> {
-        let (holder, coverage) = (crate::random(), Mutex::new(Some(kept.clone().into())));
+        let (holder, coverage) = (random(), Mutex::new(Some(kept.clone().into())));
         let take_over = move |txn: &mut Txn| {
             let (upload, plan) = find(txn)?;
             let claim = Claim { upload, holder };
@@ -134,7 +138,7 @@ impl Upload {
     }
 
     pub(crate) fn ticket(&self) -> Vec<u8> {
-        crate::encoding::to_bytes(&self.staging.claim)
+        encoding::to_bytes(&self.staging.claim)
     }
 
     /// Has the commit expect `length` bytes, which stripes have stored.
@@ -276,7 +280,7 @@ struct Presence {
 
 impl Presence {
     fn new(core: Arc<Core>, claim: Claim) -> Self {
-        let presence = Self { core, handle: crate::random(), claim };
+        let presence = Self { core, handle: random(), claim };
         presence.touch();
         presence
     }

@@ -10,9 +10,10 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use super::{
     delta::Source,
     ingest::{Pieces, Work},
+    record,
     staging::Staging,
 };
-use crate::engine::tree::SPAN;
+use crate::{closed, engine::tree::SPAN};
 
 /// Charged for each piece beside its length, so that tiny pieces are bounded too.
 const PIECE_OVERHEAD: usize = 256;
@@ -60,8 +61,7 @@ impl Queue {
     /// Adds `data`, which lies in one span, waiting for room. A span that is full goes to work.
     pub(super) async fn push(&self, staging: &Arc<Staging>, offset: u64, data: Bytes) -> Result<()> {
         let cost = data.len() + PIECE_OVERHEAD;
-        let charge =
-            self.budget.clone().acquire_many_owned(cost as u32).await.map_err(|_| crate::closed())?;
+        let charge = self.budget.clone().acquire_many_owned(cost as u32).await.map_err(|_| closed())?;
         let key = (staging.serial, offset / SPAN);
         let mut state = self.state.lock();
         state.waiting += cost;
@@ -83,7 +83,7 @@ impl Queue {
         let (end, before) =
             (offset + data.len() as u64, span.pieces.range(..offset + data.len() as u64).next_back());
         if before.is_some_and(|(start, piece)| start + piece.len() as u64 > offset) {
-            staging.fail(&super::record::overlap(&(offset - staging.plan.start..end - staging.plan.start)));
+            staging.fail(&record::overlap(&(offset - staging.plan.start..end - staging.plan.start)));
         }
         span.pieces.insert(offset, data);
         if span.length >= staging.bytes_in_span(key.1) {
@@ -111,8 +111,7 @@ impl Queue {
                 .sum::<usize>()
                 .clamp(cost, MAX_CHARGE);
         }
-        let charge =
-            self.budget.clone().acquire_many_owned(cost as u32).await.map_err(|_| crate::closed())?;
+        let charge = self.budget.clone().acquire_many_owned(cost as u32).await.map_err(|_| closed())?;
         staging.clone().start_job(work, charge);
         Ok(())
     }

@@ -10,9 +10,11 @@ use crate::{
     catalog::{Space, Table, Txn, View},
     encoding::Timestamp,
     engine::{
-        chunks, ledger,
+        blobs::ledger,
+        packs::chunk_index,
         tree::{Extent, Forest, Tree, refs},
     },
+    random,
 };
 
 pub(crate) const UPLOADS: Table<UploadId, UploadRecord> = Table::new(Space::Uploads);
@@ -93,7 +95,7 @@ impl UploadRecord {
 
 impl Claim {
     pub(super) fn random() -> Self {
-        Self { upload: UploadId(crate::random()), holder: crate::random() }
+        Self { upload: UploadId(random()), holder: random() }
     }
 
     pub(super) fn create(&self, txn: &mut Txn, start: u64, account: Option<String>) {
@@ -145,8 +147,12 @@ impl Claim {
     /// Also returns the spans that this has left fragmented.
     pub(super) fn attach(&self, txn: &mut Txn, runs: &[Run]) -> Result<(UploadRecord, BTreeSet<u64>)> {
         let mut record = self.load(txn)?;
-        chunks::set_damaged(txn, &Vec::from_iter(runs.iter().flat_map(|run| run.replaced.clone())), true)?;
-        chunks::adopt(txn, runs.iter().flat_map(|run| &run.new_chunks))?;
+        chunk_index::set_damaged(
+            txn,
+            &Vec::from_iter(runs.iter().flat_map(|run| run.replaced.clone())),
+            true,
+        )?;
+        chunk_index::adopt(txn, runs.iter().flat_map(|run| &run.new_chunks))?;
         let mut data_bytes =
             runs.iter().flat_map(|run| &run.extents).map(|extent| u64::from(extent.length)).sum::<u64>();
         let fragmented = edit(txn, &mut record, |forest, mut tree| {
@@ -181,7 +187,7 @@ impl Claim {
         let mut record = self.load(txn)?;
         record.stored_with(parts.iter().map(|(range, _)| range))?;
         let hits = parts.iter().flat_map(|(_, hits)| hits);
-        if chunks::are_stored(txn, hits.map(|hit| &hit.chunk.id))?.contains(&false) {
+        if chunk_index::are_stored(txn, hits.map(|hit| &hit.chunk.id))?.contains(&false) {
             return Ok(false);
         }
         edit(txn, &mut record, |forest, tree| {

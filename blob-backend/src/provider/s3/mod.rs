@@ -25,7 +25,10 @@ use super::{
     ARCHIVED, Fate, JOURNAL_FOLDER, JournalFolder, LABEL_FILE, Leftover, MAX_LABEL, MAX_OBJECT, PackId,
     Priority, Provider, VisitPacks,
 };
-use crate::{Config, remote::explain};
+use crate::{
+    config::Config,
+    remote::{self, explain},
+};
 
 const DELETIONS_AT_ONCE: usize = 32;
 
@@ -40,7 +43,7 @@ pub(crate) struct S3Provider {
 impl S3Provider {
     /// `place` is `BUCKET` or `BUCKET/PREFIX`. Sends no request.
     pub(crate) fn new(place: &str, config: &Config) -> Result<Self> {
-        Self::set_up(place, config, crate::remote::runtime()?)
+        Self::set_up(place, config, remote::runtime()?)
             .map_err(|why| Error::new(ErrorKind::Invalid, format!("cannot use s3://{place}: {why}")))
     }
 

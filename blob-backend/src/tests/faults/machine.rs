@@ -18,7 +18,7 @@ use super::{
 use crate::{
     BlobBackend, Config, RecoverOptions,
     catalog::Space,
-    engine::{Core, recovery},
+    engine::{Core, lifecycle::recovery},
     provider::PackId,
     tests::model::{Site, Trouble},
 };

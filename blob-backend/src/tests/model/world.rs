@@ -14,7 +14,7 @@ use crate::{
         self, Store,
         memory::{Address, Database, MemoryStore},
     },
-    engine::{Core, providers::Given, recovery},
+    engine::{Core, lifecycle::recovery, providers::Given},
     tests::faults::{Files, Machine, Mount},
 };
 

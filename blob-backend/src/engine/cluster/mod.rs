@@ -1,0 +1,7 @@
+//! The servers and the providers of a repository: who is running, what each has in use, and which
+//! providers join or leave.
+
+pub(crate) mod peers;
+pub(crate) mod provider_admin;
+
+pub(crate) use peers::Peers;

@@ -1,0 +1,362 @@
+//! Admitting a catalog: it joins the epoch of its database, begins a new one, or is refused.
+
+use std::time::Duration;
+
+use blobferry_dsi::{Conflict, Error, Result};
+
+use super::{
+    Journal, State,
+    index::Index,
+    object::{Kind, Position},
+    ownership::{Claim, Claims, taken_over},
+    ship,
+};
+use crate::{
+    catalog::{Durability, Site, Txn},
+    closed,
+    engine::{
+        lifecycle::recovery,
+        repository::{Counter, settings},
+    },
+};
+
+/// Each further try needs another server to have changed the claims meanwhile.
+const MAX_TRIES: usize = 16;
+
+/// What admitting a catalog came to.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Start {
+    /// The catalog has all that was committed to it.
+    Continued,
+    /// It may lack the last commits of an earlier epoch, and so the last moves of chunks.
+    TookOver,
+}
+
+/// The catalog and the providers, as a claimant found them.
+struct Survey {
+    site: Site,
+    claims: Claims,
+    index: Index,
+    state: State,
+    /// The newest claim on the providers or in the catalog; its content is `None` if it is damaged.
+    former: Option<(Position, Option<Claim>)>,
+}
+
+impl Journal {
+    /// Opens the catalog's gate once the catalog owns the providers and has all of their journal.
+    /// `is_cancelled` ends a wait.
+    ///
+    /// The epoch that the catalog is in goes on only if it `is_attended` by a running server. Otherwise
+    /// older rows may have been put back unseen, and the numbers of packs would be given out again.
+    pub(crate) fn admit(&self, is_attended: bool, is_cancelled: &dyn Fn() -> bool) -> Result<Start> {
+        let ended = self.catalog.direct().read_blocking(State::load)?.claim.filter(|_| !is_attended);
+        let mut has_replayed = false;
+        for _ in 0..MAX_TRIES {
+            if let Some(start) = self.try_to_admit(ended.as_ref(), is_cancelled, &mut has_replayed)? {
+                return Ok(start);
+            } else if is_cancelled() {
+                return Err(closed());
+            }
+        }
+        Err(Error::conflict(Conflict::LostRace, "other servers keep claiming the providers"))
+    }
+
+    /// Whether the database is still the one that was admitted, and in the same epoch.
+    pub(crate) fn is_admitted(&self) -> Result<bool> {
+        if !self.catalog.gate().is_open_for(&self.catalog.store().site()?.instance) {
+            return Ok(false);
+        }
+        let state = self.catalog.direct().read_blocking(State::load)?;
+        Ok(state.claiming.is_none() && state.claim == *self.epoch.lock())
+    }
+
+    /// For a catalog that is being filled from elsewhere: claims the providers, whoever had them,
+    /// unless a server answers.
+    pub(crate) fn seize(&self) -> Result<()> {
+        for _ in 0..MAX_TRIES {
+            let survey = self.survey()?;
+            if self.wait_for_former(&survey, &|| false)?
+                && let Some(claim) = self.claim(&survey, survey.former.is_some())?
+            {
+                let former = survey.former.and_then(|(_, former)| former);
+                if !self.catalog.is_shared()
+                    && former.is_some_and(|former| former.site.database != claim.site.database)
+                {
+                    tracing::warn!(
+                        "the catalog was in PostgreSQL, and is now in the data folder; see --catalog"
+                    );
+                }
+                *self.epoch.lock() = Some(claim);
+                return Ok(());
+            }
+        }
+        Err(Error::conflict(Conflict::LostRace, "other servers keep claiming the providers"))
+    }
+
+    /// After [`Self::seize`], once the catalog is filled: begins its epoch, with a chain of its own.
+    pub(crate) fn begin_chain(&self) -> Result<()> {
+        let claim = self.epoch.lock().clone().ok_or_else(closed)?;
+        let root = Position::root(claim.position.epoch, Index::of(&self.copies.members()?)?.highest_number);
+        self.begin_epoch(&claim, Some(root))?.then_some(()).ok_or_else(taken_over)
+    }
+
+    /// Whether the catalog owns the providers, and has all of their journal. Changes nothing.
+    pub(crate) fn is_current(&self) -> Result<bool> {
+        let Survey { claims, index, state, .. } = self.survey()?;
+        let is_owner = state.claims().any(|claim| !claims.has_rival_of(claim.position));
+        Ok(is_owner && !self.is_behind(&index)? || claims.newest().is_none() && index.end().is_none())
+    }
+
+    /// `None` if another server got in between, or the journal has named another provider.
+    fn try_to_admit(
+        &self,
+        ended: Option<&Claim>,
+        is_cancelled: &dyn Fn() -> bool,
+        has_replayed: &mut bool,
+    ) -> Result<Option<Start>> {
+        self.copies.providers.attach_listed(&self.catalog.direct())?;
+        let survey = self.survey()?;
+        let Survey { site, claims, index, state, former } = &survey;
+        let is_in_force = |claim: &&Claim| {
+            self.catalog.is_shared()
+                && claim.site == *site
+                && Some(*claim) != ended
+                && !claims.has_rival_of(claim.position)
+                && !claims.is_released(claim.position)
+        };
+        if let Some(claim) = state.claim.as_ref().filter(is_in_force).filter(|_| state.claiming.is_none())
+            && !self.is_behind(index)?
+        {
+            // Another server may have replayed what this one had in doubt.
+            let has_failed_over =
+                self.epoch.lock().as_ref().is_some_and(|own| !own.site.is_same_timeline(site));
+            return self
+                .enter(claim.clone(), *has_replayed || has_failed_over)
+                .map(|()| Some(Start::Continued));
+        }
+
+        let running = self.epoch.lock().clone();
+        let adopts = self.config.adopt && running.is_none();
+        let is_own = |position| state.claims().any(|claim| claim.position == position);
+        let former_site = former.as_ref().map(|(_, claim)| claim.as_ref().map(|claim| &claim.site));
+        let is_same_database =
+            former_site.is_none_or(|former| former.is_some_and(|former| former.is_same_database(site)));
+        if let (Some(running), Some((position, _))) = (&running, former)
+            && (!is_own(*position) && *position != running.position || !is_same_database)
+        {
+            return Err(taken_over());
+        }
+        let is_outdated = former_site.flatten().is_some_and(|former| site.precedes(former));
+        if (!is_same_database || is_outdated) && !adopts {
+            return Err(self.another_database());
+        }
+        // To a server that was there before and after, a restart of its database is no takeover.
+        let has_restarted =
+            running.is_some() && former_site.flatten().is_some_and(|former| former.is_same_timeline(site));
+        if !has_restarted && !self.wait_for_former(&survey, is_cancelled)? {
+            return Ok(None);
+        }
+
+        // Once before the claim, so that a catalog which cannot follow the journal leaves none.
+        let before = self.catch_up(index)?;
+        *has_replayed |= before.has_replayed;
+        if self.copies.providers.attach_listed(&self.catalog.direct())? {
+            return Ok(None);
+        }
+        let keeps_own_history = before.obstacle.is_some();
+        if let Some(obstacle) = before.obstacle.filter(|_| !(adopts && is_same_database)) {
+            return Err(self.cannot_follow(&obstacle, is_same_database));
+        }
+        let is_contested = *has_replayed
+            || keeps_own_history
+            || former.as_ref().is_some_and(|(position, _)| !is_own(*position));
+        let claim = match state.claiming.as_ref().filter(is_in_force) {
+            Some(claim) => self.publish(claim.clone(), is_contested)?,
+            None => self.claim(&survey, is_contested)?,
+        };
+        let Some(claim) = claim else { return Ok(None) };
+        let index = Index::of(&self.copies.members()?)?;
+        let root = keeps_own_history.then(|| Position::root(claim.position.epoch, index.highest_number));
+        if root.is_none() {
+            let after = self.catch_up(&index)?;
+            if after.obstacle.is_some() {
+                return Ok(None);
+            }
+            *has_replayed |= after.has_replayed | self.replay_tail()?;
+        }
+        if !self.begin_epoch(&claim, root)? {
+            return Ok(None);
+        }
+        let has_moved = former_site
+            .flatten()
+            .is_some_and(|former| !former.is_same_database(site) || !former.is_same_timeline(site));
+        self.enter(claim, *has_replayed)?;
+        Ok(Some(if is_contested || *has_replayed || has_moved { Start::TookOver } else { Start::Continued }))
+    }
+
+    fn survey(&self) -> Result<Survey> {
+        let (site, members) = (self.catalog.store().site()?, self.copies.members()?);
+        let (claims, index) = (Claims::on(&members)?, Index::of(&members)?);
+        // Read last: what this database's other servers put on the providers is in it by then.
+        let state = self.catalog.direct().read_blocking(State::load)?;
+        let own = state.claims().find(|claim| !claims.has_rival_of(claim.position));
+        let former = match (own, claims.newest()) {
+            (Some(own), _) => Some((own.position, Some(own.clone()))),
+            (None, Some(newest)) => Some((newest, claims.read(&self.copies, newest.name(Kind::Claim))?)),
+            (None, None) => None,
+        };
+        Ok(Survey { site, claims, index, state, former })
+    }
+
+    /// Whether `index` has segments that the catalog lacks.
+    pub(super) fn is_behind(&self, index: &Index) -> Result<bool> {
+        self.catalog.direct().read_blocking(|view| {
+            let State { head, claim, .. } = State::load(view)?;
+            let epoch = claim.map_or(0, |claim| claim.position.epoch);
+            let is_under_way = ship::is_under_way(view)? && index.end() == Some((epoch, head.number + 1));
+            // What a deposed server wrote after this epoch began does not count.
+            Ok(index.goes_beyond(head) && !is_under_way && index.end().is_some_and(|(last, _)| last >= epoch))
+        })
+    }
+
+    /// Fails if a server of the former epoch is running. Returns false if the survey is out of date.
+    fn wait_for_former(&self, survey: &Survey, is_cancelled: &dyn Fn() -> bool) -> Result<bool> {
+        let Some((position, claim)) = &survey.former else { return Ok(true) };
+        let has_no_server =
+            |claim: &Claim| claim.site == survey.site || claim.is_self_contained && self.is_self_contained();
+        if survey.claims.is_released(*position)
+            || claim.as_ref().is_some_and(has_no_server)
+            || self.copies.members()?.is_empty()
+        {
+            return Ok(true);
+        }
+        let timeout = claim
+            .as_ref()
+            .map_or(self.config.server_timeout, |claim| Duration::from_millis(claim.timeout_millis));
+        let is_settled =
+            || Ok(is_cancelled() || self.catalog.direct().read_blocking(State::load)? != survey.state);
+        self.call(*position, timeout, &survey.site, is_settled)
+    }
+
+    /// Makes the claim for a new epoch. `None` if another got in first.
+    fn claim(&self, survey: &Survey, is_contested: bool) -> Result<Option<Claim>> {
+        let mut used = survey
+            .former
+            .iter()
+            .map(|(position, _)| position.epoch)
+            .chain(survey.index.end().map(|(epoch, _)| epoch))
+            .max();
+        // With the claims lost, only the packs tell which numbers were given out.
+        if survey.claims.newest().is_none() {
+            for member in self.copies.members()? {
+                member.provider()?.list(&mut |packs| {
+                    used = used.max(packs.iter().map(|(pack, _)| settings::epoch_of(pack.0)).max());
+                    Ok(())
+                })?;
+            }
+        }
+        let (seen, site, is_self_contained) =
+            (survey.state.clone(), survey.site.clone(), self.is_self_contained());
+        let timeout_millis = self.config.server_timeout.as_millis().try_into().unwrap_or(u64::MAX);
+        let record = self.catalog.direct().write(Durability::Synced, move |txn| {
+            let state = State::load(txn)?;
+            if (&state.claim, &state.claiming) != (&seen.claim, &seen.claiming) {
+                return Ok(None);
+            }
+            let used = used
+                .max(state.claims().map(|claim| claim.position.epoch).max())
+                .max(Counter::highest_epoch(txn)?);
+            let position = Position::random(settings::next_epoch(used)?, 0);
+            let claim = Claim { position, site: site.clone(), is_self_contained, timeout_millis };
+            State { claiming: Some(claim.clone()), ..state }.save(txn);
+            Ok(Some(claim))
+        });
+        record.wait()?.map_or(Ok(None), |claim| self.publish(claim, is_contested))
+    }
+
+    /// Puts `claim` on the providers. `None` if a rival is there too.
+    fn publish(&self, claim: Claim, is_contested: bool) -> Result<Option<Claim>> {
+        let name = claim.position.name(Kind::Claim);
+        match self.copies.put(name, &claim) {
+            Err(error) if is_contested => return Err(error),
+            // The owner must start even if its providers take nothing, so that it can free or replace
+            // them. A repair writes the claim later.
+            Err(error) => tracing::debug!(%error, "the claim is not written yet"),
+            Ok(()) => {}
+        }
+        let claims = Claims::on(&self.copies.members()?)?;
+        if !claims.has_rival_of(claim.position) {
+            return Ok(Some(claim));
+        }
+        self.copies.discard(&[name]);
+        Ok(None)
+    }
+
+    /// Returns false if the database has gone on to another claim.
+    fn begin_epoch(&self, claim: &Claim, root: Option<Position>) -> Result<bool> {
+        let claim = claim.clone();
+        let begin = move |txn: &mut Txn| {
+            let state = State::load(txn)?;
+            if state.claiming.as_ref() != Some(&claim) {
+                return Ok(state.claim.as_ref() == Some(&claim));
+            }
+            Counter::begin_epoch(txn, claim.position.epoch);
+            State { claim: Some(claim.clone()), claiming: None, ..state }.save(txn);
+            ship::advance(txn, root.unwrap_or(state.head)).map(|()| true)
+        };
+        self.catalog.direct().write(Durability::Synced, begin).wait()
+    }
+
+    fn enter(&self, claim: Claim, has_replayed: bool) -> Result<()> {
+        if !self.catalog.is_shared() {
+            self.start_tail(claim.position.epoch)?;
+        }
+        let instance = claim.site.instance.clone();
+        *self.epoch.lock() = Some(claim);
+        self.copies.up_to_date.lock().clear();
+        self.catalog.gate().open(&instance, has_replayed);
+        Ok(())
+    }
+
+    /// Gives the epoch a segment; call it soon after [`Self::admit`]. Until it has one, a recovery would follow whatever a deposed
+    /// server still writes.
+    pub(crate) fn branch_off(&self) -> Result<()> {
+        self.catalog.write(Durability::Deferred, |txn| Counter::Packs.take(txn, 0)).wait()?;
+        // A new store has no provider yet, and a full one must open.
+        self.ship().unwrap_or_else(|error| tracing::debug!(%error, "the epoch has no segment yet"));
+        Ok(())
+    }
+
+    fn is_self_contained(&self) -> bool {
+        let Ok(dir) = self.config.dir.canonicalize() else { return false };
+        let is_inside =
+            |location: &str| dir.join(location).canonicalize().is_ok_and(|place| place.starts_with(&dir));
+        !self.catalog.is_shared()
+            && self.copies.providers.members().iter().all(|member| is_inside(&member.record().location))
+    }
+
+    fn another_database(&self) -> Error {
+        let why = format!(
+            "the providers ({}) belong to another database, of which this catalog is a copy or a forerunner; \
+             nothing was changed. Give the catalog that is in use. Or, to move the repository here for good, \
+             stop all its servers and start one with --adopt",
+            self.copies.providers.locations()
+        );
+        Error::conflict(Conflict::Precondition, why)
+    }
+
+    fn cannot_follow(&self, obstacle: &str, may_adopt: bool) -> Error {
+        let adopt = if may_adopt {
+            ". Or, to keep this catalog and give up what only the journal has, start once with --adopt"
+        } else {
+            ""
+        };
+        let why = format!(
+            "the catalog is older than the journal on its providers, and cannot catch up: {obstacle}. \
+             That comes of a catalog that is too old, and of a recovery or a restore since it was last used. \
+             Nothing was deleted. To go on from the journal, {}{adopt}",
+            recovery::advice(&self.config)
+        );
+        Error::conflict(Conflict::Precondition, why)
+    }
+}

@@ -1,0 +1,218 @@
+//! Claims: which database owns the providers, and whether one of its servers is running.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use super::{
+    Journal, State,
+    copies::{Copies, Listing, unless_damaged},
+    object::{Kind, Name, Position},
+};
+use crate::{
+    catalog::{Durability, Site, outbox},
+    engine::{
+        cluster::peers::server_name,
+        providers::{Member, Wait},
+    },
+    provider::JournalFolder,
+};
+
+/// A server looks for calls this many times within its `server_timeout`.
+const LOOKS_PER_TIMEOUT: u32 = 6;
+const MAX_CALL_TIME: Duration = Duration::from_secs(3600);
+
+/// The beginning of an epoch. The claim with the highest epoch owns the providers.
+#[derive(Clone, PartialEq, BorshSerialize, BorshDeserialize)]
+pub(super) struct Claim {
+    pub(super) position: Position,
+    pub(super) site: Site,
+    /// All its providers lay in the data folder, so a copy of that folder shares none with it.
+    pub(super) is_self_contained: bool,
+    /// The time within which its servers answer a call.
+    pub(super) timeout_millis: u64,
+}
+
+/// The providers' folder of claims at one moment.
+pub(super) struct Claims(Listing);
+
+impl Claims {
+    pub(super) fn on(members: &[Arc<Member>]) -> Result<Self> {
+        Copies::list(members, JournalFolder::Claims).map(Self)
+    }
+
+    fn of_kind(&self, kind: Kind) -> impl DoubleEndedIterator<Item = Position> {
+        self.0.keys().filter(move |name| name.kind == kind).map(|name| name.position)
+    }
+
+    pub(super) fn newest(&self) -> Option<Position> {
+        self.of_kind(Kind::Claim).next_back()
+    }
+
+    /// Whether another claim has the epoch of `own`, or a later one.
+    pub(super) fn has_rival_of(&self, own: Position) -> bool {
+        self.of_kind(Kind::Claim).any(|other| other != own && other.epoch >= own.epoch)
+    }
+
+    pub(super) fn is_released(&self, claim: Position) -> bool {
+        self.0.contains_key(&claim.name(Kind::Released))
+    }
+
+    /// `None` if it is not there, or damaged.
+    pub(super) fn read<T: BorshDeserialize>(&self, copies: &Copies, name: Name) -> Result<Option<T>> {
+        let holders = self.0.get(&name).map_or(&[][..], |listed| &listed.holders);
+        Ok(unless_damaged(copies.get(name, holders))?.map(|(content, _)| content))
+    }
+}
+
+impl Journal {
+    /// Ships, and then checks that this database still owns the providers. Whoever claims them later will
+    /// find all commits so far, provided that they were made after [`Self::instance`] gave `instance`. Returns the
+    /// providers on which that was checked.
+    pub(crate) fn ship_as_owner(&self, instance: Option<String>) -> Result<Vec<Arc<Member>>> {
+        // Only a transaction is sure to run on the database that was admitted. A snapshot may be of a
+        // standby that has just taken its place, and whose outbox lacks those commits.
+        let newest = self.catalog.write(Durability::Deferred, |txn| outbox::newest(txn)).wait()?;
+        self.ship()?;
+        self.confirm_ownership(instance, newest)
+    }
+
+    /// Like `check_ownership`, and also fails if the database is no longer that `instance`, or a batch up to `shipped` still waits.
+    pub(crate) fn confirm_ownership(
+        &self,
+        instance: Option<String>,
+        shipped: Option<u64>,
+    ) -> Result<Vec<Arc<Member>>> {
+        let members = self.check_ownership()?;
+        let confirm = self.catalog.write(Durability::Deferred, move |txn| {
+            let is_waiting =
+                outbox::page(txn, 0, 1)?.first().is_some_and(|(oldest, _)| Some(*oldest) <= shipped);
+            if is_waiting
+                || State::load(txn)?.claims().next().map(|claim| &claim.site.instance) != instance.as_ref()
+            {
+                return Err(Error::new(
+                    ErrorKind::Unavailable,
+                    "the catalog's database has changed meanwhile; try again",
+                ));
+            }
+            Ok(())
+        });
+        confirm.wait().map(|()| members)
+    }
+
+    /// Returns the providers that show no rival claim. It fails if one does, or if none can be listed.
+    pub(super) fn check_ownership(&self) -> Result<Vec<Arc<Member>>> {
+        Ok(self.look_at_claims(Wait::All)?.into_iter().map(|(member, _)| member).collect())
+    }
+
+    /// How often [`Self::answer_calls`] must run.
+    pub(crate) fn look_interval(&self) -> Duration {
+        let claimed = self.epoch.lock().as_ref().map(|claim| Duration::from_millis(claim.timeout_millis));
+        claimed.unwrap_or(Duration::MAX).min(self.config.server_timeout) / LOOKS_PER_TIMEOUT
+    }
+
+    /// Checks the claims, and tells those who would take the providers over that this server runs.
+    pub(crate) fn answer_calls(&self) -> Result<()> {
+        let Some(own) = self.epoch.lock().clone() else { return Ok(()) };
+        for (_, claims) in self.look_at_claims(Wait::One)? {
+            // The last server stopped just as this one joined it.
+            if claims.is_released(own.position) {
+                self.catalog.gate().doubt();
+            }
+            for call in
+                claims.of_kind(Kind::Call).filter(|call| !claims.0.contains_key(&call.name(Kind::Answer)))
+            {
+                // A caller on this database will see the epoch there, and join it.
+                if claims
+                    .read(&self.copies, call.name(Kind::Call))?
+                    .is_some_and(|site: Site| site != own.site)
+                {
+                    self.copies.put(call.name(Kind::Answer), &server_name())?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Tells later claimants that they need not wait for this epoch's servers.
+    pub(crate) fn release(&self) -> Result<()> {
+        let own = self.epoch.lock().clone();
+        own.map_or(Ok(()), |claim| self.copies.put(claim.position.name(Kind::Released), &()))
+    }
+
+    /// Asks whether a server of the epoch `former` runs, and fails if one answers. Returns false if
+    /// it gave up because `is_settled` said that the answer no longer matters.
+    pub(super) fn call(
+        &self,
+        former: Position,
+        timeout: Duration,
+        site: &Site,
+        is_settled: impl Fn() -> Result<bool>,
+    ) -> Result<bool> {
+        let (call, timeout) = (Position::random(former.epoch, 0), timeout.min(MAX_CALL_TIME));
+        tracing::warn!(
+            seconds = timeout.as_secs(),
+            "waiting to see whether another server uses the providers"
+        );
+        self.copies.put(call.name(Kind::Call), site)?;
+        let start = Instant::now();
+        let wait = || loop {
+            let is_over = start.elapsed() >= timeout;
+            let (claims, answer) = (Claims::on(&self.copies.members()?)?, call.name(Kind::Answer));
+            if claims.0.contains_key(&answer) {
+                let server =
+                    claims.read(&self.copies, answer)?.unwrap_or_else(|| "another server".to_owned());
+                return Err(providers_in_use(&server));
+            } else if is_settled()? || claims.has_rival_of(former) && claims.newest() != Some(former) {
+                return Ok(false);
+            } else if is_over || claims.is_released(former) {
+                return Ok(true);
+            }
+            std::thread::sleep((timeout / 8).min(Duration::from_secs(1)));
+        };
+        let outcome = wait();
+        self.copies.discard(&[call.name(Kind::Call), call.name(Kind::Answer)]);
+        outcome
+    }
+
+    fn look_at_claims(&self, wait: Wait) -> Result<Vec<(Arc<Member>, Claims)>> {
+        let (members, mut seen, mut failure) = (self.copies.members()?, Vec::new(), None);
+        let listings =
+            self.copies.providers.call(&members, wait, |member| Claims::on(std::slice::from_ref(member)));
+        for (member, listing) in members.into_iter().zip(listings) {
+            match listing {
+                Ok(claims) => seen.push((member, claims)),
+                Err(error) => failure = Some(error),
+            }
+        }
+        if let Some(error) = failure.filter(|_| seen.is_empty()) {
+            return Err(error);
+        }
+        // Read after the listing: a claim is in its database before it is on a provider.
+        let state = self.catalog.read_blocking(State::load)?;
+        let is_unrivalled = |own: &Claim| !seen.iter().any(|(_, claims)| claims.has_rival_of(own.position));
+        if state.claims().any(is_unrivalled) {
+            return Ok(seen);
+        }
+        self.catalog.gate().doubt();
+        Err(taken_over())
+    }
+}
+
+pub(super) fn taken_over() -> Error {
+    let why = "another catalog has taken over the providers, so this server changes nothing; \
+               stop it, and start it again with the catalog that is in use now";
+    Error::conflict(Conflict::Busy, why)
+}
+
+fn providers_in_use(server: &str) -> Error {
+    let why = format!(
+        "the providers are in use by {server}, which has another catalog; nothing was changed. \
+         To work on a copy, copy the providers too. To take them over, stop that server first"
+    );
+    Error::conflict(Conflict::Busy, why)
+}

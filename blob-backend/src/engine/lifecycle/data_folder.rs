@@ -1,0 +1,51 @@
+//! Keeping a start with a `--catalog` too many or too few from serving a new, empty repository in place of
+//! the one that the server's folder was used with. Everything here blocks.
+
+use blobferry_dsi::{Conflict, Error, Result};
+
+use super::{migration, open::CATALOG_FILE, rebuild};
+use crate::{catalog::Store, config::Config};
+
+/// An empty file in the folder of a server that has used a shared catalog.
+const SHARED: &str = "SHARED";
+
+/// Before an embedded catalog is made.
+pub(super) fn refuse_forgotten_catalog(config: &Config) -> Result<()> {
+    let marker = config.dir.join(SHARED);
+    if config.catalog.is_some() || has_own_catalog(config) || migration::has_moved(config) || !marker.exists()
+    {
+        return Ok(());
+    }
+    let why = format!(
+        "this data folder has served a repository in PostgreSQL; give its --catalog, \
+         or delete {} to begin an empty repository here",
+        marker.display()
+    );
+    Err(Error::conflict(Conflict::Precondition, why))
+}
+
+/// Before a repository is made in a shared `store`.
+pub(super) fn refuse_skipped_migration(config: &Config, store: &dyn Store) -> Result<()> {
+    if !store.is_shared() || !has_own_catalog(config) {
+        return Ok(());
+    }
+    if rebuild::holds_repository(&*store.read()?)? || rebuild::is_unfinished(&*store.read()?)? {
+        tracing::warn!(folder = %config.dir.display(), "the repository in the data folder is not served");
+        return Ok(());
+    }
+    let why = "the catalog is empty, and the data folder has a repository of its own; \
+               move that with `blobferry migrate`, or give another --data to begin an empty one";
+    Err(Error::conflict(Conflict::Precondition, why))
+}
+
+/// After a start. A server of a shared catalog can do without a folder, so a failure is no error.
+pub(super) fn note_use(config: &Config) {
+    if config.catalog.is_some() {
+        let _ =
+            std::fs::create_dir_all(&config.dir).and_then(|()| std::fs::write(config.dir.join(SHARED), ""));
+    }
+}
+
+fn has_own_catalog(config: &Config) -> bool {
+    config.dir.join(CATALOG_FILE).exists() && !migration::has_moved(config)
+}

@@ -1,0 +1,165 @@
+//! Moving an embedded repository onto a shared catalog and other providers.
+//!
+//! The catalog is copied as a backup is restored. The old providers are then drained, without a
+//! change to them, so a rerun goes on where the last one stopped and the old store stays whole.
+
+use std::{path::PathBuf, sync::Arc};
+
+use blobferry_dsi::{Conflict, Error, ErrorKind, Result, ScrubReport};
+
+use super::{
+    open,
+    rebuild::{self, Rebuild},
+    upgrade,
+};
+use crate::{
+    catalog::{Catalog, Space, TableCopy, View},
+    config::Config,
+    disk::{LocalDisk, replace_durably},
+    disk_error,
+    engine::{
+        Core,
+        blobs::BlobId,
+        journal::Journal,
+        providers::{
+            Given, ProviderRecord, State,
+            provider_table::{self, ROSTER},
+        },
+        reclaim::Effort,
+        repository::settings::{self, FORMAT_VERSION},
+    },
+};
+
+const MOVED: &str = "This repository has moved to a shared catalog, and is not used here any more.\n";
+const NO_WAY_BACK: &str = "That catalog changes the packs, so this one must never be used again.\n";
+const WAY_BACK: &str =
+    "To go back to it as it was before the move, give that catalog up and delete this file.\n";
+
+pub(super) fn marker(config: &Config) -> PathBuf {
+    config.dir.join("MOVED")
+}
+
+pub(super) fn has_moved(config: &Config) -> bool {
+    marker(config).exists()
+}
+
+/// See [`crate::BlobBackend::migrate`]. Blocks.
+pub(crate) fn migrate(
+    config: Config,
+    name: impl Fn(&dyn View, BlobId) -> Result<String>,
+) -> Result<ScrubReport> {
+    if config.catalog.is_none() || config.providers.is_empty() {
+        return Err(Error::new(ErrorKind::Invalid, "give the catalog and the providers to move to"));
+    }
+    if !config.dir.join(open::CATALOG_FILE).exists() {
+        return Err(Error::new(
+            ErrorKind::NotFound,
+            format!("there is no embedded repository in {}", config.dir.display()),
+        ));
+    }
+    // It stays open, so that no server starts on it meanwhile.
+    let source = Catalog::new(open::open_embedded(&config)?)?.direct();
+    let outcome = move_from(&source, config, name);
+    source.close();
+    outcome
+}
+
+fn move_from(
+    source: &Catalog,
+    config: Config,
+    name: impl Fn(&dyn View, BlobId) -> Result<String>,
+) -> Result<ScrubReport> {
+    if !source.read_blocking(rebuild::holds_repository)? {
+        let why = "the embedded catalog holds no repository; run `blobferry recover` first";
+        return Err(Error::new(ErrorKind::NotFound, why));
+    }
+    copy_catalog(source, &Arc::new(config.clone()))?;
+    let core = Core::open(config)?;
+    let is_drained = || core.providers.members().iter().all(|member| member.state() != State::Copying);
+    let round = || core.collect(Effort::Thorough, |_| Ok(())).and_then(|_| core.scrub(&name));
+    // The scrub clears the marks of chunks that an earlier run could not read, and so frees them to move.
+    let moved =
+        round().and_then(|report| if report.is_clean() && !is_drained() { round() } else { Ok(report) });
+    let is_drained = is_drained();
+    core.close();
+    let mut report = moved?;
+    if !is_drained {
+        report.add_fault("some packs could not be moved, so the old providers are still needed".to_owned());
+    }
+    Ok(report)
+}
+
+/// Leaves the target with the repository, and the source with its marker.
+fn copy_catalog(source: &Catalog, config: &Arc<Config>) -> Result<()> {
+    let target = open::open_store(config)?;
+    let given = open::given_providers(config, &*target)?;
+    if rebuild::holds_repository(&*target.read()?)? {
+        // Without the marker, the source may have changed since it was copied.
+        let is_own =
+            has_moved(config) && settings::id(&*target.read()?)? == source.read_blocking(settings::id)?;
+        return if is_own { Ok(()) } else { Err(is_taken()) };
+    } else if !has_moved(config) {
+        check_current(source, config, &given)?;
+    } else if !rebuild::is_unfinished(&*target.read()?)? {
+        let why = format!(
+            "the repository has moved to another catalog; give that, or see {}",
+            marker(config).display()
+        );
+        return Err(Error::conflict(Conflict::Precondition, why));
+    }
+    let rebuild = Rebuild::begin("migrate", target)?.ok_or_else(is_taken)?;
+    rebuild.clear()?;
+    let failed = |error| disk_error("cannot write in the store's folder", &error);
+    let mut tables = TableCopy::of(Space::is_journalled);
+    while let Some(rows) = source.read_blocking(|view| tables.next(view))? {
+        rebuild.load(rows)?;
+    }
+
+    let (dir, kept): (_, Vec<_>) =
+        (config.dir.clone(), given.iter().filter_map(|given| Some(given.label?.1)).collect());
+    let text = [MOVED, if kept.is_empty() { WAY_BACK } else { NO_WAY_BACK }].concat();
+    rebuild.write(move |txn| {
+        for (id, record) in provider_table::all(txn)? {
+            let location = if record.location.contains("://") {
+                record.location
+            } else {
+                provider_table::location_of(&dir.join(record.location).to_string_lossy())?
+            };
+            let state = if kept.contains(&id) || record.state == State::Removed {
+                record.state
+            } else {
+                State::Copying
+            };
+            ROSTER.put(txn, &id, &ProviderRecord { name: record.name, location, state });
+        }
+        Ok(())
+    })?;
+    replace_durably(&LocalDisk, &marker(config), text.as_bytes()).map_err(failed)?;
+    let core = Core::assemble(
+        config.clone(),
+        rebuild.catalog.clone(),
+        open::attach(config, &rebuild.catalog, &given)?,
+    )?;
+    let outcome = core.journal.seize().and_then(|()| rebuild.finish(&core, given));
+    core.close();
+    outcome.map(drop)
+}
+
+/// Refuses a wrong key, and a source that is older than its providers.
+fn check_current(source: &Catalog, config: &Arc<Config>, given: &[Given]) -> Result<()> {
+    let copies = open::attach(config, source, given)?;
+    let is_current = match source.read_blocking(settings::format)? {
+        Some(FORMAT_VERSION) => Journal::new(config.clone(), source.clone(), copies).is_current()?,
+        _ => copies.end()?.is_none() && upgrade::packs_newer_than(source, &copies.providers)?.is_none(),
+    };
+    let why =
+        "the embedded catalog is older than its providers; start and stop its server once, and then move it";
+    is_current.then_some(()).ok_or_else(|| Error::conflict(Conflict::Precondition, why))
+}
+
+fn is_taken() -> Error {
+    Error::new(
+        ErrorKind::AlreadyExists,
+        "the shared catalog holds a repository already; give an empty database",
+    )
+}

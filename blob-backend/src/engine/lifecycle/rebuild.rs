@@ -1,0 +1,163 @@
+//! Filling an empty catalog from elsewhere, as `recover`, `restore` and `migrate` do. Everything here blocks.
+//!
+//! The catalog is marked as unfinished until it owns the providers and they have a checkpoint of it.
+//! No server starts on it meanwhile, and another run begins afresh.
+
+use std::sync::Arc;
+
+use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
+
+use crate::{
+    catalog::{Catalog, Changes, Durability, Order, Space, Store, Table, Txn, View},
+    engine::{
+        Core, journal,
+        providers::{Given, State},
+        repository::settings,
+    },
+    random,
+};
+
+/// The command that is filling the catalog, and a number for its run.
+type Run = (String, [u8; 8]);
+
+const UNFINISHED: Table<String, Run> = Table::new(Space::Journal);
+/// The rows of one transaction. Each is synced: a shared catalog that crashed would go on without a
+/// deferred one.
+const BATCH: usize = 16_384;
+
+pub(super) struct Rebuild {
+    /// A direct handle.
+    pub(super) catalog: Catalog,
+    run: Run,
+}
+
+impl Rebuild {
+    /// `None` if the catalog holds a repository.
+    pub(super) fn begin(command: &str, store: Arc<dyn Store>) -> Result<Option<Self>> {
+        let rebuild = Self { catalog: Catalog::new(store)?.direct(), run: (command.to_owned(), random()) };
+        if rebuild.catalog.read_blocking(holds_repository)? {
+            return Ok(None);
+        }
+        rebuild.catalog.store().upgrade()?;
+        let run = rebuild.run.clone();
+        let mark = rebuild.catalog.write(Durability::Synced, move |txn| {
+            let is_free = !holds_repository(txn)?;
+            if is_free {
+                UNFINISHED.put(txn, &"unfinished".to_owned(), &run);
+                journal::create(txn);
+            }
+            Ok(is_free)
+        });
+        Ok(mark.wait()?.then_some(rebuild))
+    }
+
+    /// A transaction that fails if another run has taken the catalog over.
+    pub(super) fn write<T: Send + 'static>(
+        &self,
+        change: impl Fn(&mut Txn) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let run = self.run.clone();
+        let write = self.catalog.write(Durability::Synced, move |txn| {
+            if unfinished(txn)?.as_ref() != Some(&run) {
+                return Err(Error::conflict(
+                    Conflict::Busy,
+                    "another command has begun to fill this catalog",
+                ));
+            }
+            change(txn)
+        });
+        write.wait()
+    }
+
+    /// Removes what an earlier try has loaded.
+    pub(super) fn clear(&self) -> Result<()> {
+        for &space in Space::ALL.iter().filter(|space| **space != Space::Journal) {
+            let clear_some = move |txn: &mut Txn| {
+                let rows = txn.scan(space, &[], None, Order::Ascending, space.page_rows())?;
+                rows.iter().for_each(|(key, _)| txn.set(space, key.clone(), None));
+                Ok(())
+            };
+            while !self
+                .catalog
+                .read_blocking(|view| view.scan(space, &[], None, Order::Ascending, 1))?
+                .is_empty()
+            {
+                self.write(clear_some)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn load(&self, mut changes: Changes) -> Result<()> {
+        settings::strip_format(&mut changes)?;
+        let mut rows =
+            changes.into_iter().flat_map(|(space, rows)| rows.into_iter().map(move |row| (space, row)));
+        loop {
+            let batch: Vec<_> = rows.by_ref().take(BATCH).collect();
+            if batch.is_empty() {
+                return Ok(());
+            }
+            self.write(move |txn| {
+                batch.iter().for_each(|(space, (key, value))| txn.set(*space, key.clone(), value.clone()));
+                Ok(())
+            })?;
+        }
+    }
+
+    /// For a `core` on this catalog that has seized the providers. Returns how many chunks no pack holds.
+    pub(super) fn finish(&self, core: &Core, mut given: Vec<Given>) -> Result<u64> {
+        given.iter_mut().for_each(|given| given.is_restoring = true);
+        core.start_providers(given)?;
+        for member in core.providers.members().iter().filter(|member| member.state() != State::Joining) {
+            if let Some((_, error)) = member.away() {
+                let why = format!("{error}; bring it back, or give it as --lost");
+                return Err(member.name_in(&error.with_message(why)));
+            }
+        }
+        let (config, cipher) = (core.config.clone(), core.identity.cipher.clone());
+        self.write(move |txn| {
+            settings::set_current_format(txn);
+            settings::wrap_with_current_key(txn, &config, cipher.as_ref())
+        })?;
+        core.journal.begin_chain()?;
+        let lost = core.find_moved_chunks()?;
+        match core.journal.make_whole() {
+            // Only a server can free space, and it writes the checkpoint once it has.
+            Err(error) if error.kind() == ErrorKind::NoSpace => {
+                tracing::warn!(%error, "there is no checkpoint yet")
+            }
+            outcome => outcome?,
+        }
+        self.write(|txn| {
+            UNFINISHED.remove(txn, &"unfinished".to_owned());
+            Ok(())
+        })?;
+        Ok(lost)
+    }
+}
+
+impl Drop for Rebuild {
+    fn drop(&mut self) {
+        self.catalog.close();
+    }
+}
+
+/// Fails for a catalog that is being filled.
+pub(crate) fn check_finished(view: &dyn View) -> Result<()> {
+    let Some((command, _)) = unfinished(view)? else { return Ok(()) };
+    let why = format!("`blobferry {command}` has not finished with this catalog; run it again");
+    Err(Error::conflict(Conflict::Busy, why))
+}
+
+pub(super) fn holds_repository(view: &dyn View) -> Result<bool> {
+    Ok(settings::format(view)?.is_some() && unfinished(view)?.is_none())
+}
+
+pub(super) fn is_unfinished(view: &dyn View) -> Result<bool> {
+    Ok(unfinished(view)?.is_some())
+}
+
+fn unfinished(view: &dyn View) -> Result<Option<Run>> {
+    // A database of format 1 lacks the table.
+    if settings::format(view)? == Some(1) { Ok(None) } else { UNFINISHED.get(view, &"unfinished".to_owned()) }
+}

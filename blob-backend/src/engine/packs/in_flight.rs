@@ -1,0 +1,131 @@
+//! Packs in flight: filled or written, but with chunks that may not be indexed yet.
+
+use std::{
+    collections::{HashMap, HashSet},
+    sync::{Arc, Weak},
+};
+
+use blobferry_chunker::ChunkId;
+use blobferry_dsi::{Error, Result};
+use parking_lot::Mutex;
+use tokio::sync::SetOnce;
+
+use super::{chunk_index::Location, registry::Written};
+use crate::{engine::tree::ChunkRef, provider::PackId};
+
+/// A chunk in a pack in flight. The collector leaves the pack alone while this is held.
+#[derive(Clone)]
+pub(crate) struct NewChunk {
+    pub(crate) id: ChunkId,
+    /// Uncompressed.
+    pub(crate) length: u32,
+    pub(crate) location: Location,
+    pub(super) ticket: Arc<Ticket>,
+}
+
+impl NewChunk {
+    /// Why the pack could not be written, if that is known already.
+    pub(crate) fn failure(&self) -> Option<&Error> {
+        self.ticket.outcome.get()?.as_ref().err()
+    }
+
+    /// An error until the pack is durable.
+    pub(crate) fn written(&self) -> Result<&Written> {
+        let not_yet = || {
+            Error::new(
+                blobferry_dsi::ErrorKind::Unavailable,
+                format!("pack {} is not written", self.location.pack),
+            )
+        };
+        self.ticket.outcome.get().ok_or_else(not_yet)?.as_ref().map_err(Clone::clone)
+    }
+}
+
+/// The packs of one server that may still gain indexed chunks. One that has left never returns.
+#[derive(Clone, borsh::BorshSerialize, borsh::BorshDeserialize)]
+pub(crate) struct PacksInUse {
+    pub(crate) in_flight: Vec<PackId>,
+    /// Those from this number on are registered but not begun.
+    next: u64,
+}
+
+impl PacksInUse {
+    pub(crate) fn contains(&self, pack: PackId) -> bool {
+        pack.0 >= self.next || self.in_flight.contains(&pack)
+    }
+}
+
+/// Keeps one pack in flight.
+pub(super) struct Ticket {
+    pub(super) pack: PackId,
+    /// Set once the pack is durable, or has failed.
+    pub(super) outcome: SetOnce<Result<Written>>,
+    chunks: Mutex<Vec<ChunkId>>,
+    in_flight: Arc<InFlight>,
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        let mut state = self.in_flight.0.lock();
+        state.packs.remove(&self.pack);
+        for id in self.chunks.get_mut() {
+            if state.chunks.get(id).is_some_and(|(location, _)| location.pack == self.pack) {
+                state.chunks.remove(id);
+            }
+        }
+    }
+}
+
+/// Lets uploads find the chunks that the catalog does not show yet.
+#[derive(Default)]
+pub(super) struct InFlight(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    chunks: HashMap<ChunkId, (Location, Weak<Ticket>)>,
+    packs: HashSet<PackId>,
+    /// Packs of this server from this number on are registered but not begun.
+    next_pack: u64,
+}
+
+impl InFlight {
+    /// Packs begin in ascending order.
+    pub(super) fn begin(self: &Arc<Self>, pack: PackId) -> Arc<Ticket> {
+        let mut state = self.0.lock();
+        state.packs.insert(pack);
+        state.next_pack = pack.0 + 1;
+        Arc::new(Ticket { pack, outcome: SetOnce::new(), chunks: Mutex::default(), in_flight: self.clone() })
+    }
+
+    pub(super) fn add(
+        &self,
+        ChunkRef { id, length }: ChunkRef,
+        location: Location,
+        ticket: &Arc<Ticket>,
+    ) -> NewChunk {
+        ticket.chunks.lock().push(id);
+        self.0.lock().chunks.insert(id, (location, Arc::downgrade(ticket)));
+        NewChunk { id, length, location, ticket: ticket.clone() }
+    }
+
+    pub(super) fn find(&self, ChunkRef { id, length }: ChunkRef) -> Option<NewChunk> {
+        // The lock is released first: dropping the last hold on a ticket takes it.
+        let (location, ticket) = self.0.lock().chunks.get(&id).cloned()?;
+        Some(NewChunk { id, length, location, ticket: ticket.upgrade()? })
+            .filter(|chunk| chunk.failure().is_none())
+    }
+
+    pub(super) fn forget(&self, copies: &[(ChunkId, Location)]) {
+        let mut state = self.0.lock();
+        for (id, location) in copies {
+            if state.chunks.get(id).is_some_and(|(known, _)| known == location) {
+                state.chunks.remove(id);
+            }
+        }
+    }
+
+    pub(super) fn packs(&self) -> PacksInUse {
+        let state = self.0.lock();
+        PacksInUse { in_flight: state.packs.iter().copied().collect(), next: state.next_pack }
+    }
+}

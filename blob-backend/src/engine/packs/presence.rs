@@ -1,0 +1,142 @@
+//! Whether the packs behind chunks can still be read, before new data is made to rest on them.
+//!
+//! The check reads a pack's last byte from the provider itself, which fails for a pack that is missing, cut
+//! short or archived. Damage within a pack is left to reads and scrub. Everything here blocks.
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    sync::{Arc, OnceLock},
+};
+
+use blobferry_chunker::ChunkId;
+use blobferry_dsi::{ErrorKind, Result};
+use parking_lot::Mutex;
+
+use super::chunk_index::{CHUNKS, Location};
+use crate::{
+    engine::{Core, providers::Member},
+    provider::PackId,
+};
+
+const MAX_REMEMBERED: usize = 16_384;
+/// Checks that wait for an object store at one time.
+const REMOTE_CHECKS: usize = 16;
+
+/// The packs that one upload or reader has checked, or is checking.
+#[derive(Default)]
+pub(crate) struct CheckedPacks(Mutex<HashMap<PackId, Arc<OnceLock<Readable>>>>);
+
+impl CheckedPacks {
+    /// Has the packs that were not whole checked again, since they may have come back.
+    pub(crate) fn forget_faults(&self) {
+        self.0.lock().retain(|_, check| check.get().is_none_or(|pack| *pack == Readable::Whole));
+    }
+}
+
+/// How much of a pack its best copy has.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Readable {
+    Whole,
+    /// So many bytes at its start. None of a pack that is missing or out of reach.
+    Prefix(u32),
+}
+
+/// A chunk in the index that is not marked as damaged.
+#[derive(Clone, Copy)]
+pub(crate) struct Indexed {
+    pub(crate) location: Location,
+    pub(crate) pack: Readable,
+}
+
+impl Indexed {
+    pub(crate) fn is_readable(&self) -> bool {
+        !matches!(self.pack, Readable::Prefix(length) if length < self.location.range().end)
+    }
+}
+
+impl Core {
+    /// Looks chunks up in the index, and checks each pack that is not among the `checked`.
+    pub(crate) fn find_chunks(
+        &self,
+        ids: &[ChunkId],
+        checked: &CheckedPacks,
+    ) -> Result<Vec<Option<Indexed>>> {
+        let look_up = || -> Result<Vec<_>> {
+            let records = self.catalog.read_blocking(|view| CHUNKS.get_many(view, ids))?.into_iter();
+            Ok(records.map(|record| Some(record.filter(|record| !record.damaged)?.location)).collect())
+        };
+        let mut locations = look_up()?;
+        loop {
+            let packs = self.check_packs(locations.iter().flatten().map(|at| at.pack).collect(), checked);
+            // A pack may have been compacted since the look-up. Each further round needs another move.
+            if packs.values().any(|pack| *pack != Readable::Whole)
+                && std::mem::replace(&mut locations, look_up()?) != locations
+            {
+                continue;
+            }
+            let indexed = |location: Location| Indexed { location, pack: packs[&location.pack] };
+            return Ok(locations.into_iter().map(|location| location.map(indexed)).collect());
+        }
+    }
+
+    fn check_packs(&self, packs: BTreeSet<PackId>, checked: &CheckedPacks) -> HashMap<PackId, Readable> {
+        let checks = {
+            let mut known = checked.0.lock();
+            if known.len() >= MAX_REMEMBERED {
+                known.clear();
+            }
+            Vec::from_iter(packs.into_iter().map(|pack| (pack, known.entry(pack).or_default().clone())))
+        };
+        let run = |(pack, check): &(PackId, Arc<OnceLock<Readable>>)| {
+            (*pack, *check.get_or_init(|| self.check_pack(*pack)))
+        };
+        let due: Vec<_> = checks.iter().filter(|(_, check)| check.get().is_none()).collect();
+        if due.len() > 1 && self.providers.any_is_remote() {
+            std::thread::scope(|scope| {
+                for share in due.chunks(due.len().div_ceil(REMOTE_CHECKS)) {
+                    // What gets no thread is checked below.
+                    let work = || share.iter().for_each(|check| _ = run(check));
+                    let _ = std::thread::Builder::new().spawn_scoped(scope, work);
+                }
+            });
+        }
+        checks.iter().map(run).collect()
+    }
+
+    /// Has the collector replace each copy that turns out to be bad, also beside one that is whole.
+    pub(crate) fn check_pack(&self, pack: PackId) -> Readable {
+        let Ok((size @ 1.., copies)) = self.place(pack) else { return Readable::Prefix(0) };
+        let (mut is_whole, mut longest) = (false, 0);
+        for member in self.providers.sources(pack, &copies).iter().filter(|member| member.away().is_none()) {
+            // A provider that hangs must not hold up what another can answer.
+            if is_whole && member.is_distrusted() {
+                continue;
+            }
+            match member.read(pack, size - 1..size) {
+                Ok(_) => is_whole = true,
+                Err(error) if error.kind() == ErrorKind::Damaged => {
+                    tracing::error!(error = %member.name_in(&error), "a copy of a pack is lost");
+                    // The check has its answer either way.
+                    let _ = self.mark_bad_copy(pack);
+                    longest = longest.max(length_of_short_copy(member, pack, size));
+                }
+                Err(_) => {}
+            }
+        }
+        if is_whole { Readable::Whole } else { Readable::Prefix(longest) }
+    }
+}
+
+/// Bisects, for a copy that has fewer than `size` bytes.
+fn length_of_short_copy(member: &Member, pack: PackId, size: u32) -> u32 {
+    let has = |length: u32| member.read(pack, length - 1..length).is_ok();
+    if !has(1) {
+        return 0;
+    }
+    let (mut present, mut absent) = (1, size);
+    while absent - present > 1 {
+        let middle = present.midpoint(absent);
+        *if has(middle) { &mut present } else { &mut absent } = middle;
+    }
+    present
+}

@@ -1,0 +1,393 @@
+//! Reading chunks out of packs, in few large reads, and verifying them. Everything here blocks.
+
+use std::{collections::HashMap, sync::Arc};
+
+use blobferry_chunker::{ChunkId, decode};
+use blobferry_dsi::{Error, ErrorKind, Result};
+use bytes::Bytes;
+use parking_lot::RwLock;
+
+use super::{
+    chunk_index::{self, CHUNKS, ChunkRecord, Location},
+    format,
+    registry::{self, PACKS, PackRecord},
+};
+use crate::{
+    catalog::Durability,
+    engine::{
+        Core,
+        providers::{Member, ProviderId},
+        repository::Subject,
+        tree::{ChunkRef, Extent},
+    },
+    provider::{PackId, is_archived},
+};
+
+/// Two chunks with at most this much between them are fetched in one read.
+const MAX_GAP: u32 = 16 << 10;
+/// The most that the chunks of one read decompress to.
+const MAX_RUN: u64 = 8 << 20;
+/// The most that the chunks in memory for one request decompress to, however little of each it needs.
+const MAX_BATCH: u64 = 16 << 20;
+const MAX_KNOWN_PLACES: usize = 16_384;
+
+pub(crate) type Located = (ChunkRef, Location);
+type Outcomes = Vec<(Located, Result<Verified>)>;
+
+/// The size and the copies of packs that were read lately. Neither changes within an epoch.
+#[derive(Default)]
+pub(crate) struct Places(RwLock<HashMap<PackId, Place>>);
+
+impl Places {
+    pub(crate) fn clear(&self) {
+        self.0.write().clear();
+    }
+}
+
+type Place = (u32, Arc<[ProviderId]>);
+
+/// A chunk that has passed its check.
+pub(crate) struct Verified {
+    /// As it lies in its pack.
+    pub(crate) stored: Bytes,
+    /// Decrypted, and still compressed.
+    pub(crate) encoded: Bytes,
+    pub(crate) data: Bytes,
+}
+
+/// Which copies a read uses.
+#[derive(Clone, Copy)]
+pub(crate) enum Route<'a> {
+    /// The local cache, and then one copy after another.
+    Cached,
+    /// One copy after another.
+    Direct,
+    Only(&'a Arc<Member>),
+}
+
+impl Extent {
+    /// Its bytes, out of its chunk's. A small part is copied, so that it does not keep the whole alive.
+    pub(crate) fn bytes_in(&self, chunk: &Verified) -> Result<Bytes> {
+        let within = self.offset_in_chunk as usize..self.offset_in_chunk as usize + self.length as usize;
+        let part = chunk.data.get(within).ok_or_else(|| self.malformed())?;
+        Ok(if part.len() < chunk.data.len() / 2 {
+            Bytes::copy_from_slice(part)
+        } else {
+            chunk.data.slice_ref(part)
+        })
+    }
+
+    fn malformed(&self) -> Error {
+        Error::new(ErrorKind::Damaged, format!("the extent at byte {} is malformed", self.start))
+    }
+}
+
+impl Core {
+    /// What `take` makes of each extent and its chunk. Each chunk is read once.
+    pub(crate) fn fetch_each<T>(
+        &self,
+        extents: &[Extent],
+        take: impl Fn(&Extent, &Verified) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        let (mut chunks, mut users) = (Vec::new(), HashMap::<ChunkRef, Vec<usize>>::new());
+        for (index, extent) in extents.iter().enumerate() {
+            let users = users.entry(extent.chunk).or_default();
+            chunks.extend(users.is_empty().then_some(extent.chunk));
+            users.push(index);
+        }
+        let mut taken = Vec::with_capacity(extents.len());
+        for batch in batches(&chunks) {
+            let fetched = self.fetch(batch)?;
+            for &index in batch.iter().flat_map(|chunk| &users[chunk]) {
+                let extent = &extents[index];
+                taken.push((
+                    index,
+                    take(extent, fetched.get(&extent.chunk.id).ok_or_else(|| extent.malformed())?)?,
+                ));
+            }
+        }
+        taken.sort_unstable_by_key(|(index, _)| *index);
+        Ok(taken.into_iter().map(|(_, taken)| taken).collect())
+    }
+
+    fn fetch(&self, wanted: &[ChunkRef]) -> Result<HashMap<ChunkId, Verified>> {
+        let mut fetched = HashMap::with_capacity(wanted.len());
+        let (mut located, marked) = self.locate(wanted)?;
+        loop {
+            let (mut failed, mut errors) = (Vec::new(), Vec::new());
+            for (copy, outcome) in self.read_copies(located, Route::Cached) {
+                match outcome {
+                    Ok(verified) => drop(fetched.insert(copy.0.id, verified)),
+                    Err(error) => {
+                        errors.push(error);
+                        failed.push(copy);
+                    }
+                }
+            }
+            let Some(error) = errors.first() else {
+                // The read has its answer either way.
+                let _ = self.clear_marks(marked);
+                return Ok(fetched);
+            };
+            // A chunk may have moved since it was looked up. Each further round needs another move.
+            (located, _) = self.locate(&failed.iter().map(|(chunk, _)| *chunk).collect::<Vec<_>>())?;
+            if located == failed {
+                tracing::error!(%error, "stored data cannot be read");
+                let damaged =
+                    failed.iter().zip(&errors).filter(|(_, error)| error.kind() == ErrorKind::Damaged);
+                // The damage is the error to report, whether or not it can be recorded.
+                let _ =
+                    self.mark_damaged(damaged.map(|((chunk, location), _)| (chunk.id, *location)).collect());
+                return Err(error.clone());
+            }
+        }
+    }
+
+    /// Records that these chunks failed their check in every copy, and returns those that are still
+    /// in use.
+    pub(crate) fn mark_damaged(&self, copies: Vec<(ChunkId, Location)>) -> Result<Vec<ChunkId>> {
+        if copies.is_empty() {
+            return Ok(Vec::new());
+        }
+        self.packer.forget_copies(&copies);
+        self.catalog.write(Durability::Synced, move |txn| chunk_index::set_damaged(txn, &copies, true)).wait()
+    }
+
+    /// For copies whose damage may have been a passing fault of the disk. The cache proves nothing.
+    fn clear_marks(&self, marked: Vec<Located>) -> Result<()> {
+        let sound = self.read_copies(marked, Route::Direct).filter(|(_, outcome)| outcome.is_ok());
+        let sound: Vec<_> = sound.map(|((chunk, location), _)| (chunk.id, location)).collect();
+        if sound.is_empty() {
+            return Ok(());
+        }
+        self.catalog
+            .write(Durability::Deferred, move |txn| chunk_index::set_damaged(txn, &sound, false).map(drop))
+            .wait()
+    }
+
+    /// Has the collector write a pack again, because one of its copies is bad.
+    pub(crate) fn mark_bad_copy(&self, pack: PackId) -> Result<()> {
+        let mark = move |record: &mut PackRecord| !std::mem::replace(&mut record.has_bad_copy, true);
+        let marked =
+            self.catalog.write(Durability::Deferred, move |txn| registry::amend(txn, &[pack], mark)).wait();
+        self.garbage.notify_one();
+        marked
+    }
+
+    /// The index that a pack carries, from the first of its `copies` that has it whole.
+    pub(crate) fn pack_index(&self, pack: PackId, size: u32, copies: &[ProviderId]) -> Result<Vec<Located>> {
+        let mut outcome = Err(no_copy(pack));
+        for (tried, member) in self.providers.sources(pack, copies).iter().enumerate() {
+            match format::read_index(|range| member.read(pack, range), &self.identity, pack, size) {
+                Ok(index) => return Ok(index),
+                Err(error) if tried == 0 || error.kind() != ErrorKind::Damaged => outcome = Err(error),
+                Err(_) => {}
+            }
+        }
+        outcome
+    }
+
+    /// The entries of a pack's `index` that the catalog points at, and whether each is marked as
+    /// damaged.
+    pub(crate) fn live_copies(&self, index: Vec<Located>) -> Result<Vec<(Located, bool)>> {
+        let records = self
+            .catalog
+            .read_blocking(|view| CHUNKS.get_many(view, index.iter().map(|(chunk, _)| &chunk.id)))?;
+        let live = |(copy, record): (Located, Option<ChunkRecord>)| {
+            Some((copy, record.filter(|record| record.location == copy.1)?.damaged))
+        };
+        Ok(index.into_iter().zip(records).filter_map(live).collect())
+    }
+
+    /// Reads and verifies, in the order of the packs. A chunk is `Damaged` only if every copy is.
+    pub(crate) fn read_copies(
+        &self,
+        copies: Vec<Located>,
+        route: Route,
+    ) -> impl Iterator<Item = (Located, Result<Verified>)> {
+        runs(copies).into_iter().flat_map(move |run| self.read_run(run, route))
+    }
+
+    /// Where the chunks lie, and once more those that are marked as damaged.
+    fn locate(&self, chunks: &[ChunkRef]) -> Result<(Vec<Located>, Vec<Located>)> {
+        let ids: Vec<_> = chunks.iter().map(|chunk| chunk.id).collect();
+        let records = self.catalog.read_blocking(|view| CHUNKS.require_many(view, &ids))?;
+        let (all, place) = (chunks.iter().zip(&records), |(chunk, record): (&ChunkRef, &ChunkRecord)| {
+            (*chunk, record.location)
+        });
+        Ok((all.clone().map(place).collect(), all.filter(|(_, record)| record.damaged).map(place).collect()))
+    }
+
+    pub(crate) fn place(&self, pack: PackId) -> Result<Place> {
+        if let Some(place) = self.pack_places.0.read().get(&pack) {
+            return Ok(place.clone());
+        }
+        let record = self.catalog.read_blocking(|view| PACKS.require(view, &pack))?;
+        if record.copies.iter().any(|copy| self.providers.member(*copy).is_none()) {
+            self.refresh_providers()?;
+        }
+        let place = (record.size, Arc::from(record.copies));
+        // The commit that indexed it was undone, and another may still do so.
+        if record.size == 0 {
+            return Ok(place);
+        }
+        let mut known = self.pack_places.0.write();
+        if known.len() >= MAX_KNOWN_PLACES {
+            known.clear();
+        }
+        Ok(known.entry(pack).or_insert(place).clone())
+    }
+
+    /// `run` is neighbours in one pack.
+    fn read_run(&self, run: Vec<Located>, route: Route) -> Outcomes {
+        let pack = run[0].1.pack;
+        let (size, sources) = match (route, self.place(pack)) {
+            (Route::Only(member), _) => (0, vec![member.clone()]),
+            (_, Ok((size, copies))) => (size, self.providers.sources(pack, &copies)),
+            (_, Err(error)) => return run.into_iter().map(|copy| (copy, Err(error.clone()))).collect(),
+        };
+        let Some((first, others)) = sources.split_first() else {
+            return run.into_iter().map(|copy| (copy, Err(no_copy(pack)))).collect();
+        };
+        let range = run[0].1.offset..run[run.len() - 1].1.range().end;
+        let stored = match route {
+            Route::Cached => self.providers.read_cached(first, pack, size, range.clone()),
+            _ => first.read(pack, range.clone()),
+        };
+        let within = |location: &Location| {
+            (location.offset - range.start) as usize..(location.range().end - range.start) as usize
+        };
+        let verify = |(chunk, location): Located| {
+            (
+                (chunk, location),
+                stored
+                    .clone()
+                    .and_then(|stored| self.verify(chunk, location, stored.slice(within(&location)))),
+            )
+        };
+        let mut outcomes: Outcomes = run.into_iter().map(verify).collect();
+        if outcomes.iter().all(|(_, outcome)| outcome.is_ok()) {
+            return outcomes;
+        }
+
+        self.providers.forget_cached(pack, range);
+        // The fault may lie in the cache, or beyond the end of a pack that is cut short.
+        let may_differ = |error: &Error| error.kind() == ErrorKind::Damaged && !is_archived(error);
+        self.read_again(first, &mut outcomes, may_differ, true);
+        let is_damaged = |outcome: &Result<Verified>| {
+            outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Damaged)
+        };
+        let had_damage = outcomes.iter().any(|(_, outcome)| is_damaged(outcome));
+        others.iter().for_each(|member| self.read_again(member, &mut outcomes, |_| true, false));
+        if had_damage && !others.is_empty() && matches!(route, Route::Cached) {
+            // The read has its answer either way.
+            let _ = self.mark_bad_copy(pack);
+        }
+        outcomes
+    }
+
+    /// Tries `member` for each chunk whose error `is_due`. Damage does not take the place of a copy
+    /// that could not be reached, unless `overrules`.
+    fn read_again(
+        &self,
+        member: &Member,
+        outcomes: &mut Outcomes,
+        is_due: impl Fn(&Error) -> bool,
+        overrules: bool,
+    ) {
+        let mut out_of_reach: Option<Error> = None;
+        for ((chunk, location), outcome) in
+            outcomes.iter_mut().filter(|(_, outcome)| outcome.as_ref().is_err_and(&is_due))
+        {
+            let stored =
+                out_of_reach.clone().map_or_else(|| member.read(location.pack, location.range()), Err);
+            match stored.and_then(|stored| self.verify(*chunk, *location, stored)) {
+                Err(error) if error.kind() == ErrorKind::Damaged && !overrules => {}
+                again => {
+                    out_of_reach =
+                        again.as_ref().err().filter(|error| error.kind() != ErrorKind::Damaged).cloned();
+                    *outcome = again;
+                }
+            }
+        }
+    }
+
+    fn verify(&self, chunk: ChunkRef, location: Location, stored: Bytes) -> Result<Verified> {
+        let Location { pack, offset, codec, .. } = location;
+        let damaged = |why: &dyn std::fmt::Display| {
+            Error::new(
+                ErrorKind::Damaged,
+                format!("the chunk at byte {offset} of pack {pack} is damaged: {why}"),
+            )
+        };
+        let encoded = match &self.identity.cipher {
+            Some(cipher) => cipher
+                .open(Subject::Chunk(chunk.id), &stored)
+                .ok_or_else(|| damaged(&"it does not decrypt"))?,
+            None => stored.clone(),
+        };
+        let data =
+            decode(codec, encoded.clone(), chunk.id, chunk.length as usize).map_err(|why| damaged(&why))?;
+        Ok(Verified { stored, encoded, data })
+    }
+}
+
+/// Groups the chunks that are in memory together.
+fn batches(chunks: &[ChunkRef]) -> impl Iterator<Item = &[ChunkRef]> {
+    let mut rest = chunks;
+    std::iter::from_fn(move || {
+        let mut length = 0;
+        let fits = |chunk: &&ChunkRef| {
+            length += u64::from(chunk.length);
+            length <= MAX_BATCH
+        };
+        rest.split_off(..rest.iter().take_while(fits).count().max(1))
+    })
+}
+
+/// Groups neighbours in a pack, which are then read at once.
+fn runs(mut copies: Vec<Located>) -> Vec<Vec<Located>> {
+    copies.sort_unstable_by_key(|(_, location)| (location.pack, location.offset));
+    let (mut runs, mut length) = (Vec::<Vec<Located>>::new(), 0);
+    for (chunk, location) in copies {
+        length += u64::from(chunk.length);
+        let follows = |(_, last): &Located| {
+            last.pack == location.pack && location.offset <= last.range().end.saturating_add(MAX_GAP)
+        };
+        match runs.last_mut().filter(|run| length <= MAX_RUN && run.last().is_some_and(follows)) {
+            Some(run) => run.push((chunk, location)),
+            None => {
+                length = chunk.length.into();
+                runs.push(vec![(chunk, location)]);
+            }
+        }
+    }
+    runs
+}
+
+fn no_copy(pack: PackId) -> Error {
+    Error::new(ErrorKind::Damaged, format!("pack {pack} is on no provider"))
+}
+
+#[cfg(test)]
+mod tests {
+    use blobferry_chunker::Codec;
+
+    use super::*;
+
+    #[test]
+    fn a_run_is_bounded_by_what_it_decompresses_to() {
+        let copy = |offset| {
+            let location = Location { pack: PackId(1), offset, stored_length: 50, codec: Codec::Zstd };
+            (ChunkRef { id: ChunkId([0; 32]), length: 1 << 20 }, location)
+        };
+        let copies = (0..20).map(|index| index * 50).chain([1 << 20]).map(copy).collect();
+        assert_eq!(runs(copies).iter().map(Vec::len).collect::<Vec<_>>(), [8, 8, 4, 1]);
+    }
+
+    #[test]
+    fn a_batch_is_bounded_by_what_it_decompresses_to() {
+        let chunks = [ChunkRef { id: ChunkId([0; 32]), length: 4 << 20 }; 9];
+        assert_eq!(batches(&chunks).map(<[_]>::len).collect::<Vec<_>>(), [4, 4, 1]);
+    }
+}

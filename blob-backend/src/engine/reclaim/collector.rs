@@ -1,0 +1,144 @@
+//! Reclaiming space. Each step is a transaction of bounded size, and what is left to do is in the
+//! catalog, so a crash only interrupts it.
+
+use std::time::Duration;
+
+use blobferry_dsi::{Collected, ErrorKind, Result};
+
+use crate::{
+    catalog::{Durability, Txn},
+    engine::{
+        Core,
+        blobs::deletion::{self, DOOMED},
+        tree::{NodeId, refs},
+        upload::record,
+    },
+};
+
+/// The rows that are judged on one meeting of the servers, and those changed in one transaction.
+const MEETING: usize = 65_536;
+const BATCH: usize = 64;
+/// Each pass frees one level, and no tree is this high. The rest is new work for the next run.
+const MAX_PASSES: usize = 8;
+
+/// How much work a collection spends.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Effort {
+    /// Compacts the packs that are half dead, and replaces copies that have long been out of reach.
+    Routine,
+    /// Compacts those with a sixteenth dead, replaces the copies that are out of reach now, and
+    /// counts the packs that the catalog does not know. It waits for another server's collection.
+    Thorough,
+    /// Like `Thorough`, and removes those unknown packs.
+    RemoveUnknown,
+}
+
+impl Core {
+    /// Runs `prepare`, and then frees all that nothing needs. Blocks.
+    pub(crate) fn collect(
+        &self,
+        effort: Effort,
+        prepare: impl FnOnce(&mut Collected) -> Result<()>,
+    ) -> Result<Collected> {
+        let (_one_at_a_time, mut report) = (self.collecting.lock(), Collected::default());
+        let _turn = loop {
+            match self.try_collector_turn()? {
+                Some(turn) => break turn,
+                None if effort == Effort::Routine => return Ok(report),
+                None => std::thread::sleep(Duration::from_millis(100)),
+            }
+        };
+        // Space is freed even if a damaged name stops that.
+        let prepared = prepare(&mut report);
+        self.discard_abandoned_uploads()?;
+        self.end_expired_leases()?;
+        self.dismantle_deleted_blobs()?;
+        report.unreadable += self.drop_queued_references()?;
+        self.review_packs(effort, &mut report)?;
+        if effort != Effort::Routine {
+            // What was freed stays freed, and the journal's own thread tries again.
+            self.journal.maintain().unwrap_or_else(|error| tracing::warn!(%error, "the journal is behind"));
+        }
+        self.catalog.shrink(effort != Effort::Routine)?;
+        prepared.map(|()| report)
+    }
+
+    fn discard_abandoned_uploads(&self) -> Result<()> {
+        let (now, expiry, mut stale) = (self.expiry_time()?, self.config.upload_expiry, Vec::new());
+        self.catalog.for_each_sound_row(&record::UPLOADS, |id, upload| {
+            if stale.len() < MEETING && !upload.can_resume(now, expiry) {
+                stale.push((id, upload));
+            }
+            Ok(())
+        })?;
+        if stale.is_empty() {
+            return Ok(());
+        }
+        let peers = self.meet_peers()?;
+        stale.retain(|(id, upload)| peers.idle_time(&upload.claim(*id)).is_none_or(|idle| idle >= expiry));
+        stale.chunks(BATCH).map(<[_]>::to_vec).try_for_each(|batch| {
+            let discard = move |txn: &mut Txn| {
+                batch.iter().try_for_each(|(id, seen)| record::discard_if_unchanged(txn, id, seen))
+            };
+            self.catalog.write(Durability::Deferred, discard).wait()
+        })
+    }
+
+    fn dismantle_deleted_blobs(&self) -> Result<()> {
+        self.catalog.for_each_sound_row(&DOOMED, |blob, _| {
+            while !self
+                .catalog
+                .write(Durability::Deferred, move |txn| deletion::dismantle(txn, blob))
+                .wait()?
+            {}
+            Ok(())
+        })
+    }
+
+    /// Returns how many nodes stay queued because they cannot be read.
+    fn drop_queued_references(&self) -> Result<u64> {
+        let mut unreadable = 0;
+        for _ in 0..MAX_PASSES {
+            let (mut after, mut tried) = (None, 0);
+            unreadable = 0;
+            loop {
+                let mut releases = self
+                    .catalog
+                    .read_blocking(|view| refs::RELEASES.page(view, &(), after.as_ref(), MEETING))?;
+                let (Some(&(last, _)), is_all) = (releases.last(), releases.len() < MEETING) else { break };
+                // Pins are taken after the releases were seen committed: a reader that pins later
+                // finds its version gone.
+                let pins = self.meet_peers()?.pins();
+                releases.retain(|(node, _)| !pins.contains(node));
+                tried += releases.len() as u64;
+                // Each chunk that is freed may take a new page of the catalog until the commit is synced.
+                let step = if self.catalog.store().is_short_of_room() { 1 } else { BATCH };
+                unreadable +=
+                    releases.chunks(step).map(|batch| self.drop_releases(batch)).sum::<Result<u64>>()?;
+                after = Some(last);
+                if is_all {
+                    break;
+                }
+            }
+            if tried == unreadable {
+                break;
+            }
+        }
+        Ok(unreadable)
+    }
+
+    /// A node that cannot be read stays queued with all that is below it, and holds up no other.
+    /// Returns how many there are.
+    fn drop_releases(&self, releases: &[(NodeId, u64)]) -> Result<u64> {
+        let batch = releases.to_vec();
+        match self.catalog.write(Durability::Deferred, move |txn| refs::drop_queued(txn, &batch)).wait() {
+            Ok(()) => Ok(0),
+            Err(error) if error.kind() != ErrorKind::Damaged => Err(error),
+            Err(error) if releases.len() == 1 => {
+                tracing::error!(%error, "a damaged tree is left in place");
+                Ok(1)
+            }
+            Err(_) => releases.chunks(1).map(|one| self.drop_releases(one)).sum(),
+        }
+    }
+}

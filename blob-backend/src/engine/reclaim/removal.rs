@@ -1,0 +1,250 @@
+//! Removing packs from the providers. Everything here blocks.
+//!
+//! Only a pack that the catalog knows to be dead goes unasked. One that it does not know, or that it
+//! registered and never saw used, may hold commits that this catalog has lost.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use blobferry_dsi::{Collected, Error, ErrorKind, Result};
+
+use crate::{
+    catalog::{Durability, Txn, View},
+    engine::{
+        Core,
+        packs::{
+            PackRecord,
+            registry::{self, PACKS, REVIEW, UNINDEXED},
+        },
+        providers::{Member, ProviderId},
+        repository::settings::epoch_of,
+    },
+    provider::{Fate, Leftover, PackId, is_archived},
+};
+
+/// Why a pack that no chunk of the catalog needs is on a provider.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stray {
+    /// A write failed here, and the pack went to other providers.
+    FailedCopy,
+    Unknown,
+}
+
+impl Core {
+    /// Removes those of `packs` that hold nothing in use. A record stays until all its copies are gone.
+    pub(crate) fn remove_dead(&self, packs: Vec<PackId>, report: &mut Collected) -> Result<()> {
+        if packs.is_empty() {
+            return Ok(());
+        }
+        let (members, instance) = (self.providers.members(), self.journal.instance());
+        let everywhere: Vec<_> = members.iter().map(|member| member.id).collect();
+        let fence = move |txn: &mut Txn| registry::fence_dead(txn, &packs, &everywhere);
+        let fenced = self.catalog.write(Durability::Synced, fence).wait()?;
+        let is_due = |member: &Member, pack: PackId, record: &PackRecord| {
+            may_delete_on(member) && record.copies.contains(&member.id) && !member.has_refused_to_delete(pack)
+        };
+        let due: BTreeMap<_, _> = (fenced.iter())
+            .filter(|(pack, record)| members.iter().any(|member| is_due(member, *pack, record)))
+            .map(|(pack, record)| (*pack, &record.copies))
+            .collect();
+        // For each provider that has answered, the packs that it keeps.
+        let mut answers = BTreeMap::<ProviderId, BTreeMap<PackId, Fate>>::new();
+        if !due.is_empty() {
+            // A write that failed may have left a part on a provider that the record does not name.
+            let packs = Vec::from_iter(due.keys().copied());
+            for member in &self.record_deletions(&instance)? {
+                match member.delete(&packs) {
+                    Ok(mut left) => {
+                        left.retain(|(pack, _)| due[pack].contains(&member.id));
+                        note_leftovers(member, &left, report);
+                        answers.insert(
+                            member.id,
+                            left.into_iter().map(|(pack, left)| (pack, left.fate)).collect(),
+                        );
+                    }
+                    Err(error) => leave_behind(member, &error, report),
+                }
+            }
+        }
+        // The packs, by the providers that still have them, and by whether room was freed.
+        let mut groups = BTreeMap::<(BTreeSet<ProviderId>, bool), Vec<PackId>>::new();
+        for (pack, record) in &fenced {
+            let (mut holders, mut is_deleted, mut is_untraceable) = (BTreeSet::new(), false, false);
+            for member in
+                members.iter().filter(|member| member.is_writable() && record.copies.contains(&member.id))
+            {
+                match answers.get(&member.id).filter(|_| due.contains_key(pack)).map(|left| left.get(pack)) {
+                    Some(None) => is_deleted = true,
+                    Some(Some(Fate::Untraceable)) => is_untraceable = true,
+                    _ => drop(holders.insert(member.id)),
+                }
+            }
+            groups.entry((holders, is_deleted && !is_untraceable)).or_default().push(*pack);
+        }
+        for ((holders, is_freed), packs) in groups {
+            let forget = move |txn: &mut Txn| registry::forget_copies(txn, &packs, &holders);
+            for size in
+                self.catalog.write(Durability::Deferred, forget).wait()?.into_iter().filter(|_| is_freed)
+            {
+                report.packs_removed += u64::from(size > 0);
+                report.bytes_removed += u64::from(size);
+            }
+        }
+        Ok(())
+    }
+
+    /// Puts all commits so far in the journal, and returns the providers on which this catalog may then
+    /// delete what its commits on `instance` have freed.
+    fn record_deletions(&self, instance: &Option<String>) -> Result<Vec<Arc<Member>>> {
+        match self.journal.ship_as_owner(instance.clone()) {
+            // With even the ballast gone, only a deletion makes room for its own segment.
+            Err(error) if error.kind() == ErrorKind::NoSpace => {
+                self.journal.confirm_ownership(instance.clone(), None)
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// `packs` were registered by a writer that did not stop cleanly, and never indexed. Returns those
+    /// that may go: the ones that were never written, and the ones that have been kept long enough.
+    pub(super) fn sort_out_unindexed(&self, packs: Vec<PackId>) -> Result<Vec<PackId>> {
+        let (now, mut due, mut found) = (self.expiry_time()?, Vec::new(), Vec::new());
+        let noted = self.catalog.read_blocking(|view| UNINDEXED.get_many(view, &packs))?;
+        for (pack, since) in packs.into_iter().zip(noted) {
+            if since.map_or(Default::default(), |since| now.since(since)) >= self.config.keep_unindexed {
+                due.push(pack);
+            } else if since.is_none() {
+                if self.may_exist(pack) { &mut found } else { &mut due }.push(pack);
+            }
+        }
+        if !found.is_empty() {
+            let note = move |txn: &mut Txn| {
+                found.iter().for_each(|pack| UNINDEXED.put(txn, pack, &txn.now()));
+                Ok(())
+            };
+            self.catalog.write(Durability::Deferred, note).wait()?;
+        }
+        Ok(due)
+    }
+
+    pub(crate) fn may_exist(&self, pack: PackId) -> bool {
+        let is_absence = |error: Error| error.kind() == ErrorKind::Damaged && !is_archived(&error);
+        (self.providers.members().iter().filter(|member| member.is_writable()))
+            .any(|member| member.away().is_some() || !member.read(pack, 0..1).is_err_and(is_absence))
+    }
+
+    /// At a clean stop: records that the packs which this server has not indexed in this `epoch` are garbage.
+    pub(crate) fn give_up_unindexed(&self, epoch: u32) -> Result<()> {
+        let everywhere: Vec<_> = self.providers.members().iter().map(|member| member.id).collect();
+        let mut own = Vec::new();
+        self.catalog.for_each_page(&REVIEW, |view, page| {
+            let records = PACKS.get_many(view, page.iter().map(|(pack, ())| pack))?;
+            let is_own = |record: &PackRecord| record.size == 0 && record.writer == self.identity.server;
+            own.extend(page.iter().zip(records).filter_map(|(&(pack, ()), record)| {
+                record.is_some_and(|record| is_own(&record) && epoch_of(pack.0) == epoch).then_some(pack)
+            }));
+            Ok(())
+        })?;
+        let fence = move |txn: &mut Txn| registry::fence_dead(txn, &own, &everywhere).map(drop);
+        self.catalog.write(Durability::Synced, fence).wait()
+    }
+
+    /// Lists the providers. Removes the failed copies of known packs, and counts the unknown packs,
+    /// which go only with `removes_unknown`.
+    pub(super) fn review_strays(&self, removes_unknown: bool, report: &mut Collected) {
+        for member in self.providers.members().iter().filter(|member| may_delete_on(member)) {
+            self.review_strays_on(member, removes_unknown, report)
+                .unwrap_or_else(|error| leave_behind(member, &error, report));
+        }
+        if report.unknown_packs > 0 {
+            tracing::warn!(packs = report.unknown_packs, "packs that the catalog does not know are kept");
+        }
+    }
+
+    fn review_strays_on(&self, member: &Member, removes_unknown: bool, report: &mut Collected) -> Result<()> {
+        let in_reach: BTreeSet<_> = self
+            .providers
+            .members()
+            .iter()
+            .filter(|other| other.away().is_none())
+            .map(|other| other.id)
+            .collect();
+        let instance = self.journal.instance();
+        member.provider()?.list(&mut |listed| {
+            let (packs, id, in_reach): (Vec<_>, _, _) =
+                (listed.iter().map(|(pack, _)| *pack).collect(), member.id, in_reach.clone());
+            // Synced, so that no record that this relies on is undone later.
+            let judge = move |txn: &mut Txn| judge_strays(txn, &packs, id, &in_reach, removes_unknown);
+            let verdicts = self.catalog.write(Durability::Synced, judge).wait()?;
+            let strays = listed.iter().zip(verdicts).filter_map(|(&pack, stray)| Some((pack, stray?)));
+            let (kept, mut doomed): (Vec<_>, Vec<_>) =
+                strays.partition(|(_, stray)| *stray == Stray::Unknown && !removes_unknown);
+            let bytes = |strays: &[((PackId, u32), Stray)]| {
+                strays.iter().map(|((_, size), _)| u64::from(*size)).sum::<u64>()
+            };
+            report.unknown_packs += kept.len() as u64;
+            report.unknown_bytes += bytes(&kept);
+            if !doomed.is_empty() {
+                if self.record_deletions(&instance)?.iter().all(|owned| owned.id != member.id) {
+                    return Err(Error::new(ErrorKind::Unavailable, "its claims cannot be listed"));
+                }
+                let left = member.delete(&doomed.iter().map(|((pack, _), _)| *pack).collect::<Vec<_>>())?;
+                note_leftovers(member, &left, report);
+                doomed.retain(|((pack, _), _)| left.iter().all(|(other, _)| other != pack));
+            }
+            report.packs_removed += doomed.len() as u64;
+            report.bytes_removed += bytes(&doomed);
+            Ok(())
+        })
+    }
+}
+
+/// One verdict for each of the `packs` on `provider`; `None` for one that belongs there.
+fn judge_strays(
+    txn: &mut Txn,
+    packs: &[PackId],
+    provider: ProviderId,
+    in_reach: &BTreeSet<ProviderId>,
+    removes_unknown: bool,
+) -> Result<Vec<Option<Stray>>> {
+    let records = PACKS.get_many(txn, packs)?.into_iter().zip(UNINDEXED.get_many(txn, packs)?);
+    let mut verdicts = Vec::new();
+    for (&pack, record) in packs.iter().zip(records) {
+        verdicts.push(match record {
+            (None, _) => Some(Stray::Unknown),
+            (Some(record), Some(_)) if record.size == 0 => {
+                // Its writer may only be stalled, and must not index it afterwards.
+                if removes_unknown {
+                    registry::fence_dead(txn, &[pack], &Vec::from_iter(in_reach.iter().copied()))?;
+                }
+                Some(Stray::Unknown)
+            }
+            // While a recorded copy is out of reach, this one may be all that is left.
+            (Some(record), _) => Some(Stray::FailedCopy).filter(|_| {
+                record.size > 0
+                    && !record.copies.contains(&provider)
+                    && record.copies.iter().all(|copy| in_reach.contains(copy))
+            }),
+        });
+    }
+    Ok(verdicts)
+}
+
+/// A disk that has turned read-only must not stop the repair of what it held.
+fn leave_behind(member: &Member, error: &Error, report: &mut Collected) {
+    tracing::error!(error = %member.name_in(error), "unused packs are left in place until the next collection");
+    report.unreadable += 1;
+}
+
+fn note_leftovers(member: &Member, left: &[(PackId, Leftover)], report: &mut Collected) {
+    if let Some((_, Leftover { why, .. })) = left.first() {
+        tracing::error!(packs = left.len(), error = %member.name_in(why), "unused packs still take room");
+        report.unreadable += left.len() as u64;
+    }
+}
+
+fn may_delete_on(member: &Member) -> bool {
+    member.away().is_none() && member.is_writable()
+}

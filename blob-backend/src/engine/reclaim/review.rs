@@ -1,0 +1,258 @@
+//! The collector's judgement of packs: remove, rewrite, or leave. Everything here blocks.
+
+use std::{collections::BTreeSet, time::Duration};
+
+use blobferry_dsi::{Collected, Error, ErrorKind, Result};
+
+use super::collector::Effort;
+use crate::{
+    catalog::{Durability, Txn},
+    engine::{
+        Core,
+        cluster::Peers,
+        packs::{
+            PackRecord,
+            format::{self, MAX_CHUNKS},
+            registry::{self, PACKS, REVIEW},
+        },
+        providers::{ProviderId, ProviderRecord, State, provider_table::ROSTER},
+    },
+    provider::{PackId, Priority},
+};
+
+/// Small packs are merged once there are this many.
+const SMALL_PACKS: usize = 64;
+const MAX_MERGED: usize = 1024;
+
+/// What decides whether a pack has the copies that it needs.
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) struct Standard {
+    replicas: usize,
+    /// The providers whose copies count.
+    counting: BTreeSet<ProviderId>,
+    leaving: BTreeSet<ProviderId>,
+}
+
+impl Standard {
+    /// Whether the pack should be written again, and there are providers enough for that.
+    fn wants_rewrite(&self, pack: &PackRecord) -> bool {
+        let is_short =
+            pack.copies.iter().filter(|copy| self.counting.contains(copy)).count() < self.needed(pack);
+        (is_short || pack.has_bad_copy || pack.copies.iter().any(|copy| self.leaving.contains(copy)))
+            && self.can_rewrite(pack)
+    }
+
+    fn can_rewrite(&self, pack: &PackRecord) -> bool {
+        self.counting.len() >= self.needed(pack)
+    }
+
+    fn needed(&self, pack: &PackRecord) -> usize {
+        self.replicas.max(pack.replicas.into())
+    }
+}
+
+impl Effort {
+    fn would_compact(self, pack: &PackRecord) -> bool {
+        let share = if self == Self::Routine { 2 } else { 16 };
+        pack.chunk_bytes.saturating_sub(pack.live_bytes) > pack.chunk_bytes / share
+    }
+}
+
+impl Core {
+    pub(crate) fn review_packs(&self, effort: Effort, report: &mut Collected) -> Result<()> {
+        let standard = self.standard(effort)?;
+        if effort != Effort::Routine {
+            self.providers.forget_refusals();
+        }
+        // Once all have answered, none begins a pack on a provider that is leaving.
+        let peers = self.meet_peers()?;
+        self.raise_replicas()?;
+        if effort != Effort::Routine {
+            self.searched_packs.lock().clear();
+        }
+        if effort != Effort::Routine || self.reviewed_standard.lock().as_ref() != Some(&standard) {
+            self.queue_substandard_packs(&standard)?;
+            *self.reviewed_standard.lock() = Some(standard.clone());
+        }
+        // Dead packs go first: compaction needs room.
+        self.for_each_settled(&peers, |page| {
+            let is_sound = |record: &PackRecord| {
+                !(self.is_small(record)
+                    || Effort::Thorough.would_compact(record)
+                    || standard.wants_rewrite(record))
+            };
+            let (dead, mut sound): (Vec<_>, Vec<_>) =
+                page.into_iter().partition(|(_, record)| record.live_bytes == 0);
+            let (dead, unindexed): (Vec<_>, Vec<_>) =
+                dead.into_iter().partition(|(pack, record)| peers.knows_fate_of(*pack, record));
+            let mut due = self.sort_out_unindexed(unindexed.into_iter().map(|(pack, _)| pack).collect())?;
+            due.extend(dead.into_iter().map(|(pack, _)| pack));
+            self.remove_dead(due, report)?;
+            sound.retain(|(_, record)| is_sound(record));
+            if sound.is_empty() {
+                Ok(())
+            } else {
+                self.catalog.write(Durability::Deferred, move |txn| registry::end_review(txn, &sound)).wait()
+            }
+        })?;
+        self.compact_doubtful(&peers, effort, &standard, report)?;
+        if effort != Effort::Routine {
+            self.review_strays(effort == Effort::RemoveUnknown, report);
+        }
+        self.remove_drained(&standard.leaving, &peers)
+    }
+
+    fn standard(&self, effort: Effort) -> Result<Standard> {
+        self.refresh_providers()?;
+        let patience = if effort == Effort::Routine { self.config.provider_timeout } else { Duration::ZERO };
+        let (mut counting, mut leaving) = (BTreeSet::new(), BTreeSet::new());
+        // The outcome stays with the member, and keeps deletions off a provider that is not ours.
+        self.providers.probe_all();
+        for member in self.providers.members() {
+            match member.state() {
+                State::Active if member.away().is_none_or(|(time, _)| time < patience) => {
+                    counting.insert(member.id)
+                }
+                State::Draining | State::Copying => leaving.insert(member.id),
+                _ => false,
+            };
+        }
+        Ok(Standard { replicas: self.providers.replicas(0), counting, leaving })
+    }
+
+    fn queue_substandard_packs(&self, standard: &Standard) -> Result<()> {
+        self.catalog.for_each_page(&PACKS, |_, mut page| {
+            page.retain(|(_, record)| record.live_bytes > 0 && standard.wants_rewrite(record));
+            if page.is_empty() {
+                return Ok(());
+            }
+            let packs: Vec<_> = page.into_iter().map(|(pack, _)| pack).collect();
+            self.catalog.write(Durability::Deferred, move |txn| registry::amend(txn, &packs, |_| true)).wait()
+        })
+    }
+
+    fn compact_doubtful(
+        &self,
+        peers: &Peers,
+        effort: Effort,
+        standard: &Standard,
+        report: &mut Collected,
+    ) -> Result<()> {
+        let (mut due, mut small) = (Vec::new(), Vec::new());
+        let (is_nearly_full, mut too_large) = (self.providers.is_any_nearly_full(), None);
+        self.for_each_settled(peers, |page| {
+            for (pack, record) in
+                page.into_iter().filter(|(_, record)| record.live_bytes > 0 && standard.can_rewrite(record))
+            {
+                if is_nearly_full && Effort::Thorough.would_compact(&record) {
+                    self.compact_in_little_room(pack, record, &mut too_large, report)?;
+                    continue;
+                }
+                let is_due = effort.would_compact(&record) || standard.wants_rewrite(&record);
+                if is_due || self.is_small(&record) && !is_nearly_full {
+                    let batch = if is_due { &mut due } else { &mut small };
+                    batch.push((pack, record));
+                    let live_bytes: usize = batch.iter().map(|(_, record)| record.live_bytes as usize).sum();
+                    if live_bytes >= 4 * self.config.pack_size || batch.len() >= MAX_MERGED {
+                        self.compact(std::mem::take(batch), Priority::Upload, report)?;
+                    }
+                }
+            }
+            Ok(())
+        })?;
+        if small.len() >= SMALL_PACKS {
+            due.append(&mut small);
+        }
+        self.compact(due, Priority::Upload, report)?;
+        let Some(bytes) = too_large else { return Ok(()) };
+        let why = format!(
+            "compaction needs {} MiB free on a provider's disk to go on; purge more files, or make that room",
+            bytes.div_ceil(1 << 20)
+        );
+        Err(Error::new(ErrorKind::NoSpace, why))
+    }
+
+    /// Such a step frees more than it takes, and fits in the ballast. A store that was full before it had
+    /// any goes on with the packs that have fewer live bytes than one that was `too_large`.
+    fn compact_in_little_room(
+        &self,
+        pack: PackId,
+        record: PackRecord,
+        too_large: &mut Option<u32>,
+        report: &mut Collected,
+    ) -> Result<()> {
+        let live_bytes = record.live_bytes;
+        if too_large.is_some_and(|bytes| live_bytes >= bytes) {
+            return Ok(());
+        }
+        match self.compact(vec![(pack, record)], Priority::Compaction, report) {
+            Err(error) if error.kind() == ErrorKind::NoSpace => *too_large = Some(live_bytes),
+            outcome => outcome?,
+        }
+        Ok(())
+    }
+
+    /// Visits, a page at a time, the packs under review that no server may still add to.
+    fn for_each_settled(
+        &self,
+        peers: &Peers,
+        mut visit: impl FnMut(Vec<(PackId, PackRecord)>) -> Result<()>,
+    ) -> Result<()> {
+        let mut after = None;
+        loop {
+            let mut page = self.catalog.read_blocking(|view| {
+                let packs: Vec<_> =
+                    REVIEW.page(view, &(), after.as_ref(), 256)?.into_iter().map(|(pack, ())| pack).collect();
+                Ok(packs.iter().copied().zip(PACKS.require_many(view, &packs)?).collect::<Vec<_>>())
+            })?;
+            let Some(&(last, _)) = page.last() else { return Ok(()) };
+            after = Some(last);
+            page.retain(|(pack, record)| !peers.may_use(*pack, record));
+            visit(page)?;
+        }
+    }
+
+    fn is_small(&self, pack: &PackRecord) -> bool {
+        (pack.size as usize) < self.config.pack_size / 8
+            && format::estimate_chunks(pack.size, pack.chunk_bytes) < MAX_CHUNKS / 8
+    }
+
+    /// Takes the providers that are `leaving` off the roster once no pack is, or may be, on them.
+    fn remove_drained(&self, leaving: &BTreeSet<ProviderId>, before: &Peers) -> Result<()> {
+        if leaving.is_empty() {
+            return Ok(());
+        }
+        // A pack that was begun before the drain was known shows where it is only when it settles.
+        let (now, mut empty) = (self.meet_peers()?, leaving.clone());
+        self.catalog.for_each_page(&PACKS, |_, page| {
+            // A dead copy that cannot be removed does not keep its provider in the repository.
+            for (pack, record) in page.into_iter().filter(|(_, record)| !record.fenced) {
+                if before.has_in_flight(pack) && now.has_in_flight(pack) && record.copies.is_empty() {
+                    empty.clear();
+                }
+                empty.retain(|provider| !record.copies.contains(provider));
+            }
+            Ok(())
+        })?;
+        let mut members = self.providers.members();
+        members
+            .retain(|member| empty.contains(&member.id) && member.is_writable() && member.away().is_none());
+        let remove = move |txn: &mut Txn| {
+            for id in &empty {
+                let record = ROSTER.require(txn, id)?;
+                if matches!(record.state, State::Draining | State::Copying) {
+                    ROSTER.put(txn, id, &ProviderRecord { state: State::Removed, ..record });
+                }
+            }
+            Ok(())
+        };
+        self.catalog.write(Durability::Synced, remove).wait()?;
+        self.refresh_providers()?;
+        for member in members.iter().filter(|member| member.state() == State::Removed) {
+            if let Err(error) = self.journal.withdraw_from(member) {
+                tracing::warn!(%error, "the journal is left on a provider that was drained");
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,126 @@
+//! Encryption at rest.
+//!
+//! The master key wraps one random data key, which the catalog and each provider keep; so changing the master key
+//! rewrites no pack. Each chunk, pack index and object of the journal is sealed with AES-256-GCM under a key derived
+//! for it alone and a random nonce, so no key meets enough nonces for two to be equal.
+
+use std::{fmt, fs::File, io::Read, os::unix::fs::PermissionsExt, path::Path};
+
+use aes_gcm::{AeadInOut, Aes256Gcm, KeyInit};
+use blobferry_dsi::{Error, ErrorKind, Result};
+use bytes::Bytes;
+
+use crate::{encoding, engine::Core, provider::PackId, random};
+
+const NONCE_LEN: usize = 12;
+const TAG_LEN: usize = 16;
+pub(crate) const OVERHEAD: usize = NONCE_LEN + TAG_LEN;
+
+/// The key that opens an encrypted store.
+#[derive(Clone)]
+pub struct MasterKey(Cipher);
+
+impl MasterKey {
+    /// Takes 32 random bytes.
+    pub fn new(bytes: [u8; 32]) -> Self {
+        Self(Cipher(bytes))
+    }
+
+    /// Reads a file of 64 hexadecimal digits, or of exactly 32 bytes, that others cannot read. Blocks.
+    pub fn load(path: &Path) -> Result<Self> {
+        let invalid =
+            |why: &str| Error::new(ErrorKind::Invalid, format!("the key file {} {why}", path.display()));
+        let cannot_read = |error| invalid(&format!("cannot be read: {error}"));
+        let file = File::open(path).map_err(cannot_read)?;
+        if file.metadata().map_err(cannot_read)?.permissions().mode() & 0o007 != 0 {
+            return Err(invalid("is open to other users; run chmod 600 on it"));
+        }
+        let mut bytes = Vec::new();
+        file.take(1024).read_to_end(&mut bytes).map_err(cannot_read)?;
+        let text = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).trim_ascii();
+        // Thirty-two characters of text are half a key, or a password.
+        let key = if text.is_ascii() { hex::decode(text).ok() } else { Some(bytes) };
+        key.and_then(|key| key.try_into().ok())
+            .map(Self::new)
+            .ok_or_else(|| invalid("is not 64 hexadecimal digits; make one with `openssl rand -hex 32`"))
+    }
+
+    pub(super) fn wrap(&self, data_key: &Cipher) -> Vec<u8> {
+        self.0.seal(Subject::DataKey, &data_key.0).into()
+    }
+
+    /// `None` if another key wrapped it.
+    pub(super) fn unwrap(&self, wrapped: &[u8]) -> Option<Cipher> {
+        self.0.open(Subject::DataKey, wrapped)?[..].try_into().ok().map(Cipher)
+    }
+}
+
+impl fmt::Debug for MasterKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("MasterKey(..)")
+    }
+}
+
+/// What is sealed. Bytes open only as the subject that they were sealed as.
+#[derive(Clone, Copy, borsh::BorshSerialize)]
+pub(crate) enum Subject {
+    DataKey,
+    Chunk(blobferry_chunker::ChunkId),
+    Index(PackId),
+    /// By the hash of its name.
+    Journal([u8; 16]),
+    /// What the servers share in the catalog.
+    Secret,
+}
+
+impl Core {
+    /// In an encrypted store, the database alone must not give the means to log in and read it all.
+    pub(crate) fn seal_secret(&self, clear: &[u8]) -> Vec<u8> {
+        let cipher = self.identity.cipher.as_ref();
+        cipher.map_or_else(|| clear.to_vec(), |cipher| cipher.seal(Subject::Secret, clear).into())
+    }
+
+    pub(crate) fn open_secret(&self, stored: Vec<u8>) -> Result<Vec<u8>> {
+        let Some(cipher) = &self.identity.cipher else { return Ok(stored) };
+        let damaged =
+            || Error::new(ErrorKind::Damaged, "the secret that the servers share cannot be decrypted");
+        cipher.open(Subject::Secret, &stored).map(Vec::from).ok_or_else(damaged)
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Cipher([u8; 32]);
+
+impl Cipher {
+    pub(crate) fn random() -> Self {
+        Self(random())
+    }
+
+    /// Gives nonce, ciphertext and tag.
+    pub(crate) fn seal(&self, subject: Subject, clear: &[u8]) -> Bytes {
+        let nonce: [u8; NONCE_LEN] = random();
+        let mut sealed = Vec::with_capacity(clear.len() + OVERHEAD);
+        sealed.extend_from_slice(&nonce);
+        sealed.extend_from_slice(clear);
+        let tag =
+            self.aes(subject).encrypt_inout_detached(&nonce.into(), &[], (&mut sealed[NONCE_LEN..]).into());
+        sealed.extend_from_slice(&tag.expect("GCM takes up to 64 GiB"));
+        sealed.into()
+    }
+
+    /// `None` if the bytes were changed, or sealed otherwise.
+    pub(crate) fn open(&self, subject: Subject, sealed: &[u8]) -> Option<Bytes> {
+        let (nonce, rest) = sealed.split_first_chunk::<NONCE_LEN>()?;
+        let (ciphertext, tag) = rest.split_last_chunk::<TAG_LEN>()?;
+        let mut clear = ciphertext.to_vec();
+        self.aes(subject)
+            .decrypt_inout_detached(&(*nonce).into(), &[], (&mut clear[..]).into(), &(*tag).into())
+            .ok()?;
+        Some(clear.into())
+    }
+
+    fn aes(&self, subject: Subject) -> Aes256Gcm {
+        let key: [u8; 32] = blake3::keyed_hash(&self.0, &encoding::to_bytes(&subject)).into();
+        Aes256Gcm::new(&key.into())
+    }
+}

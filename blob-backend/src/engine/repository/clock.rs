@@ -1,0 +1,138 @@
+//! The time by which things expire. It follows the catalog's clock, but stands still for a day after that
+//! has jumped, so that a wrong clock can be put right before it purges anything.
+
+use std::time::{Duration, Instant};
+
+use blobferry_dsi::{ErrorKind, Result};
+use borsh::{BorshDeserialize, BorshSerialize};
+use parking_lot::Mutex;
+
+use crate::{
+    catalog::{Durability, Space, Table, Txn},
+    encoding::Timestamp,
+    engine::Core,
+};
+
+const SAVED: Table<String, Reading> = Table::new(Space::Journal);
+const KEY: &str = "clock";
+
+/// The catalog's clock has jumped if it is this far from where the time gone by should have put it.
+const JUMP: Duration = Duration::from_secs(60);
+/// Time for an operator to notice a wrong clock. While no server runs, a step of this length is a jump too:
+/// it cannot be told from a long stop.
+const PAUSE: Duration = Duration::from_hours(24);
+/// How often a running server saves a reading.
+pub(crate) const SAVE_INTERVAL: Duration = Duration::from_hours(1);
+
+/// What the catalog's clock showed when this server last read it, and the instant of that.
+pub(crate) struct LastReading(Mutex<(Timestamp, Instant)>);
+
+impl LastReading {
+    pub(crate) fn new(now: Timestamp) -> Self {
+        Self(Mutex::new((now, Instant::now())))
+    }
+}
+
+/// Kept in the catalog, so that a pause holds on all servers and across restarts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+struct Reading {
+    time: Timestamp,
+    pause: Option<Pause>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+struct Pause {
+    stands_at: Timestamp,
+    until: Timestamp,
+}
+
+impl Reading {
+    /// The reading that follows this one, if the clock shows `now` where it should show `expected`.
+    fn next(self, now: Timestamp, expected: Timestamp) -> Self {
+        let is_long_stop = self.pause.is_none() && now.since(self.time) >= PAUSE;
+        let jumped_from = if now.since(expected).max(expected.since(now)) >= JUMP {
+            Some(expected)
+        } else {
+            (is_long_stop || self.time.since(now) >= JUMP).then_some(self.time)
+        };
+        let pause = match jumped_from {
+            Some(from) => Some(Pause {
+                stands_at: self.pause.map_or(from, |earlier| earlier.stands_at).min(now),
+                until: now.plus(PAUSE),
+            }),
+            None => self.pause.filter(|pause| now < pause.until),
+        };
+        if pause == self.pause && now.since(self.time) < SAVE_INTERVAL {
+            self
+        } else {
+            Self { time: now, pause }
+        }
+    }
+}
+
+impl Core {
+    /// The time by which things expire. Blocks.
+    pub(crate) fn expiry_time(&self) -> Result<Timestamp> {
+        let mut last = self.last_clock_reading.0.lock();
+        let saved = match self.catalog.read_blocking(|view| SAVED.get(view, &KEY.to_owned())) {
+            Err(error) if error.kind() == ErrorKind::Damaged => None,
+            saved => saved?,
+        };
+        let (now, instant) = (self.catalog.now()?, Instant::now());
+        let first = Reading { time: now, pause: None };
+        let reading = saved.unwrap_or(first).next(now, last.0.plus(instant - last.1));
+        let time = reading.pause.map_or(now, |pause| pause.stands_at.min(now));
+        if saved != Some(reading) {
+            if let Some(Pause { stands_at, until }) = reading.pause {
+                tracing::warn!(
+                    from = %saved.map_or(stands_at, |saved| saved.time), to = %now, %until,
+                    "the clock has jumped, or no server has run for a day; expiry is paused"
+                );
+            }
+            let save = move |txn: &mut Txn| {
+                SAVED.put(txn, &KEY.to_owned(), &reading);
+                Ok(())
+            };
+            // A full catalog must still be able to expire. A jump that is not saved is found again.
+            if self.catalog.write(Durability::Synced, save).wait().is_err() {
+                return Ok(time);
+            }
+        }
+        *last = (now, instant);
+        Ok(time)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Takes pairs of the hour shown and the hour expected, and gives the hour at which expiry stands after each.
+    fn stands_at<const N: usize>(steps: [(u32, u32); N]) -> [Option<u64>; N] {
+        let start = Timestamp::local_now();
+        let at = |hours: u32| start.plus(Duration::from_hours(hours.into()));
+        let mut reading = Reading { time: start, pause: None };
+        steps.map(|(shown, expected)| {
+            reading = reading.next(at(shown), at(expected));
+            reading.pause.map(|pause| pause.stands_at.since(start).as_secs() / 3600)
+        })
+    }
+
+    #[test]
+    fn a_jump_of_the_clock_pauses_expiry_for_a_day() {
+        assert_eq!(
+            stands_at([(1, 1), (1002, 2), (1025, 1025), (1026, 1026)]),
+            [None, Some(2), Some(2), None]
+        );
+    }
+
+    #[test]
+    fn a_long_stop_pauses_expiry_once() {
+        assert_eq!(stands_at([(23, 23), (200, 200), (400, 400)]), [None, Some(23), None]);
+    }
+
+    #[test]
+    fn a_pause_ends_a_day_after_the_clock_is_put_right() {
+        assert_eq!(stands_at([(9000, 9000), (2, 2), (25, 25), (26, 26)]), [Some(0), Some(0), Some(0), None]);
+    }
+}
