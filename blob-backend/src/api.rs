@@ -13,7 +13,7 @@ use futures::stream::BoxStream;
 
 use crate::{
     backend::{BlobBackend, FileReader},
-    catalog::{Durability, Txn, View},
+    catalog::{Durability, Txn, View, read_rolling},
     config::Config,
     engine::{
         Core,
@@ -248,7 +248,7 @@ impl Engine {
 
     /// The space of the whole store.
     pub async fn usage(&self) -> Result<StoreUsage> {
-        self.core().catalog.read_rolling(queries::store_usage).await
+        read_rolling(&self.core().catalog, queries::store_usage).await
     }
 
     /// See [`blobferry_dsi::Upkeep::backup`] and [`BlobBackend::restore`].

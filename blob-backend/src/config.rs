@@ -2,7 +2,7 @@ use std::{fmt, num::NonZeroU8, path::PathBuf, time::Duration};
 
 use blobferry_chunker::ChunkSize;
 
-use crate::engine::repository::MasterKey;
+use crate::master_key::MasterKey;
 
 /// The settings of a store.
 #[derive(Clone)]

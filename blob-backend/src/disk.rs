@@ -15,7 +15,7 @@ use rustix::{
     fs::{FallocateFlags, OFlags},
 };
 
-use crate::random;
+use crate::random::random;
 
 /// Direct I/O needs memory, offsets and lengths at multiples of this.
 pub(crate) const ALIGNMENT: usize = 4096;

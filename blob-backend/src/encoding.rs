@@ -4,8 +4,6 @@ use std::time::{Duration, SystemTime};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use crate::catalog::Key;
-
 pub(crate) fn to_bytes(value: &impl BorshSerialize) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(96);
     value.serialize(&mut bytes).expect("a Vec takes every write, and no record has 2^32 items");
@@ -14,7 +12,7 @@ pub(crate) fn to_bytes(value: &impl BorshSerialize) -> Vec<u8> {
 
 /// Microseconds since 1970.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
-pub(crate) struct Timestamp(i64);
+pub(crate) struct Timestamp(pub(crate) i64);
 
 impl Timestamp {
     /// By this machine's clock. What the catalog stores or compares is by [`View::now`](crate::catalog::View::now).
@@ -36,17 +34,6 @@ impl Timestamp {
 impl std::fmt::Display for Timestamp {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{:.0}", jiff::Timestamp::from_microsecond(self.0).unwrap_or_default())
-    }
-}
-
-/// Sorts by time.
-impl Key for Timestamp {
-    fn write(&self, out: &mut Vec<u8>) {
-        (self.0.cast_unsigned() ^ (1 << 63)).write(out);
-    }
-
-    fn read(input: &mut &[u8]) -> Option<Self> {
-        u64::read(input).map(|bits| Self((bits ^ (1 << 63)).cast_signed()))
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 use blobferry_dsi::Result;
 use tokio::runtime::{Builder, Handle, Runtime};
 
-use crate::disk_error;
+use crate::errors::disk_error;
 
 /// The runtime that drives their connections. It is apart from the caller's, so that a store
 /// keeps its heartbeat and can close whatever state that one is in.

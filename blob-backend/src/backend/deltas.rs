@@ -11,7 +11,7 @@ use bytes::Bytes;
 
 use super::{
     files::{FileReader, FileUpload},
-    storage::UserStorage,
+    user_storage::UserStorage,
 };
 use crate::namespace::{Namespace, name_of};
 

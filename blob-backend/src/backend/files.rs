@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use blobferry_dsi::{ByteRanges, ErrorKind, Metadata, Reader, Result, StorePath, Unfinished, UploadOptions};
 use bytes::Bytes;
 
-use super::storage::UserStorage;
+use super::user_storage::UserStorage;
 use crate::{
     catalog::{Durability, View},
     engine::{read::Snapshot, upload::Upload},

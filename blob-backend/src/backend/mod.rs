@@ -1,117 +1,15 @@
 //! The storage interface over the namespace and the engine.
 
 mod accounts;
+mod blob_backend;
 mod deltas;
 mod files;
+mod maintenance;
 mod storage;
 mod stripes;
 mod upkeep;
+mod user_storage;
 mod versioned;
 
-use std::{io::Read, sync::Arc};
-
-use async_trait::async_trait;
-use blobferry_dsi::{Accounts, Backend, Result, Storage, User, layout};
-use tokio_util::task::AbortOnDropHandle;
-
-use self::upkeep::Maintenance;
-use crate::{
-    catalog::Durability,
-    config::Config,
-    engine::{
-        Core,
-        lifecycle::{migration, recovery},
-    },
-    namespace::{Namespace, place},
-    recover::{RecoverOptions, Recovered},
-};
-
+pub use blob_backend::BlobBackend;
 pub(crate) use files::FileReader;
-
-/// The blob store as a backend of the server.
-pub struct BlobBackend {
-    pub(crate) core: Arc<Core>,
-    upkeep: Option<AbortOnDropHandle<()>>,
-}
-
-impl BlobBackend {
-    /// Opens the store, or makes an empty one. Only one process can have an embedded one open.
-    pub async fn open(config: Config) -> Result<Self> {
-        Ok(Self::on(tokio::task::spawn_blocking(move || Core::open(config)).await??))
-    }
-
-    /// Refuses a catalog URL or S3 settings with which `open` would fail. Touches neither the store nor the network.
-    pub async fn check_config(config: Config) -> Result<()> {
-        tokio::task::spawn_blocking(move || Core::check_config(&config)).await?
-    }
-
-    /// Rebuilds the catalog of a store that has none from a backup, and finds the chunks that
-    /// compaction has moved since. Returns how many chunks are gone because the versions that used
-    /// them were deleted after the backup; a scrub names those versions.
-    ///
-    /// `config` must give every provider but the store's own folder, or name it as lost. Accounts, ended
-    /// shares and used version numbers are taken from the providers' journal, if that is newer.
-    pub async fn restore(config: Config, backup: impl Read + Send + 'static) -> Result<u64> {
-        tokio::task::spawn_blocking(move || Core::restore(config, std::io::BufReader::new(backup))).await?
-    }
-
-    /// Rebuilds the catalog of a store that has none from the journal on `config.providers`, or in the
-    /// store's own folder. After an interruption, another call starts again.
-    pub async fn recover(config: Config, options: RecoverOptions) -> Result<Recovered> {
-        tokio::task::spawn_blocking(move || recovery::recover(config, &options, place::name_of)).await?
-    }
-
-    /// Moves the embedded repository in `config.dir`, which no server may have open, onto the
-    /// catalog and the providers of `config`. Every chunk is verified as it is moved, and again by
-    /// the scrub whose report is returned. After an interruption, another call goes on. The old packs
-    /// stay as they are, unless their provider is given again.
-    pub async fn migrate(config: Config) -> Result<blobferry_dsi::ScrubReport> {
-        tokio::task::spawn_blocking(move || migration::migrate(config, place::name_of)).await?
-    }
-
-    pub(crate) fn maintenance(&self) -> Maintenance {
-        Maintenance(self.core.clone())
-    }
-
-    pub(crate) fn on(core: Arc<Core>) -> Self {
-        let upkeep = core
-            .config
-            .collect_interval
-            .map(|interval| tokio::spawn(Maintenance(core.clone()).run_forever(interval)));
-        Self { core, upkeep: upkeep.map(AbortOnDropHandle::new) }
-    }
-}
-
-#[async_trait]
-impl Backend for BlobBackend {
-    async fn login(&self, user: &User) -> Result<Arc<dyn Storage>> {
-        let storage = storage::UserStorage {
-            core: self.core.clone(),
-            namespace: Namespace::new(user.clone(), self.core.config.clone()),
-            home: layout::home(user)?,
-        };
-        let namespace = storage.namespace.clone();
-        if !self.core.catalog.read(move |view| namespace.has_home(view)).await? {
-            let namespace = storage.namespace.clone();
-            self.core.catalog.write(Durability::Synced, move |txn| namespace.make_home(txn)).await?;
-        }
-        Ok(Arc::new(storage))
-    }
-
-    async fn check(&self) -> Result<()> {
-        let core = self.core.clone();
-        tokio::task::spawn_blocking(move || core.check_providers()).await?
-    }
-
-    fn accounts(&self) -> Option<Arc<dyn Accounts>> {
-        Some(Arc::new(accounts::CatalogAccounts(self.core.clone())))
-    }
-
-    async fn shutdown(&self) {
-        self.upkeep.iter().for_each(AbortOnDropHandle::abort);
-        let core = self.core.clone();
-        if let Err(error) = tokio::task::spawn_blocking(move || core.close()).await {
-            tracing::error!(%error, "the store did not close cleanly");
-        }
-    }
-}

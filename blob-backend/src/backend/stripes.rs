@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use blobferry_dsi::{ByteRanges, Metadata, Result, StorePath, Stripe, StripedUpload, Stripes, UploadOptions};
 use bytes::Bytes;
 
-use super::{files::FileUpload, storage::UserStorage};
+use super::{files::FileUpload, user_storage::UserStorage};
 use crate::engine::upload::Upload;
 
 #[async_trait]

@@ -1,9 +1,6 @@
 //! The upkeep of the store: on request, and in the background.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant, SystemTime},
-};
+use std::time::SystemTime;
 
 use async_trait::async_trait;
 use blobferry_dsi::{
@@ -14,72 +11,16 @@ use bytes::Bytes;
 use futures::stream::BoxStream;
 use tokio::task::spawn_blocking;
 
-use super::storage::UserStorage;
-use crate::{
-    engine::{Core, reclaim::Effort},
-    namespace::{place, upkeep},
-};
-
-/// New garbage is collected after this pause, in which more can gather.
-const COLLECT_DELAY: Duration = Duration::from_millis(500);
+use super::{maintenance::COLLECT_DELAY, user_storage::UserStorage};
+use crate::{catalog::read_rolling, engine::reclaim::Effort, namespace::upkeep};
 
 const DRAIN_ROUNDS: usize = 20;
-
-/// The long jobs, with no check of rights.
-pub(crate) struct Maintenance(pub(super) Arc<Core>);
-
-impl Maintenance {
-    pub(crate) async fn collect(self) -> Result<Collected> {
-        self.collect_with(Effort::Thorough, true).await
-    }
-
-    pub(crate) async fn scrub(self) -> Result<ScrubReport> {
-        spawn_blocking(move || self.0.scrub(place::name_of)).await?
-    }
-
-    /// Collects soon after a deletion, and applies expiry and retention once in each `interval`.
-    pub(super) async fn run_forever(self, interval: Duration) {
-        let mut next_expiry = Instant::now();
-        loop {
-            let expire = Instant::now() >= next_expiry;
-            if let Err(error) = self.collect_with(Effort::Routine, expire).await {
-                tracing::warn!(%error, "collection stopped early");
-            }
-            if expire {
-                next_expiry = Instant::now() + interval;
-            }
-            if tokio::time::timeout_at(next_expiry.into(), self.0.garbage.notified()).await.is_ok() {
-                tokio::time::sleep(COLLECT_DELAY).await;
-            }
-        }
-    }
-
-    async fn collect_with(&self, effort: Effort, expire: bool) -> Result<Collected> {
-        let core = self.0.clone();
-        spawn_blocking(move || {
-            let report =
-                core.collect(effort, |report| if expire { upkeep::expire(&core, report) } else { Ok(()) })?;
-            let Collected { versions_expired, files_purged, .. } = report;
-            if versions_expired + files_purged > 0 {
-                tracing::info!(versions_expired, files_purged, "removed what had expired");
-            }
-            upkeep::forget_spent(&core).map(|()| report)
-        })
-        .await?
-    }
-}
-
-impl UserStorage {
-    fn maintenance(&self) -> Result<Maintenance> {
-        self.namespace.require_admin().map(|()| Maintenance(self.core.clone()))
-    }
-}
 
 #[async_trait]
 impl Upkeep for UserStorage {
     async fn usage(&self, path: &StorePath) -> Result<Usage> {
         let (namespace, path) = (self.namespace.clone(), path.clone());
-        self.core.catalog.read_rolling(move |view| namespace.usage(view, &path)).await
+        read_rolling(&self.core.catalog, move |view| namespace.usage(view, &path)).await
     }
 
     async fn quota(&self, user: &str) -> Result<Quota> {

@@ -8,7 +8,7 @@ use blobferry_dsi::{
     WriteMode, layout::Access,
 };
 
-use super::storage::UserStorage;
+use super::user_storage::UserStorage;
 use crate::{
     engine::blobs::{queries, versions},
     namespace::Namespace,

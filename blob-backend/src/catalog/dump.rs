@@ -6,7 +6,7 @@ use blobferry_dsi::{Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
-use super::{Row, table::Space, txn::Changes};
+use super::{space::Space, txn::Changes, view::Row};
 use crate::encoding::{Timestamp, to_bytes};
 
 const MAGIC: [u8; 8] = *b"BFRYDUMP";

@@ -19,14 +19,15 @@ use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable, TableDefi
 use rustix::fs::{Advice, fadvise};
 
 use super::{
-    Durability, Exclusive, Row, Site, Store, View,
     ballast::Ballast,
     key::Key,
     outbox::{self, Batch},
-    table::{Order, Space},
+    space::Space,
+    store::{Durability, Exclusive, Site, Store},
     txn::Changes,
+    view::{Order, Row, View},
 };
-use crate::{closed, disk_error, is_disk_full};
+use crate::errors::{closed, disk_error, is_disk_full};
 
 const REOPEN_WAIT: Duration = Duration::from_secs(10);
 /// Until a sync, redb keeps track of the pages that it wrote, and cannot reuse those they replace.

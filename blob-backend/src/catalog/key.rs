@@ -2,6 +2,8 @@
 
 use blobferry_chunker::ChunkId;
 
+use crate::encoding::Timestamp;
+
 pub(crate) trait Key: Sized {
     fn write(&self, out: &mut Vec<u8>);
 
@@ -85,3 +87,14 @@ macro_rules! newtype_key {
 pub(crate) use newtype_key;
 
 newtype_key!(ChunkId);
+
+/// Sorts by time.
+impl Key for Timestamp {
+    fn write(&self, out: &mut Vec<u8>) {
+        (self.0.cast_unsigned() ^ (1 << 63)).write(out);
+    }
+
+    fn read(input: &mut &[u8]) -> Option<Self> {
+        u64::read(input).map(|bits| Self((bits ^ (1 << 63)).cast_signed()))
+    }
+}

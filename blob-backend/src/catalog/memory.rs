@@ -6,11 +6,12 @@ use blobferry_dsi::Result;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::{
-    Durability, Exclusive, Row, Site, Store, View,
     key::Key,
     outbox::{self, Batch},
-    table::{Order, Space},
+    space::Space,
+    store::{Durability, Exclusive, Site, Store},
     txn::Changes,
+    view::{Order, Row, View},
 };
 
 type Rows = BTreeMap<Vec<u8>, Vec<u8>>;

@@ -7,10 +7,11 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
-    View,
     key::Key,
-    table::{Order, Space, Table},
+    space::Space,
+    table::Table,
     txn::{Changes, Txn},
+    view::{Order, View},
 };
 use crate::encoding::{Timestamp, to_bytes};
 

@@ -8,29 +8,25 @@ use std::{
 use blobferry_dsi::Result;
 
 use super::{
-    Catalog, Row, View,
-    table::{Order, Space},
+    handle::Catalog,
+    space::Space,
+    view::{Order, Row, View},
 };
 use crate::encoding::Timestamp;
 
 const MAX_SNAPSHOT_AGE: Duration = Duration::from_secs(1);
 
-impl Catalog {
-    /// Like [`Self::read`], but a `query` that takes over a second goes on in a new snapshot, so that the
-    /// database can drop old rows. A row that one call has named may be gone at the next.
-    pub(crate) async fn read_rolling<T: Send + 'static>(
-        &self,
-        query: impl FnOnce(&dyn View) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        let catalog = self.clone();
-        tokio::task::spawn_blocking(move || {
-            query(&Rolling {
-                catalog: &catalog,
-                current: RefCell::new((catalog.snapshot()?, Instant::now())),
-            })
-        })
-        .await?
-    }
+/// Like [`Catalog::read`], but a `query` that takes over a second goes on in a new snapshot, so that the
+/// database can drop old rows. A row that one call has named may be gone at the next.
+pub(crate) async fn read_rolling<T: Send + 'static>(
+    catalog: &Catalog,
+    query: impl FnOnce(&dyn View) -> Result<T> + Send + 'static,
+) -> Result<T> {
+    let catalog = catalog.clone();
+    tokio::task::spawn_blocking(move || {
+        query(&Rolling { catalog: &catalog, current: RefCell::new((catalog.snapshot()?, Instant::now())) })
+    })
+    .await?
 }
 
 struct Rolling<'a> {
@@ -81,7 +77,7 @@ mod tests {
         let store = EmbeddedStore::open(folder.path().join("catalog")).unwrap();
         let catalog = Catalog::new(Arc::new(store)).unwrap().direct();
         let writer = catalog.clone();
-        let found = catalog.read_rolling(move |view| {
+        let found = read_rolling(&catalog, move |view| {
             let put = writer.write(Durability::Deferred, |txn| {
                 txn.set(Space::Notes, vec![1], Some(vec![2]));
                 Ok(())

@@ -2,11 +2,7 @@
 
 use blobferry_dsi::Result;
 
-use super::{
-    View,
-    table::{Space, next_batch},
-    txn::Changes,
-};
+use super::{space::Space, table::next_batch, txn::Changes, view::View};
 
 /// A step ends with the page that reaches this.
 const STEP_BYTES: usize = 256 << 10;

@@ -15,10 +15,10 @@ use blobferry_dsi::{Error, ErrorKind, Result};
 use borsh::BorshDeserialize;
 
 use super::{
-    View,
     outbox::{self, Batch},
+    view::View,
 };
-use crate::{disk::if_found, disk_error, encoding::to_bytes};
+use crate::{disk::if_found, encoding::to_bytes, errors::disk_error};
 
 pub(crate) const FILE: &str = "catalog.tail";
 const HEADER: ([u8; 8], u32) = (*b"BFRYTAIL", 1);

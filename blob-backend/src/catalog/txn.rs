@@ -5,8 +5,8 @@ use std::{collections::BTreeMap, ops::Bound};
 use blobferry_dsi::Result;
 
 use super::{
-    Row, View,
-    table::{Order, Space},
+    space::Space,
+    view::{Order, Row, View},
 };
 use crate::encoding::Timestamp;
 

@@ -16,8 +16,14 @@ use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
 use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
 
-use super::{Durability, Exclusive, Store, gate::Gate, outbox::Batch, tail::TailWriter, txn::Txn};
-use crate::{closed, spawn_thread};
+use super::{
+    gate::Gate,
+    outbox::Batch,
+    store::{Durability, Exclusive, Store},
+    tail::TailWriter,
+    txn::Txn,
+};
+use crate::{errors::closed, threads::spawn_thread};
 
 /// The most transactions in one commit.
 const MAX_GROUP: usize = 128;

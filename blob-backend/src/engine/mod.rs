@@ -17,7 +17,7 @@ use std::sync::{Arc, atomic::AtomicBool};
 
 use blobferry_dsi::{Error, ErrorKind, Result};
 use parking_lot::{Mutex, RwLock};
-use tokio::sync::{Notify, Semaphore};
+use tokio::sync::Notify;
 
 use self::{
     journal::Start,
@@ -29,9 +29,9 @@ use self::{
 };
 use crate::{
     catalog::{Catalog, Durability, Pending, Txn},
-    closed,
     config::Config,
     provider::PackId,
+    threads::Pool,
 };
 
 /// The parts that every operation shares.
@@ -130,23 +130,5 @@ impl Core {
                 count => total += count,
             }
         }
-    }
-}
-
-/// Runs blocking work off the async threads, a bounded number at a time, first come first served.
-struct Pool(Arc<Semaphore>);
-
-impl Pool {
-    fn new(workers: usize) -> Self {
-        Self(Arc::new(Semaphore::new(workers)))
-    }
-
-    async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-        let turn = self.0.clone().acquire_owned().await.map_err(|_| closed())?;
-        tokio::task::spawn_blocking(move || {
-            let _turn = turn;
-            work()
-        })
-        .await?
     }
 }

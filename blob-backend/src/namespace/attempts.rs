@@ -12,7 +12,7 @@ use super::{
 use crate::{
     catalog::{Key, Space, Table, Txn, View},
     engine::upload::{UploadId, record},
-    is_failure,
+    errors::is_failure,
 };
 
 pub(super) const ATTEMPTS: Table<(Slot, String), Attempt> = Table::new(Space::Attempts);

@@ -63,7 +63,7 @@ pub(super) struct Entry {
 }
 
 #[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
-pub(super) struct Deleted {
+pub(crate) struct Deleted {
     pub(super) entry: Entry,
     pub(super) time: Timestamp,
 }

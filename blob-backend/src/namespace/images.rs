@@ -17,7 +17,7 @@ use super::{
 use crate::{
     catalog::{Txn, View},
     engine::blobs::{BlobId, Version, content_index, hints, leases, ledger, versions},
-    is_failure,
+    errors::is_failure,
 };
 
 /// `/.pins/BLOB-NUMBER-TIME` is a version as the user has pinned it. The time of its publication tells

@@ -13,7 +13,6 @@ use super::{
     walk::Walk,
 };
 use crate::{
-    add_bytes,
     catalog::{Txn, View},
     engine::{
         Core,
@@ -22,6 +21,7 @@ use crate::{
             versions::{self, BLOBS},
         },
     },
+    reports::add_bytes,
 };
 
 pub(crate) enum Renamed {

@@ -15,7 +15,7 @@ use super::{
 use crate::{
     catalog::View,
     engine::blobs::{BlobId, Version, versions},
-    is_failure,
+    errors::is_failure,
 };
 
 /// What a path names.

@@ -6,10 +6,10 @@ use blobferry_dsi::Result;
 
 use super::entry::{self, Deleted, PLACES, Target};
 use crate::{
-    add_bytes,
     catalog::{Space, Table, Txn, View},
     encoding::Timestamp,
     engine::blobs::{BlobId, versions::BLOBS},
+    reports::add_bytes,
 };
 
 type Key = (String, (Timestamp, BlobId));

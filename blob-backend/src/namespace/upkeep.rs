@@ -24,7 +24,7 @@ use crate::{
             versions::{self, BLOBS, NOTES},
         },
     },
-    list_version,
+    reports::list_version,
 };
 
 /// Lets go of what time and retention rules no longer keep.

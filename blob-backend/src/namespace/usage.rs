@@ -4,9 +4,9 @@ use blobferry_dsi::{Error, ErrorKind, Result, StorePath, Usage, layout};
 
 use super::{Namespace, resolve::Found, walk::Walk};
 use crate::{
-    add_bytes,
     catalog::View,
     engine::blobs::{BlobId, queries, versions::BLOBS},
+    reports::add_bytes,
 };
 
 impl Namespace {

@@ -7,7 +7,7 @@ use blobferry_dsi::Result;
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 
-use super::{PackId, recent::RecentReads};
+use super::{pack_id::PackId, recent::RecentReads};
 use crate::disk::read_exactly;
 
 /// Packs are fetched in aligned blocks of this size.

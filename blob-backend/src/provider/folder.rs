@@ -14,12 +14,17 @@ use parking_lot::Mutex;
 use rustix::io::Errno;
 
 use super::{
-    JOURNAL_FOLDER, JournalFolder, LABEL_FILE, Leftover, MAX_LABEL, MAX_OBJECT, PackId, Priority, Provider,
-    VisitPacks, recent::RecentReads, reserve::Reserve,
+    interface::{
+        JOURNAL_FOLDER, JournalFolder, LABEL_FILE, Leftover, MAX_LABEL, MAX_OBJECT, Priority, Provider,
+        VisitPacks,
+    },
+    pack_id::PackId,
+    recent::RecentReads,
+    reserve::Reserve,
 };
 use crate::{
     disk::{FileSystem, create_dir_durably, if_found, replace_durably},
-    disk_error,
+    errors::disk_error,
 };
 
 /// A read this long goes past the page cache unless it is a repeat: filling the cache takes more

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::PackId;
+use super::pack_id::PackId;
 
 pub(super) struct RecentReads {
     starts: HashSet<(PackId, u32)>,

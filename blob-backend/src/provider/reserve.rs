@@ -8,10 +8,10 @@ use std::{io, path::PathBuf, sync::Arc};
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
-use super::Priority;
+use super::interface::Priority;
 use crate::{
     disk::{self, ALIGNMENT, DiskSpace, FileSystem},
-    is_disk_full,
+    errors::is_disk_full,
 };
 
 /// What uploads leave free, beside the ballast: these bytes, or this fraction of a small disk.

@@ -4,18 +4,33 @@
 //! was committed meanwhile, repeats its reads; only if they give the same does it write. A group
 //! that loses this race runs again under the lock, so it cannot lose twice.
 
-use std::{cell::RefCell, collections::HashMap, sync::atomic::Ordering};
+use std::{
+    cell::RefCell,
+    collections::HashMap,
+    sync::atomic::{AtomicBool, AtomicI64, Ordering},
+};
 
 use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
 use futures::future::try_join_all;
 use tokio_postgres::{Client, error::SqlState, types::Type};
 
 use super::{
-    BEGIN_SNAPSHOT, INSTANCE, PostgresStore, Queries,
+    database::Database,
     failure::{Failure, with_retries},
+    queries::{BEGIN_SNAPSHOT, Queries},
     session::{Query, Session, Statement, table},
+    site::INSTANCE,
 };
-use crate::catalog::{Durability, Exclusive, Row, outbox::Batch, table::Space, txn::Changes};
+use crate::{
+    catalog::{
+        outbox::Batch,
+        space::Space,
+        store::{Durability, Exclusive},
+        txn::Changes,
+        view::Row,
+    },
+    random::random,
+};
 
 /// A server that freezes while it holds the lock loses its connection after these five seconds.
 const LOCK: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL enable_seqscan = off; SET LOCAL jit = off; \
@@ -27,7 +42,8 @@ const END_FROZEN_HOLDER: &str = "SELECT pg_terminate_backend(pid) FROM pg_locks 
     AND objid = 0 AND objsubid = 2 AND wait_event_type = 'Client' AND state_change < now() - interval '5s'";
 
 pub(super) struct Writing<'a> {
-    store: &'a PostgresStore,
+    database: &'a Database,
+    commit_state: &'a CommitState,
     state: RefCell<State>,
     /// The number of commits in the snapshot; `None` if the lock is held instead.
     seen_commits: Option<i64>,
@@ -43,10 +59,10 @@ struct State {
 }
 
 impl<'a> Writing<'a> {
-    pub(super) fn begin(store: &'a PostgresStore) -> Result<Self> {
-        let locks_first = store.lost_last_race.swap(false, Ordering::Relaxed);
+    pub(super) fn begin(database: &'a Database, commit_state: &'a CommitState) -> Result<Self> {
+        let locks_first = commit_state.lost_last_race.swap(false, Ordering::Relaxed);
         let (session, (commits, instance)) = with_retries(|| {
-            let mut session = store.take_writer()?;
+            let mut session = database.take_writer()?;
             let commits = session.run(async |client| {
                 if locks_first { lock(client).await } else { begin(client, BEGIN_SNAPSHOT).await }
             })?;
@@ -54,7 +70,8 @@ impl<'a> Writing<'a> {
         })?;
         let state = State { session, reads: Vec::new(), known: HashMap::new(), failure: None };
         Ok(Self {
-            store,
+            database,
+            commit_state,
             state: state.into(),
             instance,
             seen_commits: Some(commits).filter(|_| !locks_first),
@@ -63,8 +80,8 @@ impl<'a> Writing<'a> {
 }
 
 impl Queries for Writing<'_> {
-    fn store(&self) -> &PostgresStore {
-        self.store
+    fn database(&self) -> &Database {
+        self.database
     }
 
     fn query(&self, query: Query) -> Result<Vec<Row>> {
@@ -99,7 +116,8 @@ impl Exclusive for Writing<'_> {
         batch: Option<&Batch>,
         durability: Durability,
     ) -> Result<()> {
-        let (store, State { mut session, reads, failure, .. }) = (self.store, self.state.into_inner());
+        let (commit_state, State { mut session, reads, failure, .. }) =
+            (self.commit_state, self.state.into_inner());
         let run_again = |failure: Failure| match (failure.is_transient, Error::from(failure)) {
             (true, error) => Error::conflict(Conflict::LostRace, error.to_string()),
             (false, error) => error,
@@ -113,26 +131,40 @@ impl Exclusive for Writing<'_> {
         if let Some(seen) = self.seen_commits
             && !session.run(async |client| still_holds(client, seen, &reads).await).map_err(run_again)?
         {
-            store.lost_last_race.store(true, Ordering::Relaxed);
+            commit_state.lost_last_race.store(true, Ordering::Relaxed);
             return Err(Error::conflict(Conflict::LostRace, "other servers keep changing the same records"));
         }
-        let serial = store.serial.fetch_add(1, Ordering::Relaxed) + 1;
-        let written = session
-            .run(async |client| write(client, changes, batch, durability, (store.client_id, serial)).await);
+        let serial = commit_state.serial.fetch_add(1, Ordering::Relaxed) + 1;
+        let written = session.run(async |client| {
+            write(client, changes, batch, durability, (commit_state.client_id, serial)).await
+        });
         session.in_transaction = false;
         match written {
             Ok(()) => Ok(()),
-            Err(_) if store.has_committed(serial)? => Ok(()),
+            Err(_) if commit_state.has_committed(self.database, serial)? => Ok(()),
             Err(failure) => Err(run_again(failure)),
         }
     }
 }
 
-impl PostgresStore {
+/// What this server remembers from one commit to the next.
+pub(super) struct CommitState {
+    /// With `serial`, it marks each commit, so that one whose answer was lost can be looked up.
+    client_id: i64,
+    serial: AtomicI64,
+    /// If set, the next transaction takes the lock before it reads.
+    lost_last_race: AtomicBool,
+}
+
+impl CommitState {
+    pub(super) fn new() -> Self {
+        Self { client_id: i64::from_le_bytes(random()), serial: 0.into(), lost_last_race: false.into() }
+    }
+
     /// Looks up a commit whose answer was lost. The lock comes free only once that has ended.
-    fn has_committed(&self, serial: i64) -> Result<bool> {
+    fn has_committed(&self, database: &Database, serial: i64) -> Result<bool> {
         let look_up = with_retries(|| {
-            let mut session = self.take_writer()?;
+            let mut session = database.take_writer()?;
             let found = session.run(async |client| {
                 lock(client).await?;
                 let text = format!(

@@ -17,7 +17,7 @@ use super::{
     failure::Failure,
     url::{Endpoint, Settings},
 };
-use crate::random;
+use crate::random::random;
 
 /// For the whole login at one address, unless the URL has `connect_timeout`. The last address holds up
 /// no other, and may be a database that has to wake up first.
@@ -176,13 +176,6 @@ impl Connector {
             Some(advice) => Failure { cause: format!("{}. {advice}", failure.cause), ..failure },
             None => failure,
         }
-    }
-}
-
-impl Endpoint {
-    fn is_address_of(&self, host: &Self) -> bool {
-        (&self.host, self.port) == (&host.host, host.port)
-            && (host.address.is_none() || host.address == self.address)
     }
 }
 

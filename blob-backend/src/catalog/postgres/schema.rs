@@ -4,11 +4,11 @@ use blobferry_dsi::{Error, ErrorKind, Result};
 use tokio_postgres::{Client, error::SqlState, types::Type};
 
 use super::{
-    PostgresStore,
+    database::Database,
     failure::{Failure, with_retries},
     session::{Statement, table},
 };
-use crate::catalog::table::Space;
+use crate::catalog::space::Space;
 
 /// The layout of the tables, as opposed to the format of what is in them.
 const SCHEMA_VERSION: i32 = 2;
@@ -47,38 +47,36 @@ struct Found {
     has_repository: bool,
 }
 
-impl PostgresStore {
-    /// Makes the tables that are missing. A repository of version 1 can be read as it is, and is left
-    /// alone unless `upgrades`.
-    pub(super) fn prepare_schema(&self, upgrades: bool) -> Result<()> {
-        let (mut session, found) = with_retries(|| {
-            let mut session = self.take_writer()?;
-            let found = session.run(look)?;
-            Ok((session, found))
-        })?;
-        if let Some(table) = &found.forbidden {
-            let why = format!(
-                "the catalog's role lacks rights on {table}; have its owner run \
-                 GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA ... TO ..."
-            );
-            return Err(Error::new(ErrorKind::PermissionDenied, why));
-        }
-        let first_steps = match found.version {
-            None => [VERSION_1, TO_VERSION_2].concat(),
-            Some(1) if upgrades || !found.has_repository => TO_VERSION_2.to_owned(),
-            Some(1) => return Ok(()),
-            Some(SCHEMA_VERSION) => String::new(),
-            Some(version) => {
-                let why = format!(
-                    "the catalog has schema version {version}, and this Blobferry reads up to {SCHEMA_VERSION}; upgrade Blobferry"
-                );
-                return Err(Error::new(ErrorKind::Unsupported, why));
-            }
-        };
-        let changed = session.run(async |client| change(client, &first_steps, &found.missing).await);
-        session.in_transaction = false;
-        changed.map_err(|failure| explain_refusal(failure, &found))
+/// Makes the tables that are missing. A repository of version 1 can be read as it is, and is left
+/// alone unless `upgrades`.
+pub(super) fn prepare(database: &Database, upgrades: bool) -> Result<()> {
+    let (mut session, found) = with_retries(|| {
+        let mut session = database.take_writer()?;
+        let found = session.run(look)?;
+        Ok((session, found))
+    })?;
+    if let Some(table) = &found.forbidden {
+        let why = format!(
+            "the catalog's role lacks rights on {table}; have its owner run \
+             GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA ... TO ..."
+        );
+        return Err(Error::new(ErrorKind::PermissionDenied, why));
     }
+    let first_steps = match found.version {
+        None => [VERSION_1, TO_VERSION_2].concat(),
+        Some(1) if upgrades || !found.has_repository => TO_VERSION_2.to_owned(),
+        Some(1) => return Ok(()),
+        Some(SCHEMA_VERSION) => String::new(),
+        Some(version) => {
+            let why = format!(
+                "the catalog has schema version {version}, and this Blobferry reads up to {SCHEMA_VERSION}; upgrade Blobferry"
+            );
+            return Err(Error::new(ErrorKind::Unsupported, why));
+        }
+    };
+    let changed = session.run(async |client| change(client, &first_steps, &found.missing).await);
+    session.in_transaction = false;
+    changed.map_err(|failure| explain_refusal(failure, &found))
 }
 
 /// Begins the transaction.

@@ -13,10 +13,10 @@ use super::{
 };
 use crate::{
     catalog::{
-        Row,
-        table::{Order, Space},
+        space::Space,
+        view::{Order, Row},
     },
-    closed,
+    errors::closed,
 };
 
 const STATEMENT_LIMIT: Duration = Duration::from_secs(120);

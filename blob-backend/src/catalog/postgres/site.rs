@@ -1,11 +1,13 @@
 //! Telling a database from its copies, with as much as the host lets the role see.
 
-use std::time::{Instant, SystemTime};
+use std::time::SystemTime;
 
+use blobferry_dsi::Result;
+use parking_lot::Mutex;
 use tokio_postgres::types::FromSqlOwned;
 
-use super::{INSTANCE, PostgresStore, failure::Failure, session::Session};
-use crate::{catalog::Site, remote};
+use super::{database::Database, failure::Failure, session::Session};
+use crate::{catalog::store::Site, remote};
 
 /// A dump makes the tables in another order than Blobferry does, so their numbers lie otherwise even in
 /// an installation that was set up alike.
@@ -16,26 +18,24 @@ const TIMELINE: &str = "('x' || left(pg_walfile_name(pg_current_wal_lsn()), 8)):
 /// The SQLSTATE codes for no right, no such function, no support, and not in this set-up.
 const REFUSALS: [&str; 4] = ["42501", "42883", "0A000", "55000"];
 
-impl PostgresStore {
-    /// Asks on the connection that writes. What a host may refuse is asked once for each instance, since
-    /// each refusal is a line in its log.
-    pub(super) fn ask_for_site(&self) -> Result<Site, Failure> {
-        let mut session = self.take_writer()?;
-        session.in_transaction = false;
-        let text = format!("SELECT {DATABASE}, {INSTANCE}, clock_timestamp() FROM blobferry");
-        let mut site = session.run(async |client| {
-            let row = client.query_typed_one(&text, &[]).await?;
-            *self.clock.lock() = (row.try_get::<_, SystemTime>(2)?.into(), Instant::now());
-            Ok(Site { database: row.try_get(0)?, system: None, timeline: None, instance: row.try_get(1)? })
-        })?;
-        if let Some(known) = self.last_site.lock().clone().filter(|known| *known == site) {
-            return Ok(known);
-        }
-        site.system = unless_refused(&mut session, SYSTEM, &site)?;
-        site.timeline = unless_refused(&mut session, TIMELINE, &site)?.map(i32::cast_unsigned);
-        *self.last_site.lock() = Some(site.clone());
-        Ok(site)
+/// Asks on the connection that writes. What a host may refuse is asked once for each instance, since
+/// each refusal is a line in its log.
+pub(super) fn ask_for_site(database: &Database, last_site: &Mutex<Option<Site>>) -> Result<Site, Failure> {
+    let mut session = database.take_writer()?;
+    session.in_transaction = false;
+    let text = format!("SELECT {DATABASE}, {INSTANCE}, clock_timestamp() FROM blobferry");
+    let mut site = session.run(async |client| {
+        let row = client.query_typed_one(&text, &[]).await?;
+        database.set_clock(row.try_get::<_, SystemTime>(2)?.into());
+        Ok(Site { database: row.try_get(0)?, system: None, timeline: None, instance: row.try_get(1)? })
+    })?;
+    if let Some(known) = last_site.lock().clone().filter(|known| *known == site) {
+        return Ok(known);
     }
+    site.system = unless_refused(&mut session, SYSTEM, &site)?;
+    site.timeline = unless_refused(&mut session, TIMELINE, &site)?.map(i32::cast_unsigned);
+    *last_site.lock() = Some(site.clone());
+    Ok(site)
 }
 
 /// The value of `expression` on the instance of `site`.
@@ -65,3 +65,7 @@ fn unless_refused<T: FromSqlOwned>(
         answer => Ok(answer.map(|(value, _)| value)),
     }
 }
+
+/// Changes when PostgreSQL restarts or is another, and when the tables are loaded anew. It is read
+/// from the table `blobferry`.
+pub(super) const INSTANCE: &str = "tableoid || ' ' || extract(epoch FROM pg_postmaster_start_time())";

@@ -34,7 +34,7 @@ const DEFAULT_CONNECTIONS: usize = 17;
 /// One writes, and a reader may need a second snapshot.
 const CONNECTION_RANGE: std::ops::RangeInclusive<usize> = 3..=1000;
 
-pub(super) struct Settings {
+pub(crate) struct Settings {
     /// In the order of the URL; never empty.
     pub(super) endpoints: Vec<Endpoint>,
     /// Its hosts are those of `endpoints`.
@@ -232,6 +232,13 @@ fn number<T: FromStr>(own: &Parameters, key: &str) -> Result<Option<T>> {
 /// Never repeats the URL, which may hold a password.
 fn invalid(why: impl std::fmt::Display) -> Error {
     Error::new(ErrorKind::Invalid, format!("the catalog's URL cannot be used: {why}"))
+}
+
+impl Endpoint {
+    pub(super) fn is_address_of(&self, host: &Self) -> bool {
+        (&self.host, self.port) == (&host.host, host.port)
+            && (host.address.is_none() || host.address == self.address)
+    }
 }
 
 #[cfg(test)]

@@ -6,13 +6,13 @@ use blobferry_dsi::{Placement, Result, StoreUsage, VersionInfo};
 
 use super::versions::{self, BLOBS, BlobId, Version};
 use crate::{
-    add_bytes,
     catalog::View,
     engine::{
         Core,
         packs::{chunk_index::CHUNKS, registry::PACKS},
         tree::Forest,
     },
+    reports::add_bytes,
 };
 
 /// A watcher looks at least this often, and at most so often.

@@ -14,7 +14,7 @@ use crate::{
             provider_table::{self, REPLICAS, ROSTER},
         },
     },
-    random,
+    random::random,
 };
 
 impl Core {

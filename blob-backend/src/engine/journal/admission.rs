@@ -13,11 +13,11 @@ use super::{
 };
 use crate::{
     catalog::{Durability, Site, Txn},
-    closed,
     engine::{
         lifecycle::recovery,
         repository::{Counter, settings},
     },
+    errors::closed,
 };
 
 /// Each further try needs another server to have changed the claims meanwhile.

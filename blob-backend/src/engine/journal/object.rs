@@ -7,11 +7,11 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
 use crate::{
-    disk_error,
     encoding::to_bytes,
     engine::repository::{Identity, Subject, settings},
+    errors::disk_error,
     provider::{JournalFolder, MAX_OBJECT},
-    random,
+    random::random,
 };
 
 const MAGIC: [u8; 8] = *b"BFRYJRNL";

@@ -38,7 +38,7 @@ pub(super) struct Claim {
 }
 
 /// The providers' folder of claims at one moment.
-pub(super) struct Claims(Listing);
+pub(crate) struct Claims(Listing);
 
 impl Claims {
     pub(super) fn on(members: &[Arc<Member>]) -> Result<Self> {

@@ -8,7 +8,7 @@ use redb::backends::FileBackend;
 use super::{Journal, live_copy::LiveCopy};
 use crate::{
     catalog::{Changes, Durability, EmbeddedStore, Space, Store, TableCopy, View},
-    disk_error,
+    errors::disk_error,
 };
 
 /// What a copy leaves free for the cache, and for a provider on the same disk.

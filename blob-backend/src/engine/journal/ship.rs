@@ -11,8 +11,8 @@ use super::{
 };
 use crate::{
     catalog::{Batch, Durability, Key, Space, Table, Txn, View, outbox},
-    closed,
     encoding::to_bytes,
+    errors::closed,
 };
 
 const SEALED: Table<String, Sealed> = Table::new(Space::Journal);
@@ -22,7 +22,7 @@ const SEGMENT_BYTES: usize = 4 << 20;
 const SEGMENT_BATCHES: usize = 16_384;
 
 #[derive(BorshSerialize, BorshDeserialize)]
-pub(super) struct Segment {
+pub(crate) struct Segment {
     pub(super) parent: Position,
     pub(super) batches: Vec<(u64, Batch)>,
 }

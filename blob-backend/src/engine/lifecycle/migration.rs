@@ -16,7 +16,6 @@ use crate::{
     catalog::{Catalog, Space, TableCopy, View},
     config::Config,
     disk::{LocalDisk, replace_durably},
-    disk_error,
     engine::{
         Core,
         blobs::BlobId,
@@ -28,6 +27,7 @@ use crate::{
         reclaim::Effort,
         repository::settings::{self, FORMAT_VERSION},
     },
+    errors::disk_error,
 };
 
 const MOVED: &str = "This repository has moved to a shared catalog, and is not used here any more.\n";

@@ -13,15 +13,16 @@ use crate::{
     catalog::{Catalog, Durability, EmbeddedStore, PostgresStore, Store},
     config::Config,
     disk::{FileSystem, LocalDisk, create_dir_durably},
-    disk_error,
     engine::{
-        Core, Pool,
+        Core,
         journal::{Copies, Journal, Start},
         packs::Packer,
         providers::{Given, Providers, provider_table},
         repository::{Identity, LastReading, settings},
         upload::{self, Queue},
     },
+    errors::disk_error,
+    threads::Pool,
 };
 
 /// Reads also wait for the disk, so more of them run than there are cores.

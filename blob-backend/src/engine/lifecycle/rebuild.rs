@@ -14,7 +14,7 @@ use crate::{
         providers::{Given, State},
         repository::settings,
     },
-    random,
+    random::random,
 };
 
 /// The command that is filling the catalog, and a number for its run.

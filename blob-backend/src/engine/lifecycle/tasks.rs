@@ -18,7 +18,7 @@ use crate::{
         journal::Start,
         repository::{Counter, clock},
     },
-    spawn_thread,
+    threads::spawn_thread,
 };
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(5);

@@ -26,14 +26,14 @@ use super::{
 };
 use crate::{
     catalog::{Catalog, Durability},
-    closed,
     engine::{
         providers::Providers,
         repository::{Identity, ServerId},
         tree::ChunkRef,
     },
+    errors::closed,
     provider::{PackId, Priority},
-    spawn_thread,
+    threads::spawn_thread,
 };
 
 /// One pack fills while so many are written. With all in use, the workers wait.

@@ -8,7 +8,7 @@ use std::{
 use blobferry_dsi::{Error, ErrorKind, Result};
 
 use super::{Providers, member::Member};
-use crate::closed;
+use crate::errors::closed;
 
 /// How long a call that need not hear from every provider waits for a slow one.
 const GRACE: Duration = Duration::from_secs(5);

@@ -25,7 +25,7 @@ use super::repository::RepositoryId;
 use crate::{
     config::{Config, PlacementStrategy},
     provider::{Cache, PackId, Priority},
-    random,
+    random::random,
 };
 
 pub(crate) use calls::Wait;

@@ -13,7 +13,6 @@ use tokio::sync::Semaphore;
 
 use crate::{
     catalog::View,
-    closed,
     engine::{
         Core,
         blobs::{Version, leases::LEASES, versions},
@@ -87,7 +86,7 @@ impl Snapshot {
         &self,
         read: impl FnOnce(&Self) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let worker = self.core.fetchers.0.clone().acquire_owned().await.map_err(|_| closed())?;
+        let worker = self.core.fetchers.reserve().await?;
         let snapshot = self.clone();
         // A task, so that the read stays counted if its caller stops waiting.
         let task = tokio::spawn(async move {

@@ -4,62 +4,15 @@
 //! rewrites no pack. Each chunk, pack index and object of the journal is sealed with AES-256-GCM under a key derived
 //! for it alone and a random nonce, so no key meets enough nonces for two to be equal.
 
-use std::{fmt, fs::File, io::Read, os::unix::fs::PermissionsExt, path::Path};
-
 use aes_gcm::{AeadInOut, Aes256Gcm, KeyInit};
 use blobferry_dsi::{Error, ErrorKind, Result};
 use bytes::Bytes;
 
-use crate::{encoding, engine::Core, provider::PackId, random};
+use crate::{encoding, engine::Core, master_key::MasterKey, provider::PackId, random::random};
 
 const NONCE_LEN: usize = 12;
 const TAG_LEN: usize = 16;
 pub(crate) const OVERHEAD: usize = NONCE_LEN + TAG_LEN;
-
-/// The key that opens an encrypted store.
-#[derive(Clone)]
-pub struct MasterKey(Cipher);
-
-impl MasterKey {
-    /// Takes 32 random bytes.
-    pub fn new(bytes: [u8; 32]) -> Self {
-        Self(Cipher(bytes))
-    }
-
-    /// Reads a file of 64 hexadecimal digits, or of exactly 32 bytes, that others cannot read. Blocks.
-    pub fn load(path: &Path) -> Result<Self> {
-        let invalid =
-            |why: &str| Error::new(ErrorKind::Invalid, format!("the key file {} {why}", path.display()));
-        let cannot_read = |error| invalid(&format!("cannot be read: {error}"));
-        let file = File::open(path).map_err(cannot_read)?;
-        if file.metadata().map_err(cannot_read)?.permissions().mode() & 0o007 != 0 {
-            return Err(invalid("is open to other users; run chmod 600 on it"));
-        }
-        let mut bytes = Vec::new();
-        file.take(1024).read_to_end(&mut bytes).map_err(cannot_read)?;
-        let text = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).trim_ascii();
-        // Thirty-two characters of text are half a key, or a password.
-        let key = if text.is_ascii() { hex::decode(text).ok() } else { Some(bytes) };
-        key.and_then(|key| key.try_into().ok())
-            .map(Self::new)
-            .ok_or_else(|| invalid("is not 64 hexadecimal digits; make one with `openssl rand -hex 32`"))
-    }
-
-    pub(super) fn wrap(&self, data_key: &Cipher) -> Vec<u8> {
-        self.0.seal(Subject::DataKey, &data_key.0).into()
-    }
-
-    /// `None` if another key wrapped it.
-    pub(super) fn unwrap(&self, wrapped: &[u8]) -> Option<Cipher> {
-        self.0.open(Subject::DataKey, wrapped)?[..].try_into().ok().map(Cipher)
-    }
-}
-
-impl fmt::Debug for MasterKey {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("MasterKey(..)")
-    }
-}
 
 /// What is sealed. Bytes open only as the subject that they were sealed as.
 #[derive(Clone, Copy, borsh::BorshSerialize)]
@@ -122,5 +75,15 @@ impl Cipher {
     fn aes(&self, subject: Subject) -> Aes256Gcm {
         let key: [u8; 32] = blake3::keyed_hash(&self.0, &encoding::to_bytes(&subject)).into();
         Aes256Gcm::new(&key.into())
+    }
+
+    /// Encrypts this data key under `master`.
+    pub(crate) fn wrap(&self, master: &MasterKey) -> Vec<u8> {
+        Self(master.bytes()).seal(Subject::DataKey, &self.0).into()
+    }
+
+    /// Decrypts a data key. Returns `None` if another master key wrapped it.
+    pub(crate) fn unwrap(master: &MasterKey, wrapped: &[u8]) -> Option<Self> {
+        Self(master.bytes()).open(Subject::DataKey, wrapped)?[..].try_into().ok().map(Self)
     }
 }

@@ -4,6 +4,6 @@ pub(crate) mod cipher;
 pub(crate) mod clock;
 pub(crate) mod settings;
 
-pub(crate) use cipher::{Cipher, MasterKey, Subject};
+pub(crate) use cipher::{Cipher, Subject};
 pub(crate) use clock::LastReading;
 pub(crate) use settings::{Counter, Identity, RepositoryId, ServerId};

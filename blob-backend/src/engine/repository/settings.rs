@@ -8,7 +8,7 @@ use crate::{
     catalog::{Catalog, Changes, Durability, Key, Space, Table, Txn, View, tail},
     config::Config,
     engine::{journal, lifecycle::rebuild, providers::Given},
-    random,
+    random::random,
 };
 
 /// The version of everything in the catalog. Version 1 has the same records, and no journal.
@@ -147,7 +147,7 @@ pub(crate) fn create_if_new(config: &Config, catalog: &Catalog, given: &[Given])
     if catalog.read_blocking(format)?.is_some() {
         return catalog.read_blocking(rebuild::check_finished);
     }
-    let wrapped = config.key.as_ref().map(|key| key.wrap(&Cipher::random()));
+    let wrapped = config.key.as_ref().map(|key| Cipher::random().wrap(key));
     let (has_labels, has_providers) = (given.iter().any(|given| given.label.is_some()), !given.is_empty());
     let tail = Some(config.dir.join(tail::FILE)).filter(|tail| !catalog.is_shared() && tail.exists());
     let create = catalog.write(Durability::Synced, move |txn| {
@@ -196,7 +196,7 @@ pub(crate) fn unlock(config: &Config, wrapped: &[Vec<u8>]) -> Result<Option<Ciph
         (None, _) => Err(key_is_missing()),
         (Some(key), _) => std::iter::once(key)
             .chain(&config.previous_key)
-            .find_map(|key| wrapped.iter().find_map(|wrapped| key.unwrap(wrapped)))
+            .find_map(|key| wrapped.iter().find_map(|wrapped| Cipher::unwrap(key, wrapped)))
             .map(Some)
             .ok_or_else(|| refuse("wrong key: the store is encrypted with another")),
     }
@@ -205,9 +205,9 @@ pub(crate) fn unlock(config: &Config, wrapped: &[Vec<u8>]) -> Result<Option<Ciph
 /// Has the catalog keep `cipher` under the master key of `config`.
 pub(crate) fn wrap_with_current_key(txn: &mut Txn, config: &Config, cipher: Option<&Cipher>) -> Result<()> {
     if let Some((key, cipher)) = config.key.as_ref().zip(cipher)
-        && wrapped_key(txn)?.is_none_or(|wrapped| key.unwrap(&wrapped).is_none())
+        && wrapped_key(txn)?.is_none_or(|wrapped| Cipher::unwrap(key, &wrapped).is_none())
     {
-        set_wrapped_key(txn, &key.wrap(cipher));
+        set_wrapped_key(txn, &cipher.wrap(key));
     }
     Ok(())
 }

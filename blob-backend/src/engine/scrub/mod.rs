@@ -23,8 +23,8 @@ use super::{
 };
 use crate::{
     catalog::{Durability, View},
-    list_version,
     provider::PackId,
+    reports::list_version,
 };
 
 /// What cannot be read.

@@ -31,7 +31,8 @@ use super::{
 };
 use crate::{
     catalog::{Durability, Txn, View},
-    encoding, random,
+    encoding,
+    random::random,
 };
 
 pub(crate) use adler::Recent;

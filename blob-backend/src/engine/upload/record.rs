@@ -14,7 +14,7 @@ use crate::{
         packs::chunk_index,
         tree::{Extent, Forest, Tree, refs},
     },
-    random,
+    random::random,
 };
 
 pub(crate) const UPLOADS: Table<UploadId, UploadRecord> = Table::new(Space::Uploads);

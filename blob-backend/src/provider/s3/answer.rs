@@ -2,7 +2,7 @@
 
 use blobferry_dsi::{Error, ErrorKind};
 
-use crate::{provider::ARCHIVED, remote::explain};
+use crate::{provider::interface::ARCHIVED, remote::explain};
 
 /// The text of the first XML element of this name.
 pub(super) fn field<'a>(text: &'a str, name: &str) -> Option<&'a str> {

@@ -12,7 +12,7 @@ use reqwest::{
 };
 
 use super::{profile::read_text, settings::Settings, transport::Transport};
-use crate::{random, remote::explain};
+use crate::{random::random, remote::explain};
 
 const CONNECT_TIME: Duration = Duration::from_secs(5);
 const FIRST_STALL: Duration = Duration::from_secs(15);

@@ -17,7 +17,7 @@ use super::{
     answer::{failed, field, without_body},
     transport::Transport,
 };
-use crate::provider::{Fate, Leftover};
+use crate::provider::interface::{Fate, Leftover};
 
 /// What a signature wants escaped in a query, and in a path.
 const QUERY: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -38,7 +38,7 @@ pub(super) struct Deleter {
 /// The first page of a listing of versions; those of one key come newest first.
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
-struct Versions {
+pub(crate) struct Versions {
     #[serde(default)]
     version: Vec<Version>,
     #[serde(default)]

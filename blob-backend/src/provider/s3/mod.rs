@@ -22,8 +22,11 @@ use self::{
     settings::Settings,
 };
 use super::{
-    ARCHIVED, Fate, JOURNAL_FOLDER, JournalFolder, LABEL_FILE, Leftover, MAX_LABEL, MAX_OBJECT, PackId,
-    Priority, Provider, VisitPacks,
+    interface::{
+        ARCHIVED, Fate, JOURNAL_FOLDER, JournalFolder, LABEL_FILE, Leftover, MAX_LABEL, MAX_OBJECT, Priority,
+        Provider, VisitPacks,
+    },
+    pack_id::PackId,
 };
 use crate::{
     config::Config,

@@ -14,7 +14,7 @@ use object_store::client::{HttpError, HttpErrorKind, HttpRequest, HttpResponse, 
 use tokio::{sync::Notify, time::timeout};
 
 use super::answer::{field, is_full};
-use crate::{provider::MAX_OBJECT, random, remote::explain};
+use crate::{provider::interface::MAX_OBJECT, random::random, remote::explain};
 
 /// The tries of one request that may end in silence. Each waits twice as long as the one before, so that a store
 /// which is only slow to answer gets its time.

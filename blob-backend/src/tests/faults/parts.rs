@@ -8,7 +8,7 @@ use super::{
     disk::File,
     machine::{Machine, Point},
 };
-use crate::catalog::{EmbeddedStore, Exclusive, Order, Row, Site, Space, Store, View};
+use crate::catalog::{EmbeddedStore, Order, Site, Space, Store, View, store::Exclusive, view::Row};
 
 pub(super) fn store(machine: &Machine) -> Result<Arc<dyn Store>> {
     let host = machine.clone();

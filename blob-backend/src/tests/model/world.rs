@@ -11,8 +11,9 @@ use super::Site;
 use crate::{
     BlobBackend, Config, RecoverOptions, Recovered,
     catalog::{
-        self, Store,
+        Store,
         memory::{Address, Database, MemoryStore},
+        store,
     },
     engine::{Core, lifecycle::recovery, providers::Given},
     tests::faults::{Files, Machine, Mount},
@@ -106,8 +107,9 @@ impl World {
 
     fn connect(&self, server: &Server, config: &Config) -> (Arc<dyn Store>, Vec<Given>) {
         let machine = server.to_database.clone();
-        let check =
-            Box::new(move || machine.check_power().map_err(|error| crate::disk_error("no catalog", &error)));
+        let check = Box::new(move || {
+            machine.check_power().map_err(|error| crate::errors::disk_error("no catalog", &error))
+        });
         let give = |(name, files): &Disk| {
             Mount { machine: server.to_providers.clone(), files: files.clone() }.given(name, config).unwrap()
         };
@@ -132,9 +134,9 @@ impl Site for World {
 }
 
 /// That of a database which is no copy of another.
-pub(super) fn new_site(is_shared: bool) -> catalog::Site {
+pub(super) fn new_site(is_shared: bool) -> store::Site {
     let database = if is_shared { new_name() } else { "embedded".to_owned() };
-    catalog::Site { database, system: None, timeline: Some(0), instance: new_name() }
+    store::Site { database, system: None, timeline: Some(0), instance: new_name() }
 }
 
 pub(super) fn new_name() -> String {

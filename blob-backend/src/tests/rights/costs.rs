@@ -15,7 +15,8 @@ use super::{mkdir, share};
 use crate::{
     BlobBackend,
     catalog::{
-        Batch, Changes, Durability, EmbeddedStore, Exclusive, Order, Row, Site, Space, Store, Txn, View,
+        Batch, Changes, Durability, EmbeddedStore, Order, Site, Space, Store, Txn, View, store::Exclusive,
+        view::Row,
     },
     engine::{Core, providers::Given},
     namespace::{Namespace, Renamed},

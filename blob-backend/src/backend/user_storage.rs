@@ -1,0 +1,93 @@
+//! One user's handle on the store, and the ways in which its operations run: in one snapshot, in one
+//! transaction, or in many steps.
+
+use std::sync::Arc;
+
+use blobferry_dsi::{Error, Listing, Result, StorePath};
+use futures::{StreamExt, TryStreamExt, stream};
+
+use super::maintenance::Maintenance;
+use crate::{
+    catalog::{Durability, Txn, View},
+    engine::Core,
+    namespace::{Cursor, Namespace, Unsettled, settling},
+};
+
+pub(super) struct UserStorage {
+    pub(super) core: Arc<Core>,
+    pub(super) namespace: Namespace,
+    pub(super) home: StorePath,
+}
+
+impl UserStorage {
+    /// See [`Namespace::for_one_change`].
+    pub(super) fn for_one_change(&self) -> Self {
+        Self { core: self.core.clone(), namespace: self.namespace.for_one_change(), home: self.home.clone() }
+    }
+
+    pub(super) async fn query<T: Send + 'static>(
+        &self,
+        path: &StorePath,
+        query: impl FnOnce(&Namespace, &dyn View, &StorePath) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (namespace, path) = (self.namespace.clone(), path.clone());
+        self.core.catalog.read(move |view| query(&namespace, view, &path)).await
+    }
+
+    /// Like `change`, for one that takes room and can be refused for lack of it.
+    pub(super) async fn add<T: Send + 'static>(
+        &self,
+        path: &StorePath,
+        change: impl Fn(&Namespace, &mut Txn, &StorePath) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let core = self.core.clone();
+        self.change(path, move |namespace, txn, path| {
+            core.check_room().and_then(|()| change(namespace, txn, path))
+        })
+        .await
+    }
+
+    pub(super) async fn change<T: Send + 'static>(
+        &self,
+        path: &StorePath,
+        change: impl Fn(&Namespace, &mut Txn, &StorePath) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let overdraft = self.namespace.for_one_change();
+        let (namespace, path) = (overdraft.clone(), path.clone());
+        let change = move |txn: &mut Txn| change(&namespace, txn, &path);
+        self.core.write_with_overdraft(Some(&overdraft), Durability::Synced, change).await
+    }
+
+    /// Runs work of many steps, which goes on if the caller stops waiting.
+    pub(super) async fn in_steps<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Core) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let core = self.core.clone();
+        tokio::task::spawn_blocking(move || work(&core)).await?
+    }
+
+    /// The rest of a listing, read in snapshots of up to `page_len` entries.
+    pub(super) fn entries_from(&self, first: Cursor, page_len: usize) -> Listing {
+        let (core, namespace) = (self.core.clone(), self.namespace.clone());
+        let pages = stream::try_unfold(Some(first), move |cursor| {
+            let (core, namespace) = (core.clone(), namespace.clone());
+            async move {
+                let Some(cursor) = cursor else { return Ok::<_, Error>(None) };
+                let (entries, next) =
+                    core.catalog.read(move |view| namespace.next_page(view, cursor, page_len)).await?;
+                Ok(Some((stream::iter(entries).map(Ok), next)))
+            }
+        });
+        pages.try_flatten().boxed()
+    }
+
+    pub(super) async fn settle(&self, unsettled: Option<Unsettled>) -> Result<()> {
+        let Some(folder) = unsettled else { return Ok(()) };
+        self.in_steps(move |core| settling::finish(core, folder)).await
+    }
+
+    pub(super) fn maintenance(&self) -> Result<Maintenance> {
+        self.namespace.require_admin().map(|()| Maintenance(self.core.clone()))
+    }
+}

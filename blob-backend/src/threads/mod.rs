@@ -1,0 +1,7 @@
+//! The threads of a store: worker pools for requests, and periodic background tasks.
+
+mod pool;
+mod spawn;
+
+pub(crate) use pool::Pool;
+pub(crate) use spawn::spawn_thread;
