@@ -1,7 +1,7 @@
 //! The engine: blobs and their versions. It knows no paths and no users' rights.
 
 pub(crate) mod blobs;
-pub(crate) mod cluster;
+mod cluster;
 mod journal;
 pub(crate) mod lifecycle;
 mod packs;
@@ -20,10 +20,11 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
 
 use self::{
-    journal::Start,
+    journal::{Start, parts},
     packs::{Packer, Places},
+    providers::manager,
     reclaim::Standard,
-    repository::{clock, settings},
+    repository::{clock, identity},
     tree::pins,
     upload::{Queue, Recent},
 };
@@ -38,10 +39,10 @@ use crate::{
 pub(crate) struct Core {
     pub(crate) config: Arc<Config>,
     pub(crate) catalog: Catalog,
-    pub(crate) providers: Arc<providers::Providers>,
-    pub(crate) journal: journal::Journal,
+    pub(crate) providers: Arc<manager::Providers>,
+    pub(crate) journal: parts::Journal,
     last_clock_reading: clock::LastReading,
-    identity: settings::Identity,
+    identity: identity::Identity,
     packer: Packer,
     queue: Queue,
     active_uploads: upload::Active,
@@ -91,7 +92,7 @@ impl Core {
                 "the catalog's disk is full; purge files, or make room on it",
             ));
         }
-        self.journal.check_backlog()
+        self.journal.shipper.check_backlog()
     }
 
     /// Awaits `change`, and then until all commits are on the providers. A change of rights is answered
@@ -100,9 +101,10 @@ impl Core {
         self: &Arc<Self>,
         change: impl Future<Output = Result<T>>,
     ) -> Result<T> {
-        let (core, instance) = (self.clone(), self.journal.instance());
+        let (core, instance) = (self.clone(), self.journal.ownership.instance());
         let outcome = change.await?;
-        let shipped = tokio::task::spawn_blocking(move || core.journal.ship_as_owner(instance)).await?;
+        let shipped =
+            tokio::task::spawn_blocking(move || core.journal.ownership.ship_as_owner(instance)).await?;
         shipped.map(|_| outcome).map_err(|error| {
             error.with_message(format!("the change is not in the journal yet, and may be lost: {error}"))
         })

@@ -18,7 +18,7 @@ use super::{
 use crate::{
     catalog::{Space, Table, Txn, View},
     encoding::Timestamp,
-    engine::{blobs::Version, cluster::provider_admin},
+    engine::{blobs::Version, providers::provider_table},
 };
 
 pub(super) const POLICIES: Table<Target, Rules> = Table::new(Space::Policies);
@@ -93,7 +93,7 @@ impl Namespace {
             rules => POLICIES.put(txn, &target, &rules),
         }
         if let Some(replicas) = policy.replicas {
-            provider_admin::check_room_for(txn, replicas.get())?;
+            provider_table::check_room_for(txn, replicas.get())?;
         }
         settling::begin(txn, target, false)
     }

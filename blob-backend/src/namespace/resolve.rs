@@ -34,7 +34,7 @@ pub(super) enum Found {
 
 /// Whether a path may lead through folders that were removed.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Folders {
+pub(crate) enum Folders {
     Present,
     AlsoRemoved,
 }

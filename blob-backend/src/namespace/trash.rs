@@ -20,7 +20,7 @@ const TRASH: Table<Key, ()> = Table::new(Space::Trash);
 pub(super) const PAGE: usize = 1024;
 
 /// A deleted file, and what it is charged.
-pub(super) struct Item {
+pub(crate) struct Item {
     key: Key,
     pub(super) charged: u64,
 }

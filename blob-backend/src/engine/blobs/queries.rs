@@ -10,7 +10,7 @@ use crate::{
     engine::{
         Core,
         packs::{chunk_index::CHUNKS, registry::PACKS},
-        tree::Forest,
+        tree::{Forest, compare},
     },
     reports::add_bytes,
 };
@@ -28,7 +28,8 @@ pub(crate) fn diff(
     limit: usize,
 ) -> Result<Vec<Range<u64>>> {
     let (shorter, longer) = (a.record.size.min(b.record.size), a.record.size.max(b.record.size));
-    let mut ranges = Forest::new(view).differences(a.record.tree, b.record.tree, start..shorter, limit)?;
+    let mut ranges =
+        compare::differences(&mut Forest::new(view), a.record.tree, b.record.tree, start..shorter, limit)?;
     ranges.extend(Some(start.max(shorter)..longer).filter(|tail| !tail.is_empty()));
     Ok(ranges.into_iter().take(limit).collect())
 }

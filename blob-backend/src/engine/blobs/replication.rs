@@ -11,7 +11,7 @@ use crate::{
     engine::{
         Core,
         packs::{chunk_index::CHUNKS, registry},
-        tree::{Forest, Tree},
+        tree::{Forest, Tree, compare},
     },
 };
 
@@ -63,7 +63,7 @@ impl Core {
             versions::get(view, blob, done)?.map_or(Tree::EMPTY, |before| before.record.tree),
         );
         let (mut forest, mut start) = (Forest::new(view), 0);
-        while let changed = forest.differences(tree, before, start..version.record.size, 4096)?
+        while let changed = compare::differences(&mut forest, tree, before, start..version.record.size, 4096)?
             && let Some(last) = changed.last()
         {
             start = last.end;

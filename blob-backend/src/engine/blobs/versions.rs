@@ -11,7 +11,7 @@ use crate::{
     encoding::Timestamp,
     engine::{
         repository::Counter,
-        tree::{Draft, Forest, Tree, refs},
+        tree::{Draft, Forest, Tree, compare, edit, refs},
     },
 };
 
@@ -207,7 +207,7 @@ pub(crate) fn publish(
     let tree = if content.is_whole_tree && mode == WriteMode::Replace {
         content.tree
     } else {
-        forest.splice(base_tree, at, content.tree, content.range.clone())?
+        edit::splice(&mut forest, base_tree, at, content.tree, content.range.clone())?
     };
     let draft = forest.into_draft();
     refs::retain(txn, tree, &draft)?;
@@ -281,7 +281,7 @@ pub(super) fn store_with_charge(
     let key = (version.blob, version.number);
     let before =
         VERSIONS.last(txn, &version.blob, Some(&key))?.map_or(Tree::EMPTY, |(_, before)| before.tree);
-    let weight = match Forest::new(txn).weight_beyond(version.record.tree, before) {
+    let weight = match compare::weight_beyond(&mut Forest::new(txn), version.record.tree, before) {
         // A damaged neighbour must not stop the upload or the deletion that replaces it.
         Err(error) if error.kind() == ErrorKind::Damaged => version.record.tree.weight(),
         weight => weight?,

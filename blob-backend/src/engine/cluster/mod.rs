@@ -2,6 +2,6 @@
 //! providers join or leave.
 
 pub(crate) mod peers;
-pub(crate) mod provider_admin;
+mod provider_admin;
 
 pub(crate) use peers::Peers;

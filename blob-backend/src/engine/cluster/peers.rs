@@ -19,7 +19,7 @@ use crate::{
         Core,
         packs::{PackRecord, PacksInUse},
         providers::ProviderId,
-        repository::{Counter, ServerId, settings::epoch_of},
+        repository::{Counter, ServerId, counters::epoch_of, identity::server_name},
         tree::NodeId,
         upload::Claim,
     },
@@ -260,11 +260,6 @@ fn servers(view: &dyn View) -> Result<Vec<(ServerId, Heartbeat)>> {
 
 fn live_servers(view: &dyn View, timeout: Duration) -> Result<Vec<(ServerId, Heartbeat)>> {
     Ok(servers(view)?.into_iter().filter(|(_, peer)| view.now().since(peer.time) < timeout).collect())
-}
-
-/// This process, in words for an operator.
-pub(crate) fn server_name() -> String {
-    format!("{} (process {})", rustix::system::uname().nodename().to_string_lossy(), std::process::id())
 }
 
 pub(crate) fn forget_dead(txn: &mut Txn, own: ServerId, timeout: Duration) -> Result<()> {

@@ -5,13 +5,13 @@ use std::{collections::BTreeMap, sync::Arc};
 use blobferry_dsi::{Conflict, Error, ErrorKind, ProviderInfo, ProviderState, Result};
 
 use crate::{
-    catalog::{Durability, Txn, View},
+    catalog::{Durability, Txn},
     engine::{
         Core,
         packs::registry::PACKS,
         providers::{
-            Given, Member, ProviderId, ProviderRecord, State, Wait,
-            provider_table::{self, REPLICAS, ROSTER},
+            Given, Member, ProviderId, ProviderRecord, State, Wait, label, location,
+            provider_table::{self, REPLICAS, ROSTER, check_room_for},
         },
     },
     random::random,
@@ -29,7 +29,7 @@ impl Core {
         let mut why = self.out_of_reach(member, "this server", &error.to_string()).to_string();
         if member.provider().and_then(|provider| provider.label()).is_ok() {
             why += ". If its packs are there and only its file `repository` is lost or damaged, write this line into that: ";
-            why += provider_table::label(self.identity.repository, member.id).trim_end();
+            why += label::label(self.identity.repository, member.id).trim_end();
         }
         Err(Error::conflict(Conflict::Precondition, why))
     }
@@ -91,7 +91,10 @@ impl Core {
         member.probe()?;
         self.activate(&member)?;
         self.refresh_providers()?;
-        self.journal.make_whole().unwrap_or_else(|error| tracing::warn!(%error, "the journal is behind"));
+        self.journal
+            .maintenance
+            .make_whole()
+            .unwrap_or_else(|error| tracing::warn!(%error, "the journal is behind"));
         Ok(())
     }
 
@@ -199,7 +202,7 @@ impl Core {
             };
             let (id, mut record) =
                 all.iter().find(|(id, record)| is_same(*id, record)).cloned().unwrap_or_else(|| {
-                    let name = provider_table::name_for(&place, new_id, |name| {
+                    let name = location::name_for(&place, new_id, |name| {
                         all.iter().any(|(_, other)| other.name == name && other.state != State::Removed)
                     });
                     (new_id, ProviderRecord { name, location: place.clone(), state: State::Joining })
@@ -226,7 +229,7 @@ impl Core {
         let (id, record) = enrol.wait()?;
         if label.is_none() && record.state == State::Joining {
             provider
-                .set_label(&provider_table::label(self.identity.repository, id))
+                .set_label(&label::label(self.identity.repository, id))
                 .map_err(|error| refuse(&error.to_string()))?;
         }
         let member = self.providers.insert(id, record, Ok(provider));
@@ -281,16 +284,4 @@ impl Core {
 /// Refuses a roster on which the repository's replicas do not fit.
 fn check_count(txn: &mut Txn) -> Result<()> {
     check_room_for(txn, REPLICAS.get(txn, &"replicas".to_owned())?.unwrap_or(1))
-}
-
-/// Refuses more `replicas` than there are providers.
-pub(crate) fn check_room_for(txn: &dyn View, replicas: u8) -> Result<()> {
-    match provider_table::all(txn)?.iter().filter(|(_, record)| record.state == State::Active).count() {
-        active if active >= replicas.into() => Ok(()),
-        0 => Err(Error::new(ErrorKind::Invalid, "the repository would have no provider; give one")),
-        active => Err(Error::new(
-            ErrorKind::Invalid,
-            format!("{replicas} replicas need {replicas} providers, and there would be {active}"),
-        )),
-    }
 }

@@ -1,22 +1,22 @@
 //! Admitting a catalog: it joins the epoch of its database, begins a new one, or is refused.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use blobferry_dsi::{Conflict, Error, Result};
 
 use super::{
-    Journal, State,
+    copies::Copies,
     index::Index,
     object::{Kind, Position},
-    ownership::{Claim, Claims, taken_over},
-    ship,
+    ownership::{Claims, Ownership, taken_over},
+    replay,
+    ship::{self, Shipper},
+    state::{Claim, State},
 };
 use crate::{
-    catalog::{Durability, Site, Txn},
-    engine::{
-        lifecycle::recovery,
-        repository::{Counter, settings},
-    },
+    catalog::{Catalog, Durability, Site, Txn},
+    config::Config,
+    engine::repository::{Counter, advice::recovery_advice, counters},
     errors::closed,
 };
 
@@ -42,7 +42,32 @@ struct Survey {
     former: Option<(Position, Option<Claim>)>,
 }
 
-impl Journal {
+/// Decides whether a catalog may be used with the providers, and claims them for it.
+pub(crate) struct Admission {
+    config: Arc<Config>,
+    catalog: Catalog,
+    copies: Arc<Copies>,
+    shipper: Arc<Shipper>,
+    ownership: Arc<Ownership>,
+}
+
+impl Admission {
+    pub(crate) fn new(
+        config: &Arc<Config>,
+        catalog: &Catalog,
+        copies: &Arc<Copies>,
+        shipper: &Arc<Shipper>,
+        ownership: &Arc<Ownership>,
+    ) -> Self {
+        Self {
+            config: config.clone(),
+            catalog: catalog.clone(),
+            copies: copies.clone(),
+            shipper: shipper.clone(),
+            ownership: ownership.clone(),
+        }
+    }
+
     /// Opens the catalog's gate once the catalog owns the providers and has all of their journal.
     /// `is_cancelled` ends a wait.
     ///
@@ -67,7 +92,7 @@ impl Journal {
             return Ok(false);
         }
         let state = self.catalog.direct().read_blocking(State::load)?;
-        Ok(state.claiming.is_none() && state.claim == *self.epoch.lock())
+        Ok(state.claiming.is_none() && state.claim == self.ownership.claim())
     }
 
     /// For a catalog that is being filled from elsewhere: claims the providers, whoever had them,
@@ -86,7 +111,7 @@ impl Journal {
                         "the catalog was in PostgreSQL, and is now in the data folder; see --catalog"
                     );
                 }
-                *self.epoch.lock() = Some(claim);
+                self.ownership.set_claim(claim);
                 return Ok(());
             }
         }
@@ -95,7 +120,7 @@ impl Journal {
 
     /// After [`Self::seize`], once the catalog is filled: begins its epoch, with a chain of its own.
     pub(crate) fn begin_chain(&self) -> Result<()> {
-        let claim = self.epoch.lock().clone().ok_or_else(closed)?;
+        let claim = self.ownership.claim().ok_or_else(closed)?;
         let root = Position::root(claim.position.epoch, Index::of(&self.copies.members()?)?.highest_number);
         self.begin_epoch(&claim, Some(root))?.then_some(()).ok_or_else(taken_over)
     }
@@ -104,7 +129,8 @@ impl Journal {
     pub(crate) fn is_current(&self) -> Result<bool> {
         let Survey { claims, index, state, .. } = self.survey()?;
         let is_owner = state.claims().any(|claim| !claims.has_rival_of(claim.position));
-        Ok(is_owner && !self.is_behind(&index)? || claims.newest().is_none() && index.end().is_none())
+        Ok(is_owner && !replay::is_behind(&self.catalog, &index)?
+            || claims.newest().is_none() && index.end().is_none())
     }
 
     /// `None` if another server got in between, or the journal has named another provider.
@@ -125,17 +151,16 @@ impl Journal {
                 && !claims.is_released(claim.position)
         };
         if let Some(claim) = state.claim.as_ref().filter(is_in_force).filter(|_| state.claiming.is_none())
-            && !self.is_behind(index)?
+            && !replay::is_behind(&self.catalog, index)?
         {
             // Another server may have replayed what this one had in doubt.
-            let has_failed_over =
-                self.epoch.lock().as_ref().is_some_and(|own| !own.site.is_same_timeline(site));
+            let has_failed_over = self.ownership.claim().is_some_and(|own| !own.site.is_same_timeline(site));
             return self
                 .enter(claim.clone(), *has_replayed || has_failed_over)
                 .map(|()| Some(Start::Continued));
         }
 
-        let running = self.epoch.lock().clone();
+        let running = self.ownership.claim();
         let adopts = self.config.adopt && running.is_none();
         let is_own = |position| state.claims().any(|claim| claim.position == position);
         let former_site = former.as_ref().map(|(_, claim)| claim.as_ref().map(|claim| &claim.site));
@@ -158,7 +183,7 @@ impl Journal {
         }
 
         // Once before the claim, so that a catalog which cannot follow the journal leaves none.
-        let before = self.catch_up(index)?;
+        let before = replay::catch_up(&self.catalog, &self.copies, index)?;
         *has_replayed |= before.has_replayed;
         if self.copies.providers.attach_listed(&self.catalog.direct())? {
             return Ok(None);
@@ -178,11 +203,12 @@ impl Journal {
         let index = Index::of(&self.copies.members()?)?;
         let root = keeps_own_history.then(|| Position::root(claim.position.epoch, index.highest_number));
         if root.is_none() {
-            let after = self.catch_up(&index)?;
+            let after = replay::catch_up(&self.catalog, &self.copies, &index)?;
             if after.obstacle.is_some() {
                 return Ok(None);
             }
-            *has_replayed |= after.has_replayed | self.replay_tail()?;
+            *has_replayed |=
+                after.has_replayed | replay::replay_tail(&self.catalog, &self.copies, &self.config.dir)?;
         }
         if !self.begin_epoch(&claim, root)? {
             return Ok(None);
@@ -208,17 +234,6 @@ impl Journal {
         Ok(Survey { site, claims, index, state, former })
     }
 
-    /// Whether `index` has segments that the catalog lacks.
-    pub(super) fn is_behind(&self, index: &Index) -> Result<bool> {
-        self.catalog.direct().read_blocking(|view| {
-            let State { head, claim, .. } = State::load(view)?;
-            let epoch = claim.map_or(0, |claim| claim.position.epoch);
-            let is_under_way = ship::is_under_way(view)? && index.end() == Some((epoch, head.number + 1));
-            // What a deposed server wrote after this epoch began does not count.
-            Ok(index.goes_beyond(head) && !is_under_way && index.end().is_some_and(|(last, _)| last >= epoch))
-        })
-    }
-
     /// Fails if a server of the former epoch is running. Returns false if the survey is out of date.
     fn wait_for_former(&self, survey: &Survey, is_cancelled: &dyn Fn() -> bool) -> Result<bool> {
         let Some((position, claim)) = &survey.former else { return Ok(true) };
@@ -235,7 +250,7 @@ impl Journal {
             .map_or(self.config.server_timeout, |claim| Duration::from_millis(claim.timeout_millis));
         let is_settled =
             || Ok(is_cancelled() || self.catalog.direct().read_blocking(State::load)? != survey.state);
-        self.call(*position, timeout, &survey.site, is_settled)
+        self.ownership.call(*position, timeout, &survey.site, is_settled)
     }
 
     /// Makes the claim for a new epoch. `None` if another got in first.
@@ -250,7 +265,7 @@ impl Journal {
         if survey.claims.newest().is_none() {
             for member in self.copies.members()? {
                 member.provider()?.list(&mut |packs| {
-                    used = used.max(packs.iter().map(|(pack, _)| settings::epoch_of(pack.0)).max());
+                    used = used.max(packs.iter().map(|(pack, _)| counters::epoch_of(pack.0)).max());
                     Ok(())
                 })?;
             }
@@ -266,7 +281,7 @@ impl Journal {
             let used = used
                 .max(state.claims().map(|claim| claim.position.epoch).max())
                 .max(Counter::highest_epoch(txn)?);
-            let position = Position::random(settings::next_epoch(used)?, 0);
+            let position = Position::random(counters::next_epoch(used)?, 0);
             let claim = Claim { position, site: site.clone(), is_self_contained, timeout_millis };
             State { claiming: Some(claim.clone()), ..state }.save(txn);
             Ok(Some(claim))
@@ -309,10 +324,10 @@ impl Journal {
 
     fn enter(&self, claim: Claim, has_replayed: bool) -> Result<()> {
         if !self.catalog.is_shared() {
-            self.start_tail(claim.position.epoch)?;
+            replay::start_tail(&self.catalog, &self.copies, &self.config.dir, claim.position.epoch)?;
         }
         let instance = claim.site.instance.clone();
-        *self.epoch.lock() = Some(claim);
+        self.ownership.set_claim(claim);
         self.copies.up_to_date.lock().clear();
         self.catalog.gate().open(&instance, has_replayed);
         Ok(())
@@ -323,7 +338,7 @@ impl Journal {
     pub(crate) fn branch_off(&self) -> Result<()> {
         self.catalog.write(Durability::Deferred, |txn| Counter::Packs.take(txn, 0)).wait()?;
         // A new store has no provider yet, and a full one must open.
-        self.ship().unwrap_or_else(|error| tracing::debug!(%error, "the epoch has no segment yet"));
+        self.shipper.ship().unwrap_or_else(|error| tracing::debug!(%error, "the epoch has no segment yet"));
         Ok(())
     }
 
@@ -355,7 +370,7 @@ impl Journal {
             "the catalog is older than the journal on its providers, and cannot catch up: {obstacle}. \
              That comes of a catalog that is too old, and of a recovery or a restore since it was last used. \
              Nothing was deleted. To go on from the journal, {}{adopt}",
-            recovery::advice(&self.config)
+            recovery_advice(&self.config)
         );
         Error::conflict(Conflict::Precondition, why)
     }

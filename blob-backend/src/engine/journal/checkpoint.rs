@@ -9,15 +9,18 @@ use blobferry_dsi::{Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{
-    Journal, State,
-    copies::{remove_where, unless_damaged},
+    copies::{Copies, remove_where, unless_damaged},
     index::Index,
     object::{Kind, Name, Position},
+    ownership::Ownership,
+    ship::Shipper,
+    state::State,
 };
 use crate::{
-    catalog::{Batch, Changes, Durability, Space, next_batch, outbox},
+    catalog::{Batch, Catalog, Changes, Durability, Space, next_batch, outbox},
+    config::Config,
     encoding::{Timestamp, to_bytes},
-    engine::{lifecycle::recovery, providers::Member},
+    engine::{providers::Member, repository::advice::recovery_advice},
     provider::JournalFolder,
 };
 
@@ -39,16 +42,36 @@ pub(super) struct Manifest {
     damaged_rows: u64,
 }
 
-impl Journal {
+/// Decides when a checkpoint is due, and writes it.
+pub(super) struct Checkpointer {
+    config: Arc<Config>,
+    catalog: Catalog,
+    copies: Arc<Copies>,
+    shipper: Arc<Shipper>,
+    ownership: Arc<Ownership>,
+}
+
+impl Checkpointer {
+    pub(super) fn new(
+        config: &Arc<Config>,
+        catalog: &Catalog,
+        copies: &Arc<Copies>,
+        shipper: &Arc<Shipper>,
+        ownership: &Arc<Ownership>,
+    ) -> Self {
+        Self {
+            config: config.clone(),
+            catalog: catalog.clone(),
+            copies: copies.clone(),
+            shipper: shipper.clone(),
+            ownership: ownership.clone(),
+        }
+    }
+
     /// Whether the journal can rebuild the catalog at all, as far as its names show.
     pub(super) fn has_base(&self) -> Result<bool> {
         let head = self.catalog.read_blocking(State::load)?.head;
         Ok(Index::of(&self.copies.members()?)?.leads_to(head))
-    }
-
-    /// The number of the catalog's last segment.
-    pub(crate) fn head_number(&self) -> Result<u64> {
-        Ok(self.catalog.read_blocking(State::load)?.head.number)
     }
 
     /// True if the journal has no base, has outgrown its last checkpoint, or has changed and that is
@@ -72,7 +95,7 @@ impl Journal {
 
     /// Writes a checkpoint, and removes what only the third newest needed.
     pub(super) fn checkpoint(&self) -> Result<()> {
-        self.ship()?;
+        self.shipper.ship()?;
         let (state, time, last_batch) = self
             .catalog
             .read_blocking(|view| Ok((State::load(view)?, view.now(), outbox::last_shipped(view)?)))?;
@@ -80,7 +103,7 @@ impl Journal {
         let mut write = || {
             let (holders, damaged_rows) = self.copy_tables(position, &mut parts)?;
             self.check_damage(damaged_rows)?;
-            self.ship_as_owner(state.claim.as_ref().map(|claim| claim.site.instance.clone()))?;
+            self.ownership.ship_as_owner(state.claim.as_ref().map(|claim| claim.site.instance.clone()))?;
             let State { head: end, claim, .. } = self.catalog.read_blocking(State::load)?;
             if claim != state.claim {
                 return Err(Error::new(ErrorKind::Unavailable, "a new epoch began during the checkpoint"));
@@ -99,7 +122,7 @@ impl Journal {
             );
             return Err(error);
         }
-        for member in self.check_ownership()? {
+        for member in self.ownership.check_ownership()? {
             prune(&member)
                 .unwrap_or_else(|error| tracing::warn!(%error, "old parts of the journal are left in place"));
         }
@@ -123,7 +146,7 @@ impl Journal {
         let why = format!(
             "records of the catalog are damaged, so no checkpoint is written. To get them back from the journal, \
              stop all servers, {}",
-            recovery::advice(&self.config)
+            recovery_advice(&self.config)
         );
         Err(Error::new(ErrorKind::Damaged, why))
     }

@@ -1,9 +1,6 @@
 //! The journal's objects across the providers: written to all, and read from any.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-};
+use std::{collections::BTreeSet, sync::Arc};
 
 use blobferry_dsi::{Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -12,6 +9,7 @@ use parking_lot::Mutex;
 
 use super::{
     index::Index,
+    listing,
     object::{self, Kind, Name},
 };
 use crate::{
@@ -22,15 +20,6 @@ use crate::{
     },
     provider::JournalFolder,
 };
-
-/// The objects of one folder.
-pub(super) type Listing = BTreeMap<Name, Listed>;
-
-#[derive(Clone, Default)]
-pub(super) struct Listed {
-    pub(super) size: u64,
-    pub(super) holders: Vec<Arc<Member>>,
-}
 
 pub(crate) struct Copies {
     pub(crate) providers: Arc<Providers>,
@@ -60,23 +49,6 @@ impl Copies {
         Ok(members)
     }
 
-    /// Fails if any of `members` cannot be listed: the answer must not be short.
-    pub(super) fn list(members: &[Arc<Member>], folder: JournalFolder) -> Result<Listing> {
-        let mut listing = Listing::new();
-        for member in members {
-            for (text, size) in
-                member.provider()?.list_objects(folder).map_err(|error| member.name_in(&error))?
-            {
-                if let Some(name) = Name::parse(&text).filter(|name| name.folder() == folder) {
-                    let listed = listing.entry(name).or_default();
-                    listed.size = listed.size.max(size);
-                    listed.holders.push(member.clone());
-                }
-            }
-        }
-        Ok(listing)
-    }
-
     /// Writes to all providers in reach; see `put_on`.
     pub(super) fn put(&self, name: Name, content: &impl BorshSerialize) -> Result<()> {
         self.put_on(&self.members()?, name, &to_bytes(content)).map(drop)
@@ -99,7 +71,7 @@ impl Copies {
         } else {
             Wait::All
         };
-        let outcomes = self.providers.call(members, wait, move |member| {
+        let outcomes = self.providers.calls.call(members, wait, move |member| {
             member.provider()?.put_object(name.folder(), &name.to_string(), bytes.clone())
         });
         for (member, outcome) in members.iter().zip(outcomes) {
@@ -133,7 +105,7 @@ impl Copies {
 
     /// The wrapped data keys that can be read. It fails if there are some, and none can.
     pub(crate) fn wrapped_keys(&self) -> Result<Vec<Vec<u8>>> {
-        let listing = Self::list(&self.members()?, JournalFolder::Keys)?;
+        let listing = listing::list(&self.members()?, JournalFolder::Keys)?;
         let read = listing.iter().map(|(&name, listed)| self.get(name, &listed.holders).map(|(key, _)| key));
         let (keys, faults): (Vec<_>, Vec<_>) = read.partition(Result::is_ok);
         if keys.is_empty() { faults } else { keys }.into_iter().collect()
@@ -148,6 +120,13 @@ impl Copies {
                     .and_then(|provider| provider.delete_objects(name.folder(), &[name.to_string()]));
             }
         }
+    }
+
+    /// Whether a provider in reach may lack a part of the journal.
+    pub(crate) fn needs_repair(&self) -> Result<bool> {
+        let members = self.members()?;
+        let up_to_date = self.up_to_date.lock();
+        Ok(members.iter().any(|member| !up_to_date.contains(&member.id)))
     }
 }
 

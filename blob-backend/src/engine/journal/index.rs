@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use blobferry_dsi::Result;
 
 use super::{
-    copies::{Copies, Listed, Listing},
+    listing::{self, Listed, Listing},
     object::{Kind, Name, Position},
 };
 use crate::{engine::providers::Member, provider::JournalFolder};
@@ -22,8 +22,8 @@ pub(super) struct Index {
 impl Index {
     pub(super) fn of(members: &[Arc<Member>]) -> Result<Self> {
         // In this order, the segments that a listed checkpoint needs are listed too.
-        let mut checkpoints = Copies::list(members, JournalFolder::Checkpoints)?;
-        let mut segments = Copies::list(members, JournalFolder::Segments)?;
+        let mut checkpoints = listing::list(members, JournalFolder::Checkpoints)?;
+        let mut segments = listing::list(members, JournalFolder::Segments)?;
         let numbers = segments.keys().chain(checkpoints.keys()).map(|name| name.position.number);
         let highest_number = numbers.max().unwrap_or(0);
         // For each epoch, the lowest number that it or a later one has written.

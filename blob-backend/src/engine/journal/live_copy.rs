@@ -12,13 +12,12 @@ use std::{
 use blobferry_dsi::{Error, ErrorKind, Result};
 
 use super::{
-    Journal, State,
-    copies::Listed,
     index::Index,
+    listing::Listed,
     object::{Name, Position},
-    ownership::Claim,
     replay::merge,
-    ship::Segment,
+    ship::{Segment, Shipper},
+    state::{Claim, State},
 };
 use crate::{
     catalog::{Batch, Changes, Durability, Space, TableCopy, View, outbox},
@@ -52,8 +51,8 @@ pub(crate) struct LiveCopy {
 }
 
 impl LiveCopy {
-    pub(crate) fn begin(journal: &Journal) -> Result<Self> {
-        journal.catalog.read_blocking(|view| {
+    pub(crate) fn begin(shipper: &Shipper) -> Result<Self> {
+        shipper.catalog.read_blocking(|view| {
             let State { head, claim, .. } = State::load(view)?;
             Ok(Self {
                 claim,
@@ -71,16 +70,16 @@ impl LiveCopy {
     }
 
     /// The next puts and deletes. `None` says that all so far, applied in order, give one state of the catalog.
-    pub(crate) fn next(&mut self, journal: &Journal) -> Result<Option<Changes>> {
+    pub(crate) fn next(&mut self, shipper: &Shipper) -> Result<Option<Changes>> {
         if self.position != self.target {
-            self.next_segment(journal).map(Some)
+            self.next_segment(shipper).map(Some)
         } else if self.tables.is_some() {
-            self.next_pages(journal).map(Some)
+            self.next_pages(shipper).map(Some)
         } else if !self.last_commits.is_empty() {
-            self.next_of_outbox(journal).map(Some)
+            self.next_of_outbox(shipper).map(Some)
         } else {
             // Only a transaction is sure to run on the database that was admitted.
-            let state = journal.catalog.write(Durability::Deferred, |txn| State::load(txn)).wait()?;
+            let state = shipper.catalog.write(Durability::Deferred, |txn| State::load(txn)).wait()?;
             let is_whole = state.claim == self.claim && self.awaited.is_empty();
             is_whole.then_some(None).ok_or_else(|| interrupted("its database has restarted or failed over"))
         }
@@ -91,8 +90,8 @@ impl LiveCopy {
         self.time
     }
 
-    fn next_pages(&mut self, journal: &Journal) -> Result<Changes> {
-        journal.catalog.read_blocking(|view| {
+    fn next_pages(&mut self, shipper: &Shipper) -> Result<Changes> {
+        shipper.catalog.read_blocking(|view| {
             let rows = self.tables.as_mut().map(|tables| tables.next(view)).transpose()?.flatten();
             if rows.is_none() {
                 (self.tables, self.last_commits, self.time) =
@@ -107,9 +106,9 @@ impl LiveCopy {
         })
     }
 
-    fn next_segment(&mut self, journal: &Journal) -> Result<Changes> {
+    fn next_segment(&mut self, shipper: &Shipper) -> Result<Changes> {
         if self.listed.is_empty() {
-            let index = Index::of(&journal.copies.members()?)?;
+            let index = Index::of(&shipper.copies.members()?)?;
             let due = index
                 .after(self.position)
                 .take_while(|(name, _)| name.position.order() <= self.target.order());
@@ -117,7 +116,7 @@ impl LiveCopy {
         }
         let gap = || interrupted("the journal no longer has the commits that were made meanwhile");
         let (name, listed) = self.listed.pop_front().ok_or_else(gap)?;
-        let (segment, _): (Segment, _) = journal.copies.get(name, &listed.holders)?;
+        let (segment, _): (Segment, _) = shipper.copies.get(name, &listed.holders)?;
         if segment.parent != self.position {
             return Err(gap());
         }
@@ -125,10 +124,10 @@ impl LiveCopy {
         self.take(&segment.batches)
     }
 
-    fn next_of_outbox(&mut self, journal: &Journal) -> Result<Changes> {
+    fn next_of_outbox(&mut self, shipper: &Shipper) -> Result<Changes> {
         let wanted: Vec<_> = self.last_commits.drain(..OUTBOX_PAGE.min(self.last_commits.len())).collect();
         let numbers: Vec<_> = wanted.iter().map(|(number, _)| *number).collect();
-        let found = journal.catalog.read_blocking(|view| outbox::get_many(view, &numbers))?;
+        let found = shipper.catalog.read_blocking(|view| outbox::get_many(view, &numbers))?;
         let batches = wanted.into_iter().zip(found).map(|((number, time), batch)| {
             batch.filter(|batch| batch.time().is_ok_and(|own| own == time)).map(|batch| (number, batch))
         });
@@ -136,10 +135,10 @@ impl LiveCopy {
             return self.take(&batches);
         }
         // Some were shipped meanwhile. The copy ends with a segment instead, which stays where it is.
-        journal.ship()?;
+        shipper.ship()?;
         self.last_commits.clear();
         (self.target, self.time) =
-            journal.catalog.read_blocking(|view| Ok((State::load(view)?.head, view.now())))?;
+            shipper.catalog.read_blocking(|view| Ok((State::load(view)?.head, view.now())))?;
         Ok(Changes::new())
     }
 

@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use crate::{
     encoding::to_bytes,
-    engine::repository::{Identity, Subject, settings},
+    engine::repository::{Identity, Subject, data_key},
     errors::disk_error,
     provider::{JournalFolder, MAX_OBJECT},
     random::random,
@@ -159,7 +159,7 @@ pub(super) fn decode<T: BorshDeserialize>(identity: &Identity, name: Name, bytes
             opened = cipher.open(subject(name), body).ok_or_else(damaged)?;
             &opened[..]
         }
-        (true, None) => return Err(settings::key_is_missing()),
+        (true, None) => return Err(data_key::key_is_missing()),
         // Whoever can write to a provider could make such an object without the key.
         (false, Some(_)) if name.kind != Kind::Key => return Err(damaged()),
         (false, _) => body,

@@ -6,18 +6,22 @@ use std::{
 };
 
 use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
-use borsh::{BorshDeserialize, BorshSerialize};
+use borsh::BorshDeserialize;
+use parking_lot::Mutex;
 
 use super::{
-    Journal, State,
-    copies::{Copies, Listing, unless_damaged},
+    copies::{Copies, unless_damaged},
+    listing::{self, Listing},
     object::{Kind, Name, Position},
+    ship::Shipper,
+    state::{Claim, State},
 };
 use crate::{
-    catalog::{Durability, Site, outbox},
+    catalog::{Catalog, Durability, Site, outbox},
+    config::Config,
     engine::{
-        cluster::peers::server_name,
         providers::{Member, Wait},
+        repository::identity::server_name,
     },
     provider::JournalFolder,
 };
@@ -26,23 +30,12 @@ use crate::{
 const LOOKS_PER_TIMEOUT: u32 = 6;
 const MAX_CALL_TIME: Duration = Duration::from_secs(3600);
 
-/// The beginning of an epoch. The claim with the highest epoch owns the providers.
-#[derive(Clone, PartialEq, BorshSerialize, BorshDeserialize)]
-pub(super) struct Claim {
-    pub(super) position: Position,
-    pub(super) site: Site,
-    /// All its providers lay in the data folder, so a copy of that folder shares none with it.
-    pub(super) is_self_contained: bool,
-    /// The time within which its servers answer a call.
-    pub(super) timeout_millis: u64,
-}
-
 /// The providers' folder of claims at one moment.
 pub(crate) struct Claims(Listing);
 
 impl Claims {
     pub(super) fn on(members: &[Arc<Member>]) -> Result<Self> {
-        Copies::list(members, JournalFolder::Claims).map(Self)
+        listing::list(members, JournalFolder::Claims).map(Self)
     }
 
     fn of_kind(&self, kind: Kind) -> impl DoubleEndedIterator<Item = Position> {
@@ -69,7 +62,32 @@ impl Claims {
     }
 }
 
-impl Journal {
+/// Checks that this server's database still owns the providers, and answers those who would take them over.
+pub(crate) struct Ownership {
+    config: Arc<Config>,
+    catalog: Catalog,
+    copies: Arc<Copies>,
+    shipper: Arc<Shipper>,
+    /// The claim of the epoch that this server was last admitted to.
+    claim: Mutex<Option<Claim>>,
+}
+
+impl Ownership {
+    pub(crate) fn new(
+        config: &Arc<Config>,
+        catalog: &Catalog,
+        copies: &Arc<Copies>,
+        shipper: &Arc<Shipper>,
+    ) -> Self {
+        Self {
+            config: config.clone(),
+            catalog: catalog.clone(),
+            copies: copies.clone(),
+            shipper: shipper.clone(),
+            claim: Mutex::default(),
+        }
+    }
+
     /// Ships, and then checks that this database still owns the providers. Whoever claims them later will
     /// find all commits so far, provided that they were made after [`Self::instance`] gave `instance`. Returns the
     /// providers on which that was checked.
@@ -77,7 +95,7 @@ impl Journal {
         // Only a transaction is sure to run on the database that was admitted. A snapshot may be of a
         // standby that has just taken its place, and whose outbox lacks those commits.
         let newest = self.catalog.write(Durability::Deferred, |txn| outbox::newest(txn)).wait()?;
-        self.ship()?;
+        self.shipper.ship()?;
         self.confirm_ownership(instance, newest)
     }
 
@@ -111,13 +129,13 @@ impl Journal {
 
     /// How often [`Self::answer_calls`] must run.
     pub(crate) fn look_interval(&self) -> Duration {
-        let claimed = self.epoch.lock().as_ref().map(|claim| Duration::from_millis(claim.timeout_millis));
+        let claimed = self.claim.lock().as_ref().map(|claim| Duration::from_millis(claim.timeout_millis));
         claimed.unwrap_or(Duration::MAX).min(self.config.server_timeout) / LOOKS_PER_TIMEOUT
     }
 
     /// Checks the claims, and tells those who would take the providers over that this server runs.
     pub(crate) fn answer_calls(&self) -> Result<()> {
-        let Some(own) = self.epoch.lock().clone() else { return Ok(()) };
+        let Some(own) = self.claim() else { return Ok(()) };
         for (_, claims) in self.look_at_claims(Wait::One)? {
             // The last server stopped just as this one joined it.
             if claims.is_released(own.position) {
@@ -140,7 +158,7 @@ impl Journal {
 
     /// Tells later claimants that they need not wait for this epoch's servers.
     pub(crate) fn release(&self) -> Result<()> {
-        let own = self.epoch.lock().clone();
+        let own = self.claim();
         own.map_or(Ok(()), |claim| self.copies.put(claim.position.name(Kind::Released), &()))
     }
 
@@ -181,8 +199,11 @@ impl Journal {
 
     fn look_at_claims(&self, wait: Wait) -> Result<Vec<(Arc<Member>, Claims)>> {
         let (members, mut seen, mut failure) = (self.copies.members()?, Vec::new(), None);
-        let listings =
-            self.copies.providers.call(&members, wait, |member| Claims::on(std::slice::from_ref(member)));
+        let listings = self
+            .copies
+            .providers
+            .calls
+            .call(&members, wait, |member| Claims::on(std::slice::from_ref(member)));
         for (member, listing) in members.into_iter().zip(listings) {
             match listing {
                 Ok(claims) => seen.push((member, claims)),
@@ -200,6 +221,25 @@ impl Journal {
         }
         self.catalog.gate().doubt();
         Err(taken_over())
+    }
+
+    /// The instance of the database that this server was last admitted on.
+    pub(crate) fn instance(&self) -> Option<String> {
+        self.claim.lock().as_ref().map(|claim| claim.site.instance.clone())
+    }
+
+    /// `None` before this server has been admitted to one.
+    pub(crate) fn epoch(&self) -> Option<u32> {
+        self.claim.lock().as_ref().map(|claim| claim.position.epoch)
+    }
+
+    /// The claim of the epoch that this server was last admitted to.
+    pub(super) fn claim(&self) -> Option<Claim> {
+        self.claim.lock().clone()
+    }
+
+    pub(super) fn set_claim(&self, claim: Claim) {
+        *self.claim.lock() = Some(claim);
     }
 }
 

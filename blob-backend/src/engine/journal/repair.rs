@@ -6,15 +6,18 @@ use blobferry_dsi::{ErrorKind, Result};
 use borsh::BorshDeserialize;
 
 use super::{
-    Journal, State,
     checkpoint::Manifest,
-    copies::{Copies, Listed, put_bytes, remove_where, unless_damaged},
+    copies::{Copies, put_bytes, remove_where, unless_damaged},
     index::Index,
+    listing::{self, Listed},
     object::{self, Kind, Name, Position, content_id},
+    ownership::Ownership,
+    state::State,
 };
 use crate::{
+    catalog::Catalog,
     encoding::to_bytes,
-    engine::{providers::Member, repository::settings},
+    engine::{providers::Member, repository::data_key},
     provider::JournalFolder,
 };
 
@@ -27,17 +30,21 @@ impl BorshDeserialize for Opaque {
     }
 }
 
-impl Journal {
-    /// Whether a provider in reach may lack a part of the journal.
-    pub(crate) fn needs_repair(&self) -> Result<bool> {
-        let members = self.copies.members()?;
-        let up_to_date = self.copies.up_to_date.lock();
-        Ok(members.iter().any(|member| !up_to_date.contains(&member.id)))
+/// Copies journal objects to the providers that lack them or have them damaged.
+pub(super) struct Repairer {
+    catalog: Catalog,
+    copies: Arc<Copies>,
+    ownership: Arc<Ownership>,
+}
+
+impl Repairer {
+    pub(super) fn new(catalog: &Catalog, copies: &Arc<Copies>, ownership: &Arc<Ownership>) -> Self {
+        Self { catalog: catalog.clone(), copies: copies.clone(), ownership: ownership.clone() }
     }
 
     /// Gives each provider in reach what it lacks. Goes on past one that fails, and returns the first error.
     pub(super) fn repair(&self) -> Result<()> {
-        let members = self.check_ownership()?;
+        let members = self.ownership.check_ownership()?;
         // A provider that misses an object from now on is taken out again.
         *self.copies.up_to_date.lock() = members.iter().map(|member| member.id).collect();
         let index = Index::of(&members).inspect_err(|_| self.copies.up_to_date.lock().clear())?;
@@ -54,8 +61,8 @@ impl Journal {
     /// Reads every copy of what a recovery would read now, and replaces those that are damaged.
     /// Returns false if an object has no sound copy.
     pub(super) fn verify(&self) -> Result<bool> {
-        let members = self.check_ownership()?;
-        let (index, keys) = (Index::of(&members)?, Copies::list(&members, JournalFolder::Keys)?);
+        let members = self.ownership.check_ownership()?;
+        let (index, keys) = (Index::of(&members)?, listing::list(&members, JournalFolder::Keys)?);
         let Some((&checkpoint, listed)) = index.finished().next() else { return Ok(false) };
         let manifest = unless_damaged(self.copies.get::<Manifest>(checkpoint, &listed.holders))?;
         let parts = index.objects_of(checkpoint.position).count() - 1;
@@ -76,16 +83,6 @@ impl Journal {
             }
         }
         Ok(is_whole)
-    }
-
-    /// Takes the journal off a provider that has left the repository, once the others have it. Its last
-    /// segment stays, and shows a catalog from before the drain that it is out of date.
-    pub(crate) fn withdraw_from(&self, member: &Arc<Member>) -> Result<()> {
-        self.make_whole()?;
-        let last = Index::of(std::slice::from_ref(member))?.segments.pop_last().map(|(name, _)| name);
-        [JournalFolder::Checkpoints, JournalFolder::Segments, JournalFolder::Keys]
-            .into_iter()
-            .try_for_each(|folder| remove_where(member, folder, |name| Some(name) != last))
     }
 
     fn repair_on(&self, member: &Arc<Member>, index: &Index) -> Result<()> {
@@ -110,7 +107,7 @@ impl Journal {
     }
 
     fn put_key(&self, member: &Arc<Member>, replaces: bool) -> Result<()> {
-        let Some(key) = self.catalog.read_blocking(settings::wrapped_key)? else { return Ok(()) };
+        let Some(key) = self.catalog.read_blocking(data_key::wrapped_key)? else { return Ok(()) };
         let own = Position { epoch: 0, number: 0, id: content_id(&key) }.name(Kind::Key);
         self.put(member, own, &to_bytes(&key), replaces)?;
         // A master key that was replaced must not open the store any more.
@@ -118,7 +115,7 @@ impl Journal {
     }
 
     fn put(&self, member: &Arc<Member>, name: Name, content: &[u8], replaces: bool) -> Result<()> {
-        if !replaces && Copies::list(std::slice::from_ref(member), name.folder())?.contains_key(&name) {
+        if !replaces && listing::list(std::slice::from_ref(member), name.folder())?.contains_key(&name) {
             return Ok(());
         }
         put_bytes(member, name, &object::encode(&self.copies.identity, name, content)?)

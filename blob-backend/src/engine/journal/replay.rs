@@ -5,15 +5,15 @@ use std::path::Path;
 use blobferry_dsi::{Error, ErrorKind, Result};
 
 use super::{
-    Journal, State,
     checkpoint::Manifest,
     copies::Copies,
     index::Index,
     object::{Kind, Name, Position},
     ship::{self, Segment},
+    state::State,
 };
 use crate::{
-    catalog::{Batch, Changes, Durability, Txn, outbox, tail},
+    catalog::{Batch, Catalog, Changes, Durability, Txn, outbox, tail},
     encoding::{Timestamp, to_bytes},
 };
 
@@ -160,66 +160,72 @@ pub(super) fn merge<'a>(batches: impl IntoIterator<Item = &'a Batch>) -> Result<
     Ok(all)
 }
 
-impl Journal {
-    /// Replays the segments that the catalog lacks. It changes no table while the catalog holds a
-    /// commit that the journal does not.
-    pub(super) fn catch_up(&self, index: &Index) -> Result<CatchUp> {
-        let (catalog, mut has_replayed) = (self.catalog.direct(), false);
-        if !self.is_behind(index)? {
-            return Ok(CatchUp { has_replayed, obstacle: None });
-        }
-        let head = catalog.read_blocking(State::load)?.head;
-        let (_, obstacle) = follow(&self.copies, index, head, |position, segment, _| {
-            let replay = catalog.write(Durability::Synced, move |txn| replay(txn, position, &segment));
-            let replayed = replay.wait()?;
-            has_replayed |= replayed == Some(true);
-            Ok(replayed.is_some())
-        })?;
-        if has_replayed && obstacle.is_none() {
-            tracing::warn!("the catalog was older than its journal, and has replayed what it lacked");
-        }
-        Ok(CatchUp { has_replayed, obstacle })
+/// Replays the segments that the catalog lacks. It changes no table while the catalog holds a
+/// commit that the journal does not.
+pub(super) fn catch_up(catalog: &Catalog, copies: &Copies, index: &Index) -> Result<CatchUp> {
+    let (catalog, mut has_replayed) = (catalog.direct(), false);
+    if !is_behind(&catalog, index)? {
+        return Ok(CatchUp { has_replayed, obstacle: None });
     }
+    let head = catalog.read_blocking(State::load)?.head;
+    let (_, obstacle) = follow(copies, index, head, |position, segment, _| {
+        let replay = catalog.write(Durability::Synced, move |txn| replay(txn, position, &segment));
+        let replayed = replay.wait()?;
+        has_replayed |= replayed == Some(true);
+        Ok(replayed.is_some())
+    })?;
+    if has_replayed && obstacle.is_none() {
+        tracing::warn!("the catalog was older than its journal, and has replayed what it lacked");
+    }
+    Ok(CatchUp { has_replayed, obstacle })
+}
 
-    pub(super) fn start_tail(&self, epoch: u32) -> Result<()> {
-        let head = self.catalog.direct().read_blocking(State::load)?.head;
-        match tail::TailWriter::create(
-            &self.config.dir,
-            &to_bytes(&(self.copies.identity.repository, epoch, head)),
-        ) {
-            Ok(tail) => self.catalog.keep_tail(tail),
-            Err(error) => tracing::warn!(%error, "the catalog has no tail"),
-        }
-        Ok(())
+pub(super) fn start_tail(catalog: &Catalog, copies: &Copies, dir: &Path, epoch: u32) -> Result<()> {
+    let head = catalog.direct().read_blocking(State::load)?.head;
+    match tail::TailWriter::create(dir, &to_bytes(&(copies.identity.repository, epoch, head))) {
+        Ok(tail) => catalog.keep_tail(tail),
+        Err(error) => tracing::warn!(%error, "the catalog has no tail"),
     }
+    Ok(())
+}
 
-    /// Gives a catalog that has caught up the commits that only the tail still has. Returns whether
-    /// there were any.
-    pub(super) fn replay_tail(&self) -> Result<bool> {
-        if self.catalog.is_shared() {
-            return Ok(false);
-        }
-        let (catalog, mut count) = (self.catalog.direct(), 0_u64);
-        let head = catalog.read_blocking(State::load)?.head;
-        for (number, batch) in tail_after(&self.copies, &self.config.dir, head)? {
-            let put_back = catalog.write(Durability::Synced, move |txn| {
-                if number != outbox::last_number(txn)? + 1 {
-                    let is_known = number <= outbox::last_shipped(txn)?
-                        || outbox::get_many(txn, &[number])?.pop().flatten().as_ref() == Some(&batch);
-                    return Ok(is_known.then_some(0));
-                }
-                txn.absorb(batch.changes()?);
-                outbox::put_back(txn, number, &batch);
-                Ok(Some(1))
-            });
-            let Some(added) = put_back.wait()? else { break };
-            count += added;
-        }
-        if count > 0 {
-            tracing::warn!(commits = count, "the catalog had lost its last commits, and has them back");
-        }
-        Ok(count > 0)
+/// Gives a catalog that has caught up the commits that only the tail still has. Returns whether
+/// there were any.
+pub(super) fn replay_tail(catalog: &Catalog, copies: &Copies, dir: &Path) -> Result<bool> {
+    if catalog.is_shared() {
+        return Ok(false);
     }
+    let (catalog, mut count) = (catalog.direct(), 0_u64);
+    let head = catalog.read_blocking(State::load)?.head;
+    for (number, batch) in tail_after(copies, dir, head)? {
+        let put_back = catalog.write(Durability::Synced, move |txn| {
+            if number != outbox::last_number(txn)? + 1 {
+                let is_known = number <= outbox::last_shipped(txn)?
+                    || outbox::get_many(txn, &[number])?.pop().flatten().as_ref() == Some(&batch);
+                return Ok(is_known.then_some(0));
+            }
+            txn.absorb(batch.changes()?);
+            outbox::put_back(txn, number, &batch);
+            Ok(Some(1))
+        });
+        let Some(added) = put_back.wait()? else { break };
+        count += added;
+    }
+    if count > 0 {
+        tracing::warn!(commits = count, "the catalog had lost its last commits, and has them back");
+    }
+    Ok(count > 0)
+}
+
+/// Whether `index` has segments that the catalog lacks.
+pub(super) fn is_behind(catalog: &Catalog, index: &Index) -> Result<bool> {
+    catalog.direct().read_blocking(|view| {
+        let State { head, claim, .. } = State::load(view)?;
+        let epoch = claim.map_or(0, |claim| claim.position.epoch);
+        let is_under_way = ship::is_under_way(view)? && index.end() == Some((epoch, head.number + 1));
+        // What a deposed server wrote after this epoch began does not count.
+        Ok(index.goes_beyond(head) && !is_under_way && index.end().is_some_and(|(last, _)| last >= epoch))
+    })
 }
 
 /// Returns whether the catalog lacked any batch of `segment`; `None` if it cannot take them.

@@ -5,7 +5,7 @@ use std::path::Path;
 use blobferry_dsi::{Error, ErrorKind, Result};
 use redb::backends::FileBackend;
 
-use super::{Journal, live_copy::LiveCopy};
+use super::{live_copy::LiveCopy, ship::Shipper};
 use crate::{
     catalog::{Changes, Durability, EmbeddedStore, Space, Store, TableCopy, View},
     errors::disk_error,
@@ -14,48 +14,50 @@ use crate::{
 /// What a copy leaves free for the cache, and for a provider on the same disk.
 const SPARE_BYTES: u64 = 256 << 20;
 
-impl Journal {
-    /// Runs `query`, which may read every table, on one state of the catalog. Blocks.
-    pub(crate) fn read_whole_catalog<T>(&self, query: impl FnOnce(&dyn View) -> Result<T>) -> Result<T> {
-        if self.catalog.is_shared() {
-            match self.copy_into(&self.config.dir) {
-                Ok(copy) => return query(&*copy.read()?),
-                Err(error) => {
-                    tracing::warn!(%error, "the catalog is read in one long snapshot, which slows commits")
-                }
+/// Runs `query`, which may read every table, on one state of the catalog. Blocks.
+pub(crate) fn read_whole_catalog<T>(
+    shipper: &Shipper,
+    dir: &Path,
+    query: impl FnOnce(&dyn View) -> Result<T>,
+) -> Result<T> {
+    if shipper.catalog.is_shared() {
+        match copy_into(shipper, dir) {
+            Ok(copy) => return query(&*copy.read()?),
+            Err(error) => {
+                tracing::warn!(%error, "the catalog is read in one long snapshot, which slows commits")
             }
         }
-        self.catalog.read_blocking(query)
     }
+    shipper.catalog.read_blocking(query)
+}
 
-    /// The copy's file has no name, so nothing of it outlasts a crash.
-    fn copy_into(&self, dir: &Path) -> Result<EmbeddedStore> {
-        let failed = |error| disk_error("cannot copy the catalog into the data folder", &error);
-        std::fs::create_dir_all(dir).map_err(failed)?;
-        let file = tempfile::tempfile_in(dir).map_err(failed)?;
-        let store = EmbeddedStore::open_with(
-            String::new(),
-            Box::new(move |redb| redb.create_with_backend(FileBackend::new(file.try_clone()?))),
-        )?;
-        let apply = |changes: Changes| {
-            let disk = rustix::fs::statvfs(dir).map_err(|error| failed(error.into()))?;
-            if disk.f_bavail.saturating_mul(disk.f_frsize) < SPARE_BYTES {
-                return Err(Error::new(
-                    ErrorKind::NoSpace,
-                    "the data folder has no room for a copy of the catalog",
-                ));
-            }
-            store.write()?.commit(&changes, None, Durability::Deferred)
-        };
-        // No other table refers to these.
-        let mut unjournalled = TableCopy::of(|space| !space.is_journalled() && space != Space::Outbox);
-        while let Some(rows) = self.catalog.read_blocking(|view| unjournalled.next(view))? {
-            apply(rows)?;
+/// The copy's file has no name, so nothing of it outlasts a crash.
+fn copy_into(shipper: &Shipper, dir: &Path) -> Result<EmbeddedStore> {
+    let failed = |error| disk_error("cannot copy the catalog into the data folder", &error);
+    std::fs::create_dir_all(dir).map_err(failed)?;
+    let file = tempfile::tempfile_in(dir).map_err(failed)?;
+    let store = EmbeddedStore::open_with(
+        String::new(),
+        Box::new(move |redb| redb.create_with_backend(FileBackend::new(file.try_clone()?))),
+    )?;
+    let apply = |changes: Changes| {
+        let disk = rustix::fs::statvfs(dir).map_err(|error| failed(error.into()))?;
+        if disk.f_bavail.saturating_mul(disk.f_frsize) < SPARE_BYTES {
+            return Err(Error::new(
+                ErrorKind::NoSpace,
+                "the data folder has no room for a copy of the catalog",
+            ));
         }
-        let mut copy = LiveCopy::begin(self)?;
-        while let Some(changes) = copy.next(self)? {
-            apply(changes)?;
-        }
-        Ok(store)
+        store.write()?.commit(&changes, None, Durability::Deferred)
+    };
+    // No other table refers to these.
+    let mut unjournalled = TableCopy::of(|space| !space.is_journalled() && space != Space::Outbox);
+    while let Some(rows) = shipper.catalog.read_blocking(|view| unjournalled.next(view))? {
+        apply(rows)?;
     }
+    let mut copy = LiveCopy::begin(shipper)?;
+    while let Some(changes) = copy.next(shipper)? {
+        apply(changes)?;
+    }
+    Ok(store)
 }

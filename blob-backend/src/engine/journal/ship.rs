@@ -1,16 +1,25 @@
 //! Moving commits from the outbox to the providers.
 
-use std::{sync::atomic::Ordering, time::Instant};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Instant,
+};
 
 use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
+use parking_lot::Mutex;
 
 use super::{
-    Journal, Shipped, State,
+    copies::Copies,
     object::{Kind, Position, content_id},
+    state::State,
 };
 use crate::{
-    catalog::{Batch, Durability, Key, Space, Table, Txn, View, outbox},
+    catalog::{Batch, Catalog, Durability, Key, Space, Table, Txn, View, outbox},
+    config::Config,
     encoding::to_bytes,
     errors::closed,
 };
@@ -36,7 +45,37 @@ struct Sealed {
     batches: Vec<u64>,
 }
 
-impl Journal {
+/// What this server has shipped.
+struct Shipped {
+    /// The epoch and the number of its last segment.
+    last: (u32, u64),
+    /// When it last found the outbox empty or emptied it, and the catalog's `journalled_bytes` then.
+    time: Instant,
+    bytes: u64,
+}
+
+/// Writes the commits in the catalog's outbox to the providers, as segments.
+pub(crate) struct Shipper {
+    config: Arc<Config>,
+    pub(super) catalog: Catalog,
+    pub(crate) copies: Arc<Copies>,
+    /// Held while segments are written.
+    shipped: Mutex<Shipped>,
+    /// Whether the outbox has outgrown its limit.
+    is_backlogged: AtomicBool,
+}
+
+impl Shipper {
+    pub(crate) fn new(config: &Arc<Config>, catalog: &Catalog, copies: &Arc<Copies>) -> Self {
+        Self {
+            config: config.clone(),
+            catalog: catalog.clone(),
+            copies: copies.clone(),
+            shipped: Mutex::new(Shipped { last: (0, 0), time: Instant::now(), bytes: 0 }),
+            is_backlogged: false.into(),
+        }
+    }
+
     /// Ships if a commit may have waited for half the interval, or a segment's worth has gathered.
     pub(crate) fn ship_if_due(&self) -> Result<()> {
         let Shipped { time, bytes, .. } = *self.shipped.lock();
@@ -134,6 +173,11 @@ impl Journal {
             bytes <= self.config.journal_backlog
         })?;
         Ok(bytes > self.config.journal_backlog)
+    }
+
+    /// The number of the catalog's last segment.
+    pub(crate) fn head_number(&self) -> Result<u64> {
+        Ok(self.catalog.read_blocking(State::load)?.head.number)
     }
 }
 

@@ -15,10 +15,11 @@ use crate::{
     engine::{
         Core,
         blobs::versions::{self, BLOBS},
-        journal::{Copies, Journal, LiveCopy, replay},
+        journal::{Copies, LiveCopy, Shipper, replay},
         providers::{
             ProviderId, ProviderRecord, State,
-            provider_table::{self, OWN_FOLDER, ROSTER},
+            location::OWN_FOLDER,
+            provider_table::{self, ROSTER},
         },
     },
 };
@@ -32,16 +33,16 @@ enum Stage {
 
 impl Stage {
     /// A piece, which is never empty, and the stage after it. Blocks.
-    fn next(self, journal: &Journal) -> Result<Option<(Bytes, Self)>> {
+    fn next(self, shipper: &Shipper) -> Result<Option<(Bytes, Self)>> {
         let mut parts = match self {
             Self::Header => {
                 let (encoder, header) = Encoder::begin();
-                return Ok(Some((header, Self::Changes(Box::new((LiveCopy::begin(journal)?, encoder))))));
+                return Ok(Some((header, Self::Changes(Box::new((LiveCopy::begin(shipper)?, encoder))))));
             }
             Self::Changes(parts) => parts,
             Self::Nothing => return Ok(None),
         };
-        while let Some(changes) = parts.0.next(journal)? {
+        while let Some(changes) = parts.0.next(shipper)? {
             let piece = parts.1.add(changes);
             if !piece.is_empty() {
                 return Ok(Some((piece, Self::Changes(parts))));
@@ -57,7 +58,7 @@ impl Core {
     pub(crate) fn backup(self: Arc<Self>) -> BoxStream<'static, Result<Bytes>> {
         let step = async |(core, stage): (Arc<Self>, Stage)| {
             spawn_blocking(move || {
-                Ok(stage.next(&core.journal)?.map(|(piece, stage)| (piece, (core, stage))))
+                Ok(stage.next(&core.journal.shipper)?.map(|(piece, stage)| (piece, (core, stage))))
             })
             .await?
         };
@@ -80,8 +81,8 @@ impl Core {
         rebuild.write(move |txn| account_for_providers(txn, &ids, &lost))?;
         let copies = open::attach(&config, &rebuild.catalog, &given)?;
         let core = Self::assemble(config, rebuild.catalog.clone(), copies)?;
-        let lost = (core.journal.seize())
-            .and_then(|()| carry_over(core.journal.copies(), &rebuild, time))
+        let lost = (core.journal.admission.seize())
+            .and_then(|()| carry_over(&core.journal.copies, &rebuild, time))
             .and_then(|()| rebuild.finish(&core, given));
         core.close();
         lost

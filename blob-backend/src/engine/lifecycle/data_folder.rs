@@ -3,8 +3,8 @@
 
 use blobferry_dsi::{Conflict, Error, Result};
 
-use super::{migration, open::CATALOG_FILE, rebuild};
-use crate::{catalog::Store, config::Config};
+use super::{migration, rebuild};
+use crate::{catalog::Store, config::Config, engine::repository::advice::CATALOG_FILE};
 
 /// An empty file in the folder of a server that has used a shared catalog.
 const SHARED: &str = "SHARED";

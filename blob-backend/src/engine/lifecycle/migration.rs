@@ -21,11 +21,14 @@ use crate::{
         blobs::BlobId,
         journal::Journal,
         providers::{
-            Given, ProviderRecord, State,
+            Given, ProviderRecord, State, location,
             provider_table::{self, ROSTER},
         },
         reclaim::Effort,
-        repository::settings::{self, FORMAT_VERSION},
+        repository::{
+            advice,
+            settings::{self, FORMAT_VERSION},
+        },
     },
     errors::disk_error,
 };
@@ -51,7 +54,7 @@ pub(crate) fn migrate(
     if config.catalog.is_none() || config.providers.is_empty() {
         return Err(Error::new(ErrorKind::Invalid, "give the catalog and the providers to move to"));
     }
-    if !config.dir.join(open::CATALOG_FILE).exists() {
+    if !config.dir.join(advice::CATALOG_FILE).exists() {
         return Err(Error::new(
             ErrorKind::NotFound,
             format!("there is no embedded repository in {}", config.dir.display()),
@@ -123,7 +126,7 @@ fn copy_catalog(source: &Catalog, config: &Arc<Config>) -> Result<()> {
             let location = if record.location.contains("://") {
                 record.location
             } else {
-                provider_table::location_of(&dir.join(record.location).to_string_lossy())?
+                location::location_of(&dir.join(record.location).to_string_lossy())?
             };
             let state = if kept.contains(&id) || record.state == State::Removed {
                 record.state
@@ -140,7 +143,7 @@ fn copy_catalog(source: &Catalog, config: &Arc<Config>) -> Result<()> {
         rebuild.catalog.clone(),
         open::attach(config, &rebuild.catalog, &given)?,
     )?;
-    let outcome = core.journal.seize().and_then(|()| rebuild.finish(&core, given));
+    let outcome = core.journal.admission.seize().and_then(|()| rebuild.finish(&core, given));
     core.close();
     outcome.map(drop)
 }
@@ -149,7 +152,7 @@ fn copy_catalog(source: &Catalog, config: &Arc<Config>) -> Result<()> {
 fn check_current(source: &Catalog, config: &Arc<Config>, given: &[Given]) -> Result<()> {
     let copies = open::attach(config, source, given)?;
     let is_current = match source.read_blocking(settings::format)? {
-        Some(FORMAT_VERSION) => Journal::new(config.clone(), source.clone(), copies).is_current()?,
+        Some(FORMAT_VERSION) => Journal::new(config, source, copies).admission.is_current()?,
         _ => copies.end()?.is_none() && upgrade::packs_newer_than(source, &copies.providers)?.is_none(),
     };
     let why =

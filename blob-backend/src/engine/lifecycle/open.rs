@@ -8,7 +8,7 @@ use std::{
 use blobferry_dsi::{Conflict, Error, Result};
 use tokio::sync::Notify;
 
-use super::{data_folder, migration};
+use super::{create, data_folder, migration};
 use crate::{
     catalog::{Catalog, Durability, EmbeddedStore, PostgresStore, Store},
     config::Config,
@@ -17,8 +17,8 @@ use crate::{
         Core,
         journal::{Copies, Journal, Start},
         packs::Packer,
-        providers::{Given, Providers, provider_table},
-        repository::{Identity, LastReading, settings},
+        providers::{Given, Providers, attach, location, provider_table},
+        repository::{Identity, LastReading, advice::CATALOG_FILE, data_key, settings},
         upload::{self, Queue},
     },
     errors::disk_error,
@@ -27,7 +27,6 @@ use crate::{
 
 /// Reads also wait for the disk, so more of them run than there are cores.
 const READS_PER_CORE: usize = 4;
-pub(super) const CATALOG_FILE: &str = "catalog.redb";
 
 impl Core {
     pub(crate) fn open(config: Config) -> Result<Arc<Self>> {
@@ -41,14 +40,15 @@ impl Core {
     /// See [`crate::BlobBackend::check_config`].
     pub(crate) fn check_config(config: &Config) -> Result<()> {
         config.catalog.as_deref().map_or(Ok(()), PostgresStore::check_url)?;
-        config.providers.iter().try_for_each(|text| {
-            provider_table::connect(&provider_table::location_of(text)?, config).map(drop)
-        })
+        config
+            .providers
+            .iter()
+            .try_for_each(|text| location::connect(&location::location_of(text)?, config).map(drop))
     }
 
     pub(crate) fn open_on(config: Config, store: Arc<dyn Store>, given: Vec<Given>) -> Result<Arc<Self>> {
         let (config, catalog) = (Arc::new(config), Catalog::new(store)?);
-        let core = settings::create_if_new(&config, &catalog.direct(), &given)
+        let core = create::create_if_new(&config, &catalog.direct(), &given)
             .and_then(|()| attach(&config, &catalog, &given))
             .and_then(|copies| Self::assemble(config, catalog.clone(), copies))
             .inspect_err(|_| catalog.close())?;
@@ -62,7 +62,7 @@ impl Core {
         let (providers, identity) = (copies.providers.clone(), copies.identity.clone());
         Ok(Arc::new(Self {
             packer: Packer::start(catalog.clone(), &providers, identity.clone(), config.pack_size)?,
-            journal: Journal::new(config.clone(), catalog.clone(), copies),
+            journal: Journal::new(&config, &catalog, copies),
             last_clock_reading: LastReading::new(catalog.now()?),
             queue: Queue::new(config.upload_queue_bytes),
             active_uploads: upload::Active::default(),
@@ -92,19 +92,19 @@ impl Core {
     fn start(self: &Arc<Self>, given: Vec<Given>) -> Result<()> {
         self.require_a_provider()?;
         let has_upgraded = self.upgrade()?;
-        let start = self.journal.admit(self.has_live_peers()?, &|| false)?;
+        let start = self.journal.admission.admit(self.has_live_peers()?, &|| false)?;
         self.start_watching()?;
         // The catalog may have caught up with a change of the master key.
         let config = self.config.clone();
         let rewrap = self.catalog.write(Durability::Synced, move |txn| {
-            let cipher = settings::unlock(&config, settings::wrapped_key(txn)?.as_slice())?;
-            settings::wrap_with_current_key(txn, &config, cipher.as_ref())
+            let cipher = data_key::unlock(&config, data_key::wrapped_key(txn)?.as_slice())?;
+            data_key::wrap_with_current_key(txn, &config, cipher.as_ref())
         });
         rewrap.wait()?;
         self.start_providers(given)?;
         self.finish_admission(if has_upgraded { Start::TookOver } else { start })?;
         // A store whose providers are full must open, so that it can delete.
-        if let Err(error) = self.journal.make_whole() {
+        if let Err(error) = self.journal.maintenance.make_whole() {
             tracing::warn!(%error, "the journal is not whole on every provider yet");
         }
         self.expiry_time()?;
@@ -119,7 +119,7 @@ impl Core {
         self.background_threads.lock().clear();
         self.catalog.gate().stop_waiting();
         self.packer.close();
-        if let Some(Err(error)) = self.journal.epoch().map(|epoch| self.leave(epoch)) {
+        if let Some(Err(error)) = self.journal.ownership.epoch().map(|epoch| self.leave(epoch)) {
             tracing::warn!(%error, "the store stops as after a crash; its last commits may be in the catalog only");
         }
         self.catalog.close();
@@ -128,10 +128,10 @@ impl Core {
 
     fn leave(&self, epoch: u32) -> Result<()> {
         let was_last = self.sign_off()?;
-        self.journal.ship()?;
+        self.journal.shipper.ship()?;
         self.give_up_unindexed(epoch)?;
-        self.journal.ship()?;
-        if was_last { self.journal.release() } else { Ok(()) }
+        self.journal.shipper.ship()?;
+        if was_last { self.journal.ownership.release() } else { Ok(()) }
     }
 }
 
@@ -139,17 +139,17 @@ impl Core {
 pub(super) fn attach(config: &Arc<Config>, catalog: &Catalog, given: &[Given]) -> Result<Copies> {
     let catalog = catalog.direct();
     let (id, wrapped) =
-        catalog.read_blocking(|view| Ok((settings::id(view)?, settings::wrapped_key(view)?)))?;
+        catalog.read_blocking(|view| Ok((settings::id(view)?, data_key::wrapped_key(view)?)))?;
     let providers = Arc::new(Providers::new(config.clone(), id));
     let roster = catalog.read_blocking(provider_table::all)?;
-    providers.attach_given(given, &roster)?;
-    providers.check_copies(given, &roster)?;
+    attach::attach_given(&providers, given, &roster)?;
+    attach::check_copies(config, given, &roster)?;
     providers.attach_listed(&catalog)?;
-    let cipher = settings::unlock(config, wrapped.as_slice()).or_else(|error| {
+    let cipher = data_key::unlock(config, wrapped.as_slice()).or_else(|error| {
         // An older catalog does not know of a change of the master key.
         let newer =
             Copies::new(providers.clone(), Identity::new(id, None)).wrapped_keys().unwrap_or_default();
-        settings::unlock(config, &newer).ok().flatten().filter(|_| wrapped.is_some()).map(Some).ok_or(error)
+        data_key::unlock(config, &newer).ok().flatten().filter(|_| wrapped.is_some()).map(Some).ok_or(error)
     })?;
     Ok(Copies::new(providers, Identity::new(id, cipher)))
 }

@@ -10,9 +10,10 @@ use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
 use crate::{
     catalog::{Catalog, Changes, Durability, Order, Space, Store, Table, Txn, View},
     engine::{
-        Core, journal,
+        Core,
+        journal::state,
         providers::{Given, State},
-        repository::settings,
+        repository::{data_key, settings},
     },
     random::random,
 };
@@ -44,7 +45,7 @@ impl Rebuild {
             let is_free = !holds_repository(txn)?;
             if is_free {
                 UNFINISHED.put(txn, &"unfinished".to_owned(), &run);
-                journal::create(txn);
+                state::create(txn);
             }
             Ok(is_free)
         });
@@ -117,11 +118,11 @@ impl Rebuild {
         let (config, cipher) = (core.config.clone(), core.identity.cipher.clone());
         self.write(move |txn| {
             settings::set_current_format(txn);
-            settings::wrap_with_current_key(txn, &config, cipher.as_ref())
+            data_key::wrap_with_current_key(txn, &config, cipher.as_ref())
         })?;
-        core.journal.begin_chain()?;
+        core.journal.admission.begin_chain()?;
         let lost = core.find_moved_chunks()?;
-        match core.journal.make_whole() {
+        match core.journal.maintenance.make_whole() {
             // Only a server can free space, and it writes the checkpoint once it has.
             Err(error) if error.kind() == ErrorKind::NoSpace => {
                 tracing::warn!(%error, "there is no checkpoint yet")

@@ -4,10 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
 
-use super::{
-    open::{self, CATALOG_FILE},
-    rebuild::Rebuild,
-};
+use super::{open, rebuild::Rebuild};
 use crate::{
     catalog::{Changes, Store, View},
     config::Config,
@@ -17,10 +14,10 @@ use crate::{
         journal::{Copies, Reach, replay},
         packs::registry::PACKS,
         providers::{
-            Given, ProviderId, ProviderRecord, Providers, State,
-            provider_table::{OWN_FOLDER, ROSTER},
+            Given, ProviderId, ProviderRecord, Providers, State, attach, location::OWN_FOLDER,
+            provider_table::ROSTER,
         },
-        repository::{Identity, settings},
+        repository::{Identity, advice::recovery_advice, data_key},
     },
     recover::{RecoverOptions, Recovered},
 };
@@ -60,7 +57,7 @@ pub(crate) fn recover_on(
     let rebuild = Rebuild::begin("recover", open_store(&config)?)?.ok_or_else(|| {
         Error::new(
             ErrorKind::AlreadyExists,
-            format!("the store has a catalog; to replace it, {}", advice(&config)),
+            format!("the store has a catalog; to replace it, {}", recovery_advice(&config)),
         )
     })?;
     let core = Core::assemble(config.clone(), rebuild.catalog.clone(), copies)?;
@@ -73,14 +70,6 @@ pub(crate) fn recover_on(
     });
     core.close();
     outcome
-}
-
-/// What to do with a catalog that cannot be used.
-pub(crate) fn advice(config: &Config) -> String {
-    match config.catalog {
-        Some(_) => "make an empty database and run `blobferry recover` with that as --catalog".to_owned(),
-        None => format!("move {} away and run `blobferry recover`", config.dir.join(CATALOG_FILE).display()),
-    }
 }
 
 /// Learns the repository from the labels, and the data key from the providers.
@@ -106,7 +95,7 @@ fn attach(config: &Arc<Config>, given: &[Given]) -> Result<Copies> {
     }
     let repository = repository.ok_or(ErrorKind::Invalid)?;
     let providers = Arc::new(Providers::new(config.clone(), repository));
-    providers.attach_given(given, &[])?;
+    attach::attach_given(&providers, given, &[])?;
     let in_clear = Copies::new(providers.clone(), Identity::new(repository, None));
     if in_clear.end()?.is_none() {
         let why =
@@ -119,7 +108,7 @@ fn attach(config: &Arc<Config>, given: &[Given]) -> Result<Copies> {
                    otherwise give another provider, or restore a backup";
         return Err(Error::new(ErrorKind::NotFound, why));
     }
-    let cipher = settings::unlock(config, &keys)?;
+    let cipher = data_key::unlock(config, &keys)?;
     Ok(Copies::new(providers, Identity::new(repository, cipher)))
 }
 
@@ -132,7 +121,7 @@ struct Reader<'a> {
 impl Reader<'_> {
     /// Claims the providers only once all is loaded, so that a recovery which fails deposes no catalog.
     fn load_and_seize(&self, core: &Core, rebuild: &Rebuild) -> Result<Recovered> {
-        let copies = core.journal.copies();
+        let copies = &core.journal.copies;
         for _ in 0..MAX_READINGS {
             let (reach, left_out) = self.read(copies, Some(rebuild))?;
             if let Some(gap) = reach.gap.as_ref().filter(|_| !self.options.accept_loss) {
@@ -144,7 +133,7 @@ impl Reader<'_> {
                 return Err(Error::new(ErrorKind::Damaged, why));
             }
             self.give_up_providers(rebuild, &left_out)?;
-            core.journal.seize()?;
+            core.journal.admission.seize()?;
             if copies.end()? == reach.end_of_listing {
                 return Ok(report(reach, &left_out));
             }

@@ -50,7 +50,9 @@ impl Core {
         })?;
         let mut refused: Option<Instant> = None;
         self.repeat("admission", POLL, move |core| {
-            if refused.is_some_and(|time| time.elapsed() < REFUSAL_PAUSE) || core.journal.is_admitted()? {
+            if refused.is_some_and(|time| time.elapsed() < REFUSAL_PAUSE)
+                || core.journal.admission.is_admitted()?
+            {
                 return Ok(());
             }
             let outcome = core.admit_again();
@@ -66,31 +68,31 @@ impl Core {
             Ok(())
         })?;
         let mut last_look = Instant::now();
-        self.repeat("claims", POLL.min(self.journal.look_interval()), move |core| {
-            if last_look.elapsed() < core.journal.look_interval() {
+        self.repeat("claims", POLL.min(self.journal.ownership.look_interval()), move |core| {
+            if last_look.elapsed() < core.journal.ownership.look_interval() {
                 return Ok(());
             }
             last_look = Instant::now();
-            core.journal.answer_calls()
+            core.journal.ownership.answer_calls()
         })
     }
 
     /// Ships commits, and writes checkpoints.
     pub(super) fn start_journalling(self: &Arc<Self>) -> Result<()> {
         self.repeat("journal", POLL.min(self.config.journal_interval / 8), |core| {
-            core.journal.ship_if_due()
+            core.journal.shipper.ship_if_due()
         })?;
         let mut reviewed: Option<(u64, Instant)> = None;
         self.repeat("checkpoint", self.config.journal_interval, move |core| {
-            let head = core.journal.head_number()?;
+            let head = core.journal.shipper.head_number()?;
             let is_unchanged =
                 reviewed.is_some_and(|(seen, time)| seen == head && time.elapsed() < IDLE_REVIEW);
             // The collector's turn keeps several servers from doing the same work.
-            if (!is_unchanged || core.journal.needs_repair()?)
+            if (!is_unchanged || core.journal.copies.needs_repair()?)
                 && let Some(_one_at_a_time) = core.collecting.try_lock()
                 && let Some(_turn) = core.try_collector_turn()?
             {
-                core.journal.maintain()?;
+                core.journal.maintenance.maintain()?;
                 reviewed = Some((head, Instant::now()));
             }
             Ok(())
@@ -98,7 +100,7 @@ impl Core {
     }
 
     pub(super) fn finish_admission(&self, start: Start) -> Result<()> {
-        self.journal.branch_off()?;
+        self.journal.admission.branch_off()?;
         if start == Start::TookOver { self.find_moved_chunks().map(drop) } else { Ok(()) }
     }
 
@@ -109,7 +111,7 @@ impl Core {
         self.packer.forget_registered_packs();
         self.pack_places.clear();
         let mut unfinished = self.unfinished_admission.lock();
-        match self.journal.admit(true, &|| self.is_closed.load(Ordering::SeqCst)) {
+        match self.journal.admission.admit(true, &|| self.is_closed.load(Ordering::SeqCst)) {
             Ok(start) => {
                 *unfinished =
                     Some((unfinished.map_or(start, |(earlier, _)| earlier.max(start)), Instant::now()));

@@ -5,16 +5,16 @@
 
 use blobferry_dsi::{Conflict, Error, Result};
 
-use super::recovery;
 use crate::{
     catalog::{Catalog, Durability},
     engine::{
         Core,
         cluster::peers,
-        journal,
+        journal::state,
         providers::Providers,
         repository::{
             Counter,
+            advice::recovery_advice,
             settings::{self, FORMAT_VERSION},
         },
     },
@@ -38,7 +38,7 @@ impl Core {
         let upgrade = catalog.write(Durability::Synced, move |txn| {
             if settings::format(txn)? != Some(FORMAT_VERSION) {
                 settings::set_current_format(txn);
-                journal::create(txn);
+                state::create(txn);
                 // Their heartbeats answer requests from before the count of those begins again.
                 peers::forget_dead(txn, own, std::time::Duration::ZERO)?;
             }
@@ -63,13 +63,13 @@ impl Core {
             ));
         } else if adopts && !catalog.is_shared() {
             return Ok(());
-        } else if self.journal.copies().end()?.is_some() {
+        } else if self.journal.copies.end()?.is_some() {
             let keep =
                 if catalog.is_shared() { "" } else { ". Or, to keep this catalog, start once with --adopt" };
             return refuse(format!(
                 "the catalog has format 1, and its providers ({locations}) were upgraded with another; nothing was \
                  changed. Give that catalog. If it is lost, {}{keep}",
-                recovery::advice(&self.config)
+                recovery_advice(&self.config)
             ));
         }
         let Some((count, first)) = packs_newer_than(catalog, &self.providers)? else { return Ok(()) };

@@ -7,7 +7,7 @@ use std::{
 
 use blobferry_dsi::{Error, ErrorKind, Result};
 
-use super::{Providers, member::Member};
+use super::member::Member;
 use crate::errors::closed;
 
 /// How long a call that need not hear from every provider waits for a slow one.
@@ -24,26 +24,14 @@ pub(crate) enum Wait {
     Prompt,
 }
 
-impl Providers {
-    /// The outcomes are in the order of `members`, and also stay with each.
-    pub(crate) fn probe(&self, members: &[Arc<Member>], wait: Wait) -> Vec<Result<()>> {
-        self.call(members, wait, |member| member.probe())
-    }
+/// Runs one piece of work on several providers, each in a thread of its own.
+pub(crate) struct ParallelCalls {
+    stack_bytes: usize,
+}
 
-    /// The regular look at the providers. One that is alone is needed whatever its state.
-    pub(crate) fn watch(&self) {
-        let members = self.members();
-        if members.len() > 1 || members.iter().any(|member| member.away().is_some()) {
-            self.probe(&members, Wait::Prompt);
-        }
-    }
-
-    /// Brings what is known of every provider up to date. Only one that was in reach is waited for.
-    pub(crate) fn probe_all(&self) {
-        let (away, others): (Vec<_>, Vec<_>) =
-            self.members().into_iter().partition(|member| member.away().is_some());
-        self.probe(&others, Wait::All);
-        self.probe(&away, Wait::Prompt);
+impl ParallelCalls {
+    pub(super) fn new(stack_bytes: usize) -> Self {
+        Self { stack_bytes }
     }
 
     /// Runs `work` for all `members` at once, and returns the outcomes in their order.
@@ -105,7 +93,7 @@ impl Providers {
     }
 
     fn thread(&self) -> std::thread::Builder {
-        std::thread::Builder::new().stack_size(self.config.copy_stack_bytes)
+        std::thread::Builder::new().stack_size(self.stack_bytes)
     }
 }
 

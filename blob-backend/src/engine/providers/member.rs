@@ -11,7 +11,10 @@ use blobferry_dsi::{Error, ErrorKind, Result};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::provider_table::{self, ProviderId, ProviderRecord, State};
+use super::{
+    label,
+    provider_table::{ProviderId, ProviderRecord, State},
+};
 use crate::{
     engine::repository::RepositoryId,
     provider::{Fate, Leftover, PackId, Priority, Provider},
@@ -93,13 +96,13 @@ impl Member {
 
     /// Rewrites a label of format 1, so that no server of that format takes the provider for its own. Blocks.
     pub(crate) fn upgrade_label(&self) -> Result<()> {
-        let (provider, current) = (self.provider()?, provider_table::label(self.repository, self.id));
+        let (provider, current) = (self.provider()?, label::label(self.repository, self.id));
         let is_old = provider.label()?.is_some_and(|label| label != current && self.is_own(&label));
         if is_old { provider.set_label(&current).map_err(|error| self.name_in(&error)) } else { Ok(()) }
     }
 
     fn is_own(&self, label: &str) -> bool {
-        provider_table::parse_label(label).is_ok_and(|named| named == (self.repository, self.id))
+        label::parse_label(label).is_ok_and(|named| named == (self.repository, self.id))
     }
 
     pub(crate) fn is_remote(&self) -> bool {
@@ -110,7 +113,7 @@ impl Member {
     pub(crate) fn probe(&self) -> Result<()> {
         let outcome = match self.provider().and_then(Provider::label) {
             Ok(Some(label)) if self.is_own(&label) => Ok(()),
-            Ok(Some(label)) if let Err(error) = provider_table::parse_label(&label) => {
+            Ok(Some(label)) if let Err(error) = label::parse_label(&label) => {
                 Err(Error::new(ErrorKind::Unavailable, error.to_string()))
             }
             Ok(Some(_)) => {

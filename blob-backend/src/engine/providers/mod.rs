@@ -1,183 +1,19 @@
-//! The provider manager: which providers get a new pack, and which serves a read.
+//! The data providers of a repository, as a set: their records, their health, and placement on them.
 //!
-//! A pack's copies never change. One that has too few, or one on a provider that is leaving, is
+//! A pack's copies never change. A pack that has too few, or has one on a provider that is leaving, is
 //! compacted like any other: its live chunks are verified and written into a new pack.
 
-mod attach;
+pub(crate) mod attach;
 mod calls;
+mod configured;
+pub(crate) mod label;
+pub(crate) mod location;
+pub(crate) mod manager;
 mod member;
 pub(crate) mod provider_table;
 
-use std::{
-    collections::BTreeMap,
-    ops::Range,
-    sync::{
-        Arc,
-        atomic::{AtomicU8, AtomicUsize, Ordering},
-    },
-};
-
-use blobferry_dsi::{Error, ErrorKind, Result};
-use bytes::Bytes;
-use parking_lot::{Mutex, RwLock};
-
-use super::repository::RepositoryId;
-use crate::{
-    config::{Config, PlacementStrategy},
-    provider::{Cache, PackId, Priority},
-    random::random,
-};
-
 pub(crate) use calls::Wait;
+pub(crate) use configured::Given;
+pub(crate) use manager::Providers;
 pub(crate) use member::Member;
-pub(crate) use provider_table::{Given, ProviderId, ProviderRecord, State};
-
-/// A provider whose reads take this many times as long as the fastest one's is slow.
-const SLOW: f64 = 3.0;
-/// An ordinary step of compaction writes fewer packs than this.
-const NEARLY_FULL_PACKS: u64 = 6;
-
-pub(crate) struct Providers {
-    config: Arc<Config>,
-    repository: RepositoryId,
-    /// Readers of the roster take turns, so that an older state never replaces a newer.
-    refreshing: Mutex<()>,
-    members: RwLock<BTreeMap<ProviderId, Arc<Member>>>,
-    /// The repository's count of replicas.
-    replicas: AtomicU8,
-    turn: AtomicUsize,
-    cache: Cache,
-}
-
-impl Providers {
-    pub(super) fn new(config: Arc<Config>, repository: RepositoryId) -> Self {
-        Self {
-            members: RwLock::default(),
-            replicas: 1.into(),
-            turn: usize::from(random::<1>()[0]).into(),
-            cache: Cache::new(config.dir.clone(), config.cache_bytes),
-            refreshing: Mutex::default(),
-            config,
-            repository,
-        }
-    }
-
-    /// All but those that have been removed.
-    pub(crate) fn members(&self) -> Vec<Arc<Member>> {
-        self.members.read().values().filter(|member| member.state() != State::Removed).cloned().collect()
-    }
-
-    pub(crate) fn member(&self, id: ProviderId) -> Option<Arc<Member>> {
-        self.members.read().get(&id).cloned()
-    }
-
-    /// For a message.
-    pub(super) fn locations(&self) -> String {
-        let place = |member: &Arc<Member>| match member.record().location {
-            url if url.contains("://") => url,
-            folder => self.config.dir.join(folder).display().to_string(),
-        };
-        self.members().iter().map(place).collect::<Vec<_>>().join(", ")
-    }
-
-    /// Whether a provider is so full that compaction must go a pack at a time. Blocks.
-    pub(super) fn is_any_nearly_full(&self) -> bool {
-        let room = |member: &Member| member.provider().ok().filter(|_| member.away().is_none())?.room();
-        let mut active = self.members().into_iter().filter(|member| member.state() == State::Active);
-        active.any(|member| {
-            room(&member).is_some_and(|room| room < NEARLY_FULL_PACKS * self.config.pack_size as u64)
-        })
-    }
-
-    /// Has the next collection ask again for the deletions that providers have refused.
-    pub(crate) fn forget_refusals(&self) {
-        self.members().iter().for_each(|member| member.forget_refusals());
-    }
-
-    pub(crate) fn any_is_remote(&self) -> bool {
-        self.members.read().values().any(|member| member.state() != State::Removed && member.is_remote())
-    }
-
-    /// How many copies a pack needs whose content asks for `wanted`.
-    pub(crate) fn replicas(&self, wanted: u8) -> usize {
-        self.replicas.load(Ordering::Relaxed).max(wanted).into()
-    }
-
-    /// Stores all the copies that the pack needs, or fails. Blocks.
-    pub(super) fn put(
-        &self,
-        pack: PackId,
-        data: &Bytes,
-        wanted: u8,
-        priority: Priority,
-    ) -> Result<Vec<ProviderId>> {
-        let needed = self.replicas(wanted);
-        let mut active = self.members();
-        active.retain(|member| member.state() == State::Active);
-        let mut untried = self.rank(active, self.turn.fetch_add(1, Ordering::Relaxed)).into_iter();
-        let (mut copies, mut last_error) = (Vec::new(), None);
-        while copies.len() < needed {
-            let chosen: Vec<_> = untried.by_ref().take(needed - copies.len()).collect();
-            if chosen.is_empty() {
-                let too_few = Error::new(
-                    ErrorKind::Unavailable,
-                    format!("{needed} replicas need {needed} providers, and there are {}", copies.len()),
-                );
-                return Err(last_error.unwrap_or(too_few));
-            }
-            for outcome in self
-                .in_parallel(&chosen, |member| member.put(pack, data.clone(), priority).map(|()| member.id))
-            {
-                match outcome {
-                    Ok(id) => copies.push(id),
-                    Err(error) => {
-                        tracing::warn!(%pack, %error, "a copy of a pack was not stored");
-                        last_error = Some(error);
-                    }
-                }
-            }
-        }
-        Ok(copies)
-    }
-
-    /// The providers of a pack's `copies`, in the order in which to try them.
-    pub(super) fn sources(&self, pack: PackId, copies: &[ProviderId]) -> Vec<Arc<Member>> {
-        let holders =
-            copies.iter().filter_map(|&id| self.member(id)).filter(|member| member.state() != State::Removed);
-        self.rank(holders.collect(), (pack.0 >> 1) as usize)
-    }
-
-    /// Reads through the local cache if the provider is remote. Blocks.
-    pub(super) fn read_cached(
-        &self,
-        member: &Member,
-        pack: PackId,
-        size: u32,
-        range: Range<u32>,
-    ) -> Result<Bytes> {
-        if !member.is_remote() {
-            return member.read(pack, range);
-        }
-        self.cache.read(pack, size, range, |range| member.read(pack, range))
-    }
-
-    pub(super) fn forget_cached(&self, pack: PackId, range: Range<u32>) {
-        self.cache.forget(pack, range);
-    }
-
-    /// Takes turns among the providers that are doing well, and puts the others last.
-    fn rank(&self, members: Vec<Arc<Member>>, turn: usize) -> Vec<Arc<Member>> {
-        let slowness: Vec<_> = members.iter().map(|member| member.slowness()).collect();
-        let fastest = slowness.iter().copied().filter(|slowness| *slowness > 0.0).fold(f64::MAX, f64::min);
-        let mut classes = [Vec::new(), Vec::new(), Vec::new()];
-        for (member, slowness) in members.into_iter().zip(slowness) {
-            let is_slow = self.config.placement == PlacementStrategy::LoadAware && slowness / SLOW > fastest;
-            classes[if member.is_distrusted() { 2 } else { is_slow.into() }].push(member);
-        }
-        for class in classes.iter_mut().filter(|class| !class.is_empty()) {
-            let first = turn % class.len();
-            class.rotate_left(first);
-        }
-        classes.concat()
-    }
-}
+pub(crate) use provider_table::{ProviderId, ProviderRecord, State};

@@ -9,7 +9,7 @@ use blobferry_chunker::{ChunkId, encode};
 use blobferry_dsi::{EncodedChunk, Error, ErrorKind, MappedChunk, Result};
 
 use super::snapshot::Snapshot;
-use crate::engine::tree::{Extent, SPAN};
+use crate::engine::tree::{Extent, shape::SPAN};
 
 const MAX_MAPPED: usize = 16_384;
 /// One answer of a map reads no more than about this to hash parts of chunks.

@@ -17,7 +17,7 @@ use crate::{
         Core,
         blobs::{Version, leases::LEASES, versions},
         packs::CheckedPacks,
-        tree::{Extent, Forest, NodeCache, Pin, SPAN},
+        tree::{Extent, Forest, NodeCache, Pin, shape::SPAN},
     },
 };
 

@@ -57,7 +57,10 @@ impl Core {
         self.review_packs(effort, &mut report)?;
         if effort != Effort::Routine {
             // What was freed stays freed, and the journal's own thread tries again.
-            self.journal.maintain().unwrap_or_else(|error| tracing::warn!(%error, "the journal is behind"));
+            self.journal
+                .maintenance
+                .maintain()
+                .unwrap_or_else(|error| tracing::warn!(%error, "the journal is behind"));
         }
         self.catalog.shrink(effort != Effort::Routine)?;
         prepared.map(|()| report)

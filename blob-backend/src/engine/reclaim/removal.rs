@@ -19,7 +19,7 @@ use crate::{
             registry::{self, PACKS, REVIEW, UNINDEXED},
         },
         providers::{Member, ProviderId},
-        repository::settings::epoch_of,
+        repository::counters::epoch_of,
     },
     provider::{Fate, Leftover, PackId, is_archived},
 };
@@ -38,7 +38,7 @@ impl Core {
         if packs.is_empty() {
             return Ok(());
         }
-        let (members, instance) = (self.providers.members(), self.journal.instance());
+        let (members, instance) = (self.providers.members(), self.journal.ownership.instance());
         let everywhere: Vec<_> = members.iter().map(|member| member.id).collect();
         let fence = move |txn: &mut Txn| registry::fence_dead(txn, &packs, &everywhere);
         let fenced = self.catalog.write(Durability::Synced, fence).wait()?;
@@ -98,10 +98,10 @@ impl Core {
     /// Puts all commits so far in the journal, and returns the providers on which this catalog may then
     /// delete what its commits on `instance` have freed.
     fn record_deletions(&self, instance: &Option<String>) -> Result<Vec<Arc<Member>>> {
-        match self.journal.ship_as_owner(instance.clone()) {
+        match self.journal.ownership.ship_as_owner(instance.clone()) {
             // With even the ballast gone, only a deletion makes room for its own segment.
             Err(error) if error.kind() == ErrorKind::NoSpace => {
-                self.journal.confirm_ownership(instance.clone(), None)
+                self.journal.ownership.confirm_ownership(instance.clone(), None)
             }
             outcome => outcome,
         }
@@ -171,7 +171,7 @@ impl Core {
             .filter(|other| other.away().is_none())
             .map(|other| other.id)
             .collect();
-        let instance = self.journal.instance();
+        let instance = self.journal.ownership.instance();
         member.provider()?.list(&mut |listed| {
             let (packs, id, in_reach): (Vec<_>, _, _) =
                 (listed.iter().map(|(pack, _)| *pack).collect(), member.id, in_reach.clone());

@@ -249,7 +249,7 @@ impl Core {
         self.catalog.write(Durability::Synced, remove).wait()?;
         self.refresh_providers()?;
         for member in members.iter().filter(|member| member.state() == State::Removed) {
-            if let Err(error) = self.journal.withdraw_from(member) {
+            if let Err(error) = self.journal.maintenance.withdraw_from(member) {
                 tracing::warn!(%error, "the journal is left on a provider that was drained");
             }
         }

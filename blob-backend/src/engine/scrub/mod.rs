@@ -13,6 +13,7 @@ use super::{
         BlobId,
         versions::{BLOBS, VERSIONS},
     },
+    journal::scratch,
     packs::{
         Route,
         chunk_index::{self, CHUNKS},
@@ -40,11 +41,12 @@ impl Core {
         let (mut report, mut damage) = (ScrubReport::default(), Damage::default());
         let doubtful = self.scrub_packs(&mut report)?;
         self.scrub_chunks_of(&doubtful, &mut report, &mut damage)?;
-        self.journal.read_whole_catalog(|view| {
+        scratch::read_whole_catalog(&self.journal.shipper, &self.config.dir, |view| {
             recount::check(view, &mut report, &mut damage)?;
             name_damaged_versions(view, damage, &mut report, name)
         })?;
         self.journal
+            .maintenance
             .scrub()
             .unwrap_or_else(|error| report.add_fault(format!("the journal is not whole: {error}")));
         Ok(report)

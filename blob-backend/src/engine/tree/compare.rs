@@ -5,13 +5,12 @@ use std::ops::{ControlFlow, Range};
 use blobferry_dsi::{ByteRanges, Result};
 
 use super::{
-    FAN_OUT, SPAN, Tree,
     forest::Forest,
     node::{Extent, Link, Node},
-    width,
+    shape::{FAN_OUT, SPAN, Tree, width},
 };
 
-/// [`Forest::weight_beyond`] reads this many pairs of nodes, and counts the rest in full.
+/// [`weight_beyond`] reads this many pairs of nodes, and counts the rest in full.
 const MAX_WEIGHED: usize = 4096;
 
 /// Two subtrees that cover the same offsets and differ.
@@ -23,85 +22,82 @@ struct Pair {
     start: u64,
 }
 
-impl Forest<'_> {
-    /// The first `limit` parts of `within` that `a` and `b` map to different chunks.
-    pub(crate) fn differences(
-        &mut self,
-        a: Tree,
-        b: Tree,
-        within: Range<u64>,
-        limit: usize,
-    ) -> Result<ByteRanges> {
-        let mut found = ByteRanges::new();
-        self.walk(a, b, |forest, pair| {
-            // One range too many shows that the last wanted one is complete.
-            if found.len() > limit || pair.start >= within.end {
-                return Ok(ControlFlow::Break(()));
-            }
-            let is_wanted = pair.start + width(pair.level) > within.start;
-            if is_wanted && pair.level == 0 {
-                let (a, b) = (forest.node_or_empty(pair.a)?, forest.node_or_empty(pair.b)?);
-                let ranges = differing_ranges(a.extents(), b.extents()).into_iter();
-                let ranges = ranges.map(|range| {
-                    within.start.max(pair.start + range.start)..within.end.min(pair.start + range.end)
-                });
-                found.extend(ranges.filter(|range| !range.is_empty()));
-            }
-            Ok(ControlFlow::Continue(is_wanted))
-        })?;
-        Ok(found.into_iter().take(limit).collect())
-    }
-
-    /// The lengths of the chunks that `tree` has and `base` lacks, span by span.
-    pub(crate) fn weight_beyond(&mut self, tree: Tree, base: Tree) -> Result<u64> {
-        let (mut weight, mut weighed) = (0, 0);
-        self.walk(tree, base, |forest, pair| {
-            let Some(own) = pair.a else { return Ok(ControlFlow::Continue(false)) };
-            if pair.b.is_none() || weighed >= MAX_WEIGHED {
-                weight += own.weight;
-                return Ok(ControlFlow::Continue(false));
-            }
-            weighed += 1;
-            let (own, known) =
-                (forest.node_or_empty(pair.a)?.chunks(), forest.node_or_empty(pair.b)?.chunks());
-            weight += own.difference(&known).map(|chunk| u64::from(chunk.length)).sum::<u64>();
-            Ok(ControlFlow::Continue(true))
-        })?;
-        Ok(weight)
-    }
-
-    /// Visits the pairs that differ, in order of offset. `visit` says whether to look below one.
-    fn walk(
-        &mut self,
-        a: Tree,
-        b: Tree,
-        mut visit: impl FnMut(&mut Self, Pair) -> Result<ControlFlow<(), bool>>,
-    ) -> Result<()> {
-        let level = a.height.max(b.height);
-        let mut pending =
-            vec![Pair { a: self.subtree(a, level, 0)?, b: self.subtree(b, level, 0)?, level, start: 0 }];
-        while let Some(pair) = pending.pop() {
-            if pair.a == pair.b {
-                continue;
-            }
-            let ControlFlow::Continue(descend) = visit(self, pair)? else { break };
-            if descend && let Some(level) = pair.level.checked_sub(1) {
-                let (a, b) = (self.node_or_empty(pair.a)?, self.node_or_empty(pair.b)?);
-                let child = |slot| Pair {
-                    a: a.child(slot),
-                    b: b.child(slot),
-                    level,
-                    start: pair.start + slot * width(level),
-                };
-                pending.extend((0..FAN_OUT).rev().map(child));
-            }
+/// The first `limit` parts of `within` that `a` and `b` map to different chunks.
+pub(crate) fn differences(
+    forest: &mut Forest,
+    a: Tree,
+    b: Tree,
+    within: Range<u64>,
+    limit: usize,
+) -> Result<ByteRanges> {
+    let mut found = ByteRanges::new();
+    walk(forest, a, b, |forest, pair| {
+        // One range too many shows that the last wanted one is complete.
+        if found.len() > limit || pair.start >= within.end {
+            return Ok(ControlFlow::Break(()));
         }
-        Ok(())
-    }
+        let is_wanted = pair.start + width(pair.level) > within.start;
+        if is_wanted && pair.level == 0 {
+            let (a, b) = (node_or_empty(forest, pair.a)?, node_or_empty(forest, pair.b)?);
+            let ranges = differing_ranges(a.extents(), b.extents()).into_iter();
+            let ranges = ranges.map(|range| {
+                within.start.max(pair.start + range.start)..within.end.min(pair.start + range.end)
+            });
+            found.extend(ranges.filter(|range| !range.is_empty()));
+        }
+        Ok(ControlFlow::Continue(is_wanted))
+    })?;
+    Ok(found.into_iter().take(limit).collect())
+}
 
-    fn node_or_empty(&mut self, link: Option<Link>) -> Result<std::sync::Arc<Node>> {
-        link.map_or_else(|| Ok(Node::Leaf(Vec::new()).into()), |link| self.node(link.id))
+/// The lengths of the chunks that `tree` has and `base` lacks, span by span.
+pub(crate) fn weight_beyond(forest: &mut Forest, tree: Tree, base: Tree) -> Result<u64> {
+    let (mut weight, mut weighed) = (0, 0);
+    walk(forest, tree, base, |forest, pair| {
+        let Some(own) = pair.a else { return Ok(ControlFlow::Continue(false)) };
+        if pair.b.is_none() || weighed >= MAX_WEIGHED {
+            weight += own.weight;
+            return Ok(ControlFlow::Continue(false));
+        }
+        weighed += 1;
+        let (own, known) = (node_or_empty(forest, pair.a)?.chunks(), node_or_empty(forest, pair.b)?.chunks());
+        weight += own.difference(&known).map(|chunk| u64::from(chunk.length)).sum::<u64>();
+        Ok(ControlFlow::Continue(true))
+    })?;
+    Ok(weight)
+}
+
+/// Visits the pairs that differ, in order of offset. `visit` says whether to look below one.
+fn walk(
+    forest: &mut Forest,
+    a: Tree,
+    b: Tree,
+    mut visit: impl FnMut(&mut Forest, Pair) -> Result<ControlFlow<(), bool>>,
+) -> Result<()> {
+    let level = a.height.max(b.height);
+    let mut pending =
+        vec![Pair { a: forest.subtree(a, level, 0)?, b: forest.subtree(b, level, 0)?, level, start: 0 }];
+    while let Some(pair) = pending.pop() {
+        if pair.a == pair.b {
+            continue;
+        }
+        let ControlFlow::Continue(descend) = visit(forest, pair)? else { break };
+        if descend && let Some(level) = pair.level.checked_sub(1) {
+            let (a, b) = (node_or_empty(forest, pair.a)?, node_or_empty(forest, pair.b)?);
+            let child = |slot| Pair {
+                a: a.child(slot),
+                b: b.child(slot),
+                level,
+                start: pair.start + slot * width(level),
+            };
+            pending.extend((0..FAN_OUT).rev().map(child));
+        }
     }
+    Ok(())
+}
+
+fn node_or_empty(forest: &mut Forest, link: Option<Link>) -> Result<std::sync::Arc<Node>> {
+    link.map_or_else(|| Ok(Node::Leaf(Vec::new()).into()), |link| forest.node(link.id))
 }
 
 /// Where two leaves differ, counted from the start of their span.

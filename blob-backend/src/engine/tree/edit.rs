@@ -5,10 +5,9 @@ use std::{collections::BTreeMap, ops::Range};
 use blobferry_dsi::{Error, ErrorKind, Result};
 
 use super::{
-    FAN_OUT, SPAN, Tree,
     forest::Forest,
     node::{Extent, Link, Node},
-    width,
+    shape::{FAN_OUT, SPAN, Tree, width},
 };
 
 /// Data that moves by other than the width of a level needs new nodes on that level, all in one
@@ -43,86 +42,102 @@ impl Splice {
     }
 }
 
-impl Forest<'_> {
-    /// `base`, with `range` of `source`, holes included, laid over it at offset `at`.
-    /// Subtrees are shared wherever the two are aligned.
-    pub(crate) fn splice(&mut self, base: Tree, at: u64, source: Tree, range: Range<u64>) -> Result<Tree> {
-        if range.is_empty() {
-            return Ok(base);
-        }
-        let target = at..at + (range.end - range.start);
-        let mut height = base.height;
-        while width(height) < target.end {
-            height += 1;
-        }
-        let old_root = self.subtree(base, height, 0)?;
-        let mut splice =
-            Splice { source, source_start: range.start, target, new_nodes: vec![0; usize::from(height) + 1] };
-        let mut root = self.rebuild(&mut splice, old_root, height, 0)?;
-        while let Some(link) = root
-            && let [(0, only_child)] = self.node(link.id)?.children()
-        {
-            (root, height) = (Some(*only_child), height - 1);
-        }
-        Ok(Tree::new(root, height))
+/// `base`, with `range` of `source`, holes included, laid over it at offset `at`.
+/// Subtrees are shared wherever the two are aligned.
+pub(crate) fn splice(
+    forest: &mut Forest,
+    base: Tree,
+    at: u64,
+    source: Tree,
+    range: Range<u64>,
+) -> Result<Tree> {
+    if range.is_empty() {
+        return Ok(base);
     }
+    let target = at..at + (range.end - range.start);
+    let mut height = base.height;
+    while width(height) < target.end {
+        height += 1;
+    }
+    let old_root = forest.subtree(base, height, 0)?;
+    let mut splice =
+        Splice { source, source_start: range.start, target, new_nodes: vec![0; usize::from(height) + 1] };
+    let mut root = rebuild(forest, &mut splice, old_root, height, 0)?;
+    while let Some(link) = root
+        && let [(0, only_child)] = forest.node(link.id)?.children()
+    {
+        (root, height) = (Some(*only_child), height - 1);
+    }
+    Ok(Tree::new(root, height))
+}
 
-    /// `base`, with `range`, which lies in one span, holding `extents` and nothing else.
-    pub(crate) fn overwrite(&mut self, base: Tree, range: Range<u64>, extents: &[Extent]) -> Result<Tree> {
-        let span_start = range.start / SPAN * SPAN;
-        let leaf = self
-            .add_leaf(range.start / SPAN, extents.iter().map(|extent| extent.moved(span_start, 0)).collect());
-        self.splice(base, range.start, Tree::new(leaf, 0), range.start - span_start..range.end - span_start)
-    }
+/// `base`, with `range`, which lies in one span, holding `extents` and nothing else.
+pub(crate) fn overwrite(
+    forest: &mut Forest,
+    base: Tree,
+    range: Range<u64>,
+    extents: &[Extent],
+) -> Result<Tree> {
+    let span_start = range.start / SPAN * SPAN;
+    let leaf = add_leaf(
+        forest,
+        range.start / SPAN,
+        extents.iter().map(|extent| extent.moved(span_start, 0)).collect(),
+    );
+    splice(forest, base, range.start, Tree::new(leaf, 0), range.start - span_start..range.end - span_start)
+}
 
-    fn rebuild(
-        &mut self,
-        splice: &mut Splice,
-        old: Option<Link>,
-        level: u8,
-        start: u64,
-    ) -> Result<Option<Link>> {
-        let covered = start..start + width(level);
-        let changed = covered.start.max(splice.target.start)..covered.end.min(splice.target.end);
-        let source = splice.source_of(&changed);
-        if changed == covered && source.start.is_multiple_of(width(level)) {
-            return self.subtree(splice.source, level, source.start);
-        }
-        if (changed == covered || old.is_none()) && self.extents(splice.source, source.clone(), 1)?.is_empty()
-        {
-            return Ok(None);
-        }
-        splice.count_new_node(level)?;
-        let old = old.map(|link| self.node(link.id)).transpose()?;
-        if level == 0 {
-            return self.rebuild_leaf(splice, old.as_deref().map_or(&[], Node::extents), changed);
-        }
-        let mut children: BTreeMap<_, _> = old.iter().flat_map(|node| node.children()).copied().collect();
-        let child_width = width(level - 1);
-        for index in changed.start / child_width..changed.end.div_ceil(child_width) {
-            let slot = (index % FAN_OUT) as u8;
-            let child = self.rebuild(splice, children.remove(&slot), level - 1, index * child_width)?;
-            children.extend(child.map(|child| (slot, child)));
-        }
-        Ok(self.add(Node::inner(children.into_iter().collect())))
+fn rebuild(
+    forest: &mut Forest,
+    splice: &mut Splice,
+    old: Option<Link>,
+    level: u8,
+    start: u64,
+) -> Result<Option<Link>> {
+    let covered = start..start + width(level);
+    let changed = covered.start.max(splice.target.start)..covered.end.min(splice.target.end);
+    let source = splice.source_of(&changed);
+    if changed == covered && source.start.is_multiple_of(width(level)) {
+        return forest.subtree(splice.source, level, source.start);
     }
+    if (changed == covered || old.is_none()) && forest.extents(splice.source, source.clone(), 1)?.is_empty() {
+        return Ok(None);
+    }
+    splice.count_new_node(level)?;
+    let old = old.map(|link| forest.node(link.id)).transpose()?;
+    if level == 0 {
+        return rebuild_leaf(forest, splice, old.as_deref().map_or(&[], Node::extents), changed);
+    }
+    let mut children: BTreeMap<_, _> = old.iter().flat_map(|node| node.children()).copied().collect();
+    let child_width = width(level - 1);
+    for index in changed.start / child_width..changed.end.div_ceil(child_width) {
+        let slot = (index % FAN_OUT) as u8;
+        let child = rebuild(forest, splice, children.remove(&slot), level - 1, index * child_width)?;
+        children.extend(child.map(|child| (slot, child)));
+    }
+    Ok(forest.add(Node::inner(children.into_iter().collect())))
+}
 
-    fn rebuild_leaf(&mut self, splice: &Splice, old: &[Extent], changed: Range<u64>) -> Result<Option<Link>> {
-        let span = changed.start / SPAN;
-        let within = changed.start - span * SPAN..changed.end - span * SPAN;
-        let source = splice.source_of(&changed);
-        let incoming = self.extents(splice.source, source.clone(), usize::MAX)?;
-        let incoming = incoming.into_iter().map(|extent| extent.moved(source.start, within.start));
-        let kept =
-            old.iter().flat_map(|extent| [extent.clip(&(0..within.start)), extent.clip(&(within.end..SPAN))]);
-        Ok(self.add_leaf(span, kept.flatten().chain(incoming).collect()))
-    }
+fn rebuild_leaf(
+    forest: &mut Forest,
+    splice: &Splice,
+    old: &[Extent],
+    changed: Range<u64>,
+) -> Result<Option<Link>> {
+    let span = changed.start / SPAN;
+    let within = changed.start - span * SPAN..changed.end - span * SPAN;
+    let source = splice.source_of(&changed);
+    let incoming = forest.extents(splice.source, source.clone(), usize::MAX)?;
+    let incoming = incoming.into_iter().map(|extent| extent.moved(source.start, within.start));
+    let kept =
+        old.iter().flat_map(|extent| [extent.clip(&(0..within.start)), extent.clip(&(within.end..SPAN))]);
+    Ok(add_leaf(forest, span, kept.flatten().chain(incoming).collect()))
+}
 
-    fn add_leaf(&mut self, span: u64, extents: Vec<Extent>) -> Option<Link> {
-        let leaf = Node::leaf(extents);
-        if leaf.as_ref().is_some_and(Node::is_fragmented) {
-            self.draft.fragmented.insert(span);
-        }
-        self.add(leaf)
+fn add_leaf(forest: &mut Forest, span: u64, extents: Vec<Extent>) -> Option<Link> {
+    let leaf = Node::leaf(extents);
+    if leaf.as_ref().is_some_and(Node::is_fragmented) {
+        forest.draft.fragmented.insert(span);
     }
+    forest.add(leaf)
 }

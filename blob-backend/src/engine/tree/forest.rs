@@ -9,9 +9,8 @@ use std::{
 use blobferry_dsi::{Error, ErrorKind, Result};
 
 use super::{
-    FAN_OUT, SPAN, Tree,
     node::{Extent, Link, Node, NodeId},
-    width,
+    shape::{FAN_OUT, SPAN, Tree, width},
 };
 use crate::catalog::{Space, Table, View};
 

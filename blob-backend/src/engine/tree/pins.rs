@@ -7,7 +7,7 @@ use std::{collections::HashMap, sync::Arc};
 
 use parking_lot::Mutex;
 
-use super::{Tree, node::NodeId};
+use super::{node::NodeId, shape::Tree};
 
 #[derive(Default)]
 pub(crate) struct Pins(Mutex<HashMap<NodeId, usize>>);

@@ -10,9 +10,9 @@ use blobferry_chunker::ChunkId;
 use blobferry_dsi::{Error, ErrorKind, Result};
 
 use super::{
-    Tree,
     forest::{Draft, NODES, load},
     node::{Node, NodeId},
+    shape::Tree,
 };
 use crate::{
     catalog::{Space, Table, Txn},

@@ -15,7 +15,7 @@ use crate::{
             versions::{self, BLOBS},
         },
         read::Snapshot,
-        tree::{Extent, Forest, SPAN, Tree},
+        tree::{Extent, Forest, Tree, edit, shape::SPAN},
     },
 };
 
@@ -73,7 +73,7 @@ fn swap_in(txn: &mut Txn, blob: BlobId, old: Tree, fresh: &Content, replicas: u8
     let size = latest.record.size;
     extents = extents.into_iter().filter_map(|extent| extent.clip(&(0..size))).collect();
 
-    let tree = forest.overwrite(latest.record.tree, fresh.range.clone(), &extents)?;
+    let tree = edit::overwrite(&mut forest, latest.record.tree, fresh.range.clone(), &extents)?;
     let draft = forest.into_draft();
     if replicas > 0 {
         replication::request(txn, blob, replicas, latest.number - 1)?;

@@ -13,7 +13,7 @@ use crate::engine::{
     Core,
     blobs::versions,
     read::Snapshot,
-    tree::{ChunkRef, Extent, SPAN},
+    tree::{ChunkRef, Extent, shape::SPAN},
 };
 
 /// A copy that moves by other than whole spans costs a job for each span.

@@ -27,7 +27,7 @@ use self::staging::Staging;
 use super::{
     Core,
     blobs::{Content, Overdraft, Published, Version, versions},
-    tree::SPAN,
+    tree::shape::SPAN,
 };
 use crate::{
     catalog::{Durability, Txn, View},

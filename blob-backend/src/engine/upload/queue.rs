@@ -13,7 +13,7 @@ use super::{
     record,
     staging::Staging,
 };
-use crate::{engine::tree::SPAN, errors::closed};
+use crate::{engine::tree::shape::SPAN, errors::closed};
 
 /// Charged for each piece beside its length, so that tiny pieces are bounded too.
 const PIECE_OVERHEAD: usize = 256;

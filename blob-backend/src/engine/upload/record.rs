@@ -12,7 +12,7 @@ use crate::{
     engine::{
         blobs::ledger,
         packs::chunk_index,
-        tree::{Extent, Forest, Tree, refs},
+        tree::{Extent, Forest, Tree, edit, refs},
     },
     random::random,
 };
@@ -119,7 +119,7 @@ impl Claim {
         let mut forest = Forest::new(txn);
         let keep = |tree, range: &Range<u64>| {
             let range = found.start + range.start..found.start + range.end;
-            forest.splice(tree, range.start, found.tree, range)
+            edit::splice(&mut forest, tree, range.start, found.tree, range)
         };
         let tree = kept.iter().try_fold(Tree::EMPTY, keep)?;
         let draft = forest.into_draft();
@@ -155,14 +155,15 @@ impl Claim {
         chunk_index::adopt(txn, runs.iter().flat_map(|run| &run.new_chunks))?;
         let mut data_bytes =
             runs.iter().flat_map(|run| &run.extents).map(|extent| u64::from(extent.length)).sum::<u64>();
-        let fragmented = edit(txn, &mut record, |forest, mut tree| {
+        let fragmented = edit_tree(txn, &mut record, |forest, mut tree| {
             for run in runs {
                 tree = match run.shared_from {
-                    None => forest.overwrite(tree, run.range.clone(), &run.extents)?,
+                    None => edit::overwrite(forest, tree, run.range.clone(), &run.extents)?,
                     Some((source, from)) => {
                         let range = from..from + (run.range.end - run.range.start);
-                        data_bytes += forest.splice(Tree::EMPTY, from, source, range.clone())?.weight();
-                        forest.splice(tree, run.range.start, source, range)?
+                        data_bytes +=
+                            edit::splice(forest, Tree::EMPTY, from, source, range.clone())?.weight();
+                        edit::splice(forest, tree, run.range.start, source, range)?
                     }
                 };
             }
@@ -190,8 +191,10 @@ impl Claim {
         if chunk_index::are_stored(txn, hits.map(|hit| &hit.chunk.id))?.contains(&false) {
             return Ok(false);
         }
-        edit(txn, &mut record, |forest, tree| {
-            parts.iter().try_fold(tree, |tree, (range, hits)| forest.overwrite(tree, range.clone(), hits))
+        edit_tree(txn, &mut record, |forest, tree| {
+            parts
+                .iter()
+                .try_fold(tree, |tree, (range, hits)| edit::overwrite(forest, tree, range.clone(), hits))
         })?;
         UPLOADS.put(txn, &self.upload, &record);
         Ok(true)
@@ -242,7 +245,7 @@ pub(crate) fn end_resumability(txn: &mut Txn, id: &UploadId) -> Result<()> {
 }
 
 /// Gives the upload the tree that `change` makes of its own. Returns the spans left fragmented.
-fn edit(
+fn edit_tree(
     txn: &mut Txn,
     record: &mut UploadRecord,
     change: impl FnOnce(&mut Forest, Tree) -> Result<Tree>,

@@ -23,7 +23,7 @@ use super::{
 };
 use crate::{
     catalog::{Durability, Txn},
-    engine::{Core, packs::CheckedPacks, tree::SPAN},
+    engine::{Core, packs::CheckedPacks, tree::shape::SPAN},
 };
 
 /// When the waiting runs have this many extents, all but the newest fifth join the tree. Large

@@ -3,6 +3,7 @@
 
 use std::{num::NonZero, sync::Arc, time::Duration};
 
+use Mistake::*;
 use blobferry_dsi::{Backend, ErrorKind, WriteMode};
 
 use super::{
@@ -26,8 +27,6 @@ enum Mistake {
     LostProvider,
     FullDisk,
 }
-
-use Mistake::*;
 
 /// The last two need a shared catalog.
 const MISTAKES: [Mistake; 8] = [
@@ -258,7 +257,9 @@ impl Run<'_, World> {
     /// `server` is on another database, and the model's server answers its call.
     async fn assert_refused(&self, server: &Server) {
         let owner = Arc::downgrade(&self.subject.backend.core);
-        server.to_providers.on_call(move || owner.upgrade().unwrap().journal.answer_calls().unwrap());
+        server
+            .to_providers
+            .on_call(move || owner.upgrade().unwrap().journal.ownership.answer_calls().unwrap());
         let error = self.site.start(server, self.config.clone()).await.err().expect("a copy has started");
         assert_eq!(error.kind(), ErrorKind::Conflict, "{error}");
     }

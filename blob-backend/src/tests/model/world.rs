@@ -74,7 +74,7 @@ impl World {
     pub(super) fn add_disk(&self) {
         let mut files = Files::default();
         files.capacity = Some(u64::MAX / 2);
-        self.disks.lock().push((hex::encode(crate::random::<4>()), Arc::new(files.into())));
+        self.disks.lock().push((hex::encode(crate::random::random::<4>()), Arc::new(files.into())));
     }
 
     pub(super) fn copy_database(&self) -> Database {
@@ -140,5 +140,5 @@ pub(super) fn new_site(is_shared: bool) -> store::Site {
 }
 
 pub(super) fn new_name() -> String {
-    hex::encode(crate::random::<8>())
+    hex::encode(crate::random::random::<8>())
 }

@@ -1,0 +1,59 @@
+//! Keeps the journal complete on every provider, by shipping, repairing and checkpointing in that order.
+
+use std::sync::Arc;
+
+use blobferry_dsi::Result;
+use parking_lot::Mutex;
+
+use super::{checkpoint::Checkpointer, copies::remove_where, index::Index, repair::Repairer, ship::Shipper};
+use crate::{engine::providers::Member, provider::JournalFolder};
+
+/// Runs repairs and checkpoints, one at a time.
+pub(crate) struct JournalMaintenance {
+    shipper: Arc<Shipper>,
+    repairer: Repairer,
+    checkpointer: Checkpointer,
+    running: Mutex<()>,
+}
+
+impl JournalMaintenance {
+    pub(super) fn new(shipper: &Arc<Shipper>, repairer: Repairer, checkpointer: Checkpointer) -> Self {
+        Self { shipper: shipper.clone(), repairer, checkpointer, running: Mutex::default() }
+    }
+
+    /// Sees to it that each provider in reach can rebuild the catalog as it is now.
+    pub(crate) fn make_whole(&self) -> Result<()> {
+        self.bring_up_to_date(|| Ok(!self.checkpointer.has_base()?))
+    }
+
+    /// Like `make_whole`, and also writes a checkpoint that is due.
+    pub(crate) fn maintain(&self) -> Result<()> {
+        self.bring_up_to_date(|| self.checkpointer.is_checkpoint_due())
+    }
+
+    /// Like `make_whole`, after reading all that a recovery would read.
+    pub(crate) fn scrub(&self) -> Result<()> {
+        self.bring_up_to_date(|| Ok(!self.repairer.verify()? || !self.checkpointer.has_base()?))
+    }
+
+    fn bring_up_to_date(&self, needs_checkpoint: impl FnOnce() -> Result<bool>) -> Result<()> {
+        let _one_at_a_time = self.running.lock();
+        self.shipper.ship()?;
+        // One provider that takes nothing must not keep the others from their checkpoint.
+        let repaired = self.repairer.repair();
+        if needs_checkpoint()? {
+            self.checkpointer.checkpoint()?;
+        }
+        repaired
+    }
+
+    /// Takes the journal off a provider that has left the repository, once the others have it. Its last
+    /// segment stays, and shows a catalog from before the drain that it is out of date.
+    pub(crate) fn withdraw_from(&self, member: &Arc<Member>) -> Result<()> {
+        self.make_whole()?;
+        let last = Index::of(std::slice::from_ref(member))?.segments.pop_last().map(|(name, _)| name);
+        [JournalFolder::Checkpoints, JournalFolder::Segments, JournalFolder::Keys]
+            .into_iter()
+            .try_for_each(|folder| remove_where(member, folder, |name| Some(name) != last))
+    }
+}

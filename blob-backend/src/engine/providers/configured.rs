@@ -1,0 +1,42 @@
+//! A provider that the configuration or an administrator has named.
+
+use std::sync::Arc;
+
+use blobferry_dsi::Result;
+
+use super::{
+    label::parse_label,
+    location::{OWN_FOLDER, connect, location_of},
+    provider_table::ProviderId,
+};
+use crate::{config::Config, engine::repository::RepositoryId, provider::Provider};
+
+/// A provider that the configuration or an administrator names.
+pub(crate) struct Given {
+    pub(crate) location: String,
+    pub(crate) provider: Arc<dyn Provider>,
+    /// What its label says, if it has one.
+    pub(crate) label: Option<(RepositoryId, ProviderId)>,
+    /// Then it may hold packs that the catalog has never heard of, and be a copy of the one that it names.
+    pub(crate) is_restoring: bool,
+}
+
+impl Given {
+    /// Reads the label. Blocks.
+    pub(crate) fn new(location: String, provider: Arc<dyn Provider>) -> Result<Self> {
+        let label = provider.label().and_then(|label| label.as_deref().map(parse_label).transpose());
+        let label = label.map_err(|error| error.with_message(format!("{location}: {error}")))?;
+        Ok(Self { location, provider, label, is_restoring: false })
+    }
+
+    /// Blocks.
+    pub(crate) fn own_folder(config: &Config) -> Result<Self> {
+        Self::new(OWN_FOLDER.to_owned(), connect(OWN_FOLDER, config)?)
+    }
+
+    /// `text` is a URL, or a folder as the user wrote it. Blocks.
+    pub(crate) fn parse(text: &str, config: &Config) -> Result<Self> {
+        let location = location_of(text)?;
+        Self::new(location.clone(), connect(&location, config)?)
+    }
+}

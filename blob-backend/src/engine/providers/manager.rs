@@ -1,0 +1,276 @@
+//! The providers that this server knows: which of them get a new pack, and which serves a read.
+
+use std::{
+    collections::BTreeMap,
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{AtomicU8, AtomicUsize, Ordering},
+    },
+};
+
+use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
+use bytes::Bytes;
+use parking_lot::{Mutex, RwLock};
+
+use super::{
+    calls::{ParallelCalls, Wait},
+    location,
+    member::Member,
+    provider_table::{self, ProviderId, ProviderRecord, REPLICAS, State},
+};
+use crate::{
+    catalog::Catalog,
+    config::{Config, PlacementStrategy},
+    engine::repository::{RepositoryId, advice::recovery_advice},
+    provider::{Cache, PackId, Priority, Provider},
+    random::random,
+};
+
+/// A provider whose reads take this many times as long as the fastest one's is slow.
+const SLOW: f64 = 3.0;
+/// An ordinary step of compaction writes fewer packs than this.
+const NEARLY_FULL_PACKS: u64 = 6;
+
+pub(crate) struct Providers {
+    config: Arc<Config>,
+    repository: RepositoryId,
+    /// Readers of the roster take turns, so that an older state never replaces a newer.
+    refreshing: Mutex<()>,
+    members: RwLock<BTreeMap<ProviderId, Arc<Member>>>,
+    /// The repository's count of replicas.
+    replicas: AtomicU8,
+    turn: AtomicUsize,
+    cache: Cache,
+    pub(crate) calls: ParallelCalls,
+}
+
+impl Providers {
+    pub(crate) fn new(config: Arc<Config>, repository: RepositoryId) -> Self {
+        Self {
+            members: RwLock::default(),
+            replicas: 1.into(),
+            turn: usize::from(random::<1>()[0]).into(),
+            cache: Cache::new(config.dir.clone(), config.cache_bytes),
+            calls: ParallelCalls::new(config.copy_stack_bytes),
+            refreshing: Mutex::default(),
+            config,
+            repository,
+        }
+    }
+
+    /// All but those that have been removed.
+    pub(crate) fn members(&self) -> Vec<Arc<Member>> {
+        self.members.read().values().filter(|member| member.state() != State::Removed).cloned().collect()
+    }
+
+    pub(crate) fn member(&self, id: ProviderId) -> Option<Arc<Member>> {
+        self.members.read().get(&id).cloned()
+    }
+
+    /// For a message.
+    pub(crate) fn locations(&self) -> String {
+        let place = |member: &Arc<Member>| match member.record().location {
+            url if url.contains("://") => url,
+            folder => self.config.dir.join(folder).display().to_string(),
+        };
+        self.members().iter().map(place).collect::<Vec<_>>().join(", ")
+    }
+
+    /// Whether a provider is so full that compaction must go a pack at a time. Blocks.
+    pub(crate) fn is_any_nearly_full(&self) -> bool {
+        let room = |member: &Member| member.provider().ok().filter(|_| member.away().is_none())?.room();
+        let mut active = self.members().into_iter().filter(|member| member.state() == State::Active);
+        active.any(|member| {
+            room(&member).is_some_and(|room| room < NEARLY_FULL_PACKS * self.config.pack_size as u64)
+        })
+    }
+
+    /// Has the next collection ask again for the deletions that providers have refused.
+    pub(crate) fn forget_refusals(&self) {
+        self.members().iter().for_each(|member| member.forget_refusals());
+    }
+
+    pub(crate) fn any_is_remote(&self) -> bool {
+        self.members.read().values().any(|member| member.state() != State::Removed && member.is_remote())
+    }
+
+    /// How many copies a pack needs whose content asks for `wanted`.
+    pub(crate) fn replicas(&self, wanted: u8) -> usize {
+        self.replicas.load(Ordering::Relaxed).max(wanted).into()
+    }
+
+    /// Stores all the copies that the pack needs, or fails. Blocks.
+    pub(crate) fn put(
+        &self,
+        pack: PackId,
+        data: &Bytes,
+        wanted: u8,
+        priority: Priority,
+    ) -> Result<Vec<ProviderId>> {
+        let needed = self.replicas(wanted);
+        let mut active = self.members();
+        active.retain(|member| member.state() == State::Active);
+        let mut untried = self.rank(active, self.turn.fetch_add(1, Ordering::Relaxed)).into_iter();
+        let (mut copies, mut last_error) = (Vec::new(), None);
+        while copies.len() < needed {
+            let chosen: Vec<_> = untried.by_ref().take(needed - copies.len()).collect();
+            if chosen.is_empty() {
+                let too_few = Error::new(
+                    ErrorKind::Unavailable,
+                    format!("{needed} replicas need {needed} providers, and there are {}", copies.len()),
+                );
+                return Err(last_error.unwrap_or(too_few));
+            }
+            for outcome in self
+                .calls
+                .in_parallel(&chosen, |member| member.put(pack, data.clone(), priority).map(|()| member.id))
+            {
+                match outcome {
+                    Ok(id) => copies.push(id),
+                    Err(error) => {
+                        tracing::warn!(%pack, %error, "a copy of a pack was not stored");
+                        last_error = Some(error);
+                    }
+                }
+            }
+        }
+        Ok(copies)
+    }
+
+    /// The providers of a pack's `copies`, in the order in which to try them.
+    pub(crate) fn sources(&self, pack: PackId, copies: &[ProviderId]) -> Vec<Arc<Member>> {
+        let holders =
+            copies.iter().filter_map(|&id| self.member(id)).filter(|member| member.state() != State::Removed);
+        self.rank(holders.collect(), (pack.0 >> 1) as usize)
+    }
+
+    /// Reads through the local cache if the provider is remote. Blocks.
+    pub(crate) fn read_cached(
+        &self,
+        member: &Member,
+        pack: PackId,
+        size: u32,
+        range: Range<u32>,
+    ) -> Result<Bytes> {
+        if !member.is_remote() {
+            return member.read(pack, range);
+        }
+        self.cache.read(pack, size, range, |range| member.read(pack, range))
+    }
+
+    pub(crate) fn forget_cached(&self, pack: PackId, range: Range<u32>) {
+        self.cache.forget(pack, range);
+    }
+
+    /// Takes turns among the providers that are doing well, and puts the others last.
+    fn rank(&self, members: Vec<Arc<Member>>, turn: usize) -> Vec<Arc<Member>> {
+        let slowness: Vec<_> = members.iter().map(|member| member.slowness()).collect();
+        let fastest = slowness.iter().copied().filter(|slowness| *slowness > 0.0).fold(f64::MAX, f64::min);
+        let mut classes = [Vec::new(), Vec::new(), Vec::new()];
+        for (member, slowness) in members.into_iter().zip(slowness) {
+            let is_slow = self.config.placement == PlacementStrategy::LoadAware && slowness / SLOW > fastest;
+            classes[if member.is_distrusted() { 2 } else { is_slow.into() }].push(member);
+        }
+        for class in classes.iter_mut().filter(|class| !class.is_empty()) {
+            let first = turn % class.len();
+            class.rotate_left(first);
+        }
+        classes.concat()
+    }
+
+    /// Takes up and probes the providers of `catalog` that are new to this server. Returns whether one of
+    /// them keeps the journal.
+    pub(crate) fn attach_listed(&self, catalog: &Catalog) -> Result<bool> {
+        let (_turn, mut new) = (self.refreshing.lock(), Vec::new());
+        for (id, record) in catalog.read_blocking(provider_table::all)? {
+            if record.state != State::Removed && self.member(id).is_none() {
+                new.push(self.connect(id, record));
+            }
+        }
+        let probes = self.probe(&new, Wait::All);
+        Ok(new.iter().zip(probes).any(|(member, probe)| probe.is_ok() && member.is_writable()))
+    }
+
+    /// Returns true if the provider is new to this server, and was found.
+    pub(crate) fn attach_if_in_reach(&self, id: ProviderId, record: &ProviderRecord) -> bool {
+        self.member(id).is_none()
+            && (self.connect(id, record.clone()).probe())
+                .inspect_err(|_| drop(self.members.write().remove(&id)))
+                .is_ok()
+    }
+
+    /// Brings this server's view of the providers up to date with `catalog`.
+    pub(crate) fn refresh(&self, catalog: &Catalog) -> Result<()> {
+        // Waiting for the catalog's gate with the turn in hand would hold up the check that opens it.
+        catalog.read_blocking(|_| Ok(()))?;
+        let _turn = self.refreshing.lock();
+        let (roster, replicas) = (catalog.direct()).read_blocking(|view| {
+            Ok((provider_table::all(view)?, REPLICAS.get(view, &"replicas".to_owned())?))
+        })?;
+        self.replicas.store(replicas.unwrap_or(1), Ordering::Relaxed);
+        for (id, record) in roster {
+            let member = self.member(id).unwrap_or_else(|| self.connect(id, record.clone()));
+            let is_joining = record.state == State::Joining;
+            member.set_record(record);
+            if is_joining && !member.is_remote() {
+                // The outcome is in this server's next heartbeat.
+                self.probe(&[member], Wait::Prompt);
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn check_label(
+        &self,
+        location: &str,
+        label: Option<(RepositoryId, ProviderId)>,
+    ) -> Result<()> {
+        if label.is_none_or(|(repository, _)| repository == self.repository) {
+            return Ok(());
+        }
+        let why = format!(
+            "{location}: the packs belong to another repository than the catalog; nothing was changed. \
+             Give their own catalog. If it is lost, {}",
+            recovery_advice(&self.config)
+        );
+        Err(Error::conflict(Conflict::Precondition, why))
+    }
+
+    pub(crate) fn insert(
+        &self,
+        id: ProviderId,
+        record: ProviderRecord,
+        provider: Result<Arc<dyn Provider>>,
+    ) -> Arc<Member> {
+        let member = Arc::new(Member::new(id, record, provider, self.repository));
+        self.members.write().insert(id, member.clone());
+        member
+    }
+
+    fn connect(&self, id: ProviderId, record: ProviderRecord) -> Arc<Member> {
+        let provider = location::connect(&record.location, &self.config);
+        self.insert(id, record, provider)
+    }
+
+    /// The outcomes are in the order of `members`, and also stay with each.
+    pub(crate) fn probe(&self, members: &[Arc<Member>], wait: Wait) -> Vec<Result<()>> {
+        self.calls.call(members, wait, |member| member.probe())
+    }
+
+    /// The regular look at the providers. One that is alone is needed whatever its state.
+    pub(crate) fn watch(&self) {
+        let members = self.members();
+        if members.len() > 1 || members.iter().any(|member| member.away().is_some()) {
+            self.probe(&members, Wait::Prompt);
+        }
+    }
+
+    /// Brings what is known of every provider up to date. Only one that was in reach is waited for.
+    pub(crate) fn probe_all(&self) {
+        let (away, others): (Vec<_>, Vec<_>) =
+            self.members().into_iter().partition(|member| member.away().is_some());
+        self.probe(&others, Wait::All);
+        self.probe(&away, Wait::Prompt);
+    }
+}
