@@ -16,13 +16,10 @@ use crate::{
     catalog::{Durability, Txn, View, read_rolling},
     config::Config,
     engine::{
-        Core,
-        blobs::{
-            BlobId, Content, Note, Published, Version, deletion, queries,
-            versions::{self, BLOBS},
-        },
+        blobs::{BlobId, Content, Note, Published, Version, deletion, queries, records::BLOBS, versions},
+        lifecycle::Core,
         read::Snapshot,
-        upload::{Plan, Upload},
+        upload::{Plan, Publisher, Upload},
     },
 };
 
@@ -94,7 +91,7 @@ impl Engine {
 
     /// Makes a blob that has no version yet.
     pub async fn create(&self) -> Result<BlobId> {
-        self.core().add(Durability::Synced, |txn| versions::create(txn, ACCOUNT)).await
+        self.core().transactions.add(Durability::Synced, |txn| versions::create(txn, ACCOUNT)).await
     }
 
     /// Starts the next version. Any number of uploads to one blob move their data at once; each
@@ -106,13 +103,18 @@ impl Engine {
     ) -> Result<Arc<dyn blobferry_dsi::Upload>> {
         let (chunk_size, checked) =
             (options.chunk_size.unwrap_or(self.core().config.chunk_size), options.clone());
-        let begin = Upload::begin(self.core().clone(), move |txn, _| {
+        let begin = Upload::begin(self.core().uploads.clone(), move |txn, _| {
             let latest = check_terms(txn, blob, &checked.terms)?;
             let start =
                 versions::landing_offset(checked.mode, latest.map_or(0, |latest| latest.record.size))?;
             Ok((Plan::private(start, chunk_size), ()))
         });
-        Ok(Arc::new(BlobUpload { upload: begin.await?.0, blob, options }))
+        Ok(Arc::new(BlobUpload {
+            upload: begin.await?.0,
+            publisher: self.core().publisher.clone(),
+            blob,
+            options,
+        }))
     }
 
     /// Publishes `data` as the next version, and returns its number.
@@ -125,7 +127,8 @@ impl Engine {
     /// Opens a version. It stays readable while the reader is held, even if it is deleted.
     pub async fn read(&self, blob: BlobId, version: Option<u64>) -> Result<Arc<dyn Reader>> {
         let (snapshot, ()) =
-            Snapshot::open(self.core().clone(), move |view| Ok((find(view, blob, version)?, ()))).await?;
+            Snapshot::open(self.core().readers.clone(), move |view| Ok((find(view, blob, version)?, ())))
+                .await?;
         Ok(Arc::new(FileReader { metadata: describe(&snapshot.version), snapshot }))
     }
 
@@ -149,12 +152,12 @@ impl Engine {
 
     /// Like `versions`, but waits until there is at least one.
     pub async fn watch(&self, blob: BlobId, after: u64, limit: usize) -> Result<Vec<VersionInfo>> {
-        self.core().watch(move |view| own(view, blob), after, limit).await
+        queries::watch(&self.core().catalog, move |view| own(view, blob), after, limit).await
     }
 
     /// Makes a blob whose version 1 equals a version of another, in constant time.
     pub async fn clone_blob(&self, blob: BlobId, version: Option<u64>) -> Result<BlobId> {
-        let clone = self.core().add(Durability::Synced, move |txn| {
+        let clone = self.core().transactions.add(Durability::Synced, move |txn| {
             let source = find(txn, blob, version)?;
             let (clone, note) = (versions::create(txn, ACCOUNT)?, versions::note(txn, &source)?);
             versions::publish(txn, clone, None, &source.content(), WriteMode::Replace, &note).map(|_| clone)
@@ -175,8 +178,8 @@ impl Engine {
         let merge = move |txn: &mut Txn| {
             publish(txn, to, &find(txn, from, Some(version))?.part(range.clone())?, &options)
         };
-        let published = self.core().add(Durability::Synced, merge).await?;
-        self.core().tidy_after(&published, chunk_size).await;
+        let published = self.core().transactions.add(Durability::Synced, merge).await?;
+        self.core().publisher.defragmenter.tidy_after(&published, chunk_size).await;
         Ok(published.version.number)
     }
 
@@ -185,7 +188,7 @@ impl Engine {
         let options = WriteOptions { mode: WriteMode::Replace, ..options };
         let rollback =
             move |txn: &mut Txn| publish(txn, blob, &find(txn, blob, Some(version))?.content(), &options);
-        Ok(self.core().add(Durability::Synced, rollback).await?.version.number)
+        Ok(self.core().transactions.add(Durability::Synced, rollback).await?.version.number)
     }
 
     /// See [`blobferry_dsi::Versioned::diff`].
@@ -213,18 +216,24 @@ impl Engine {
         let core = self.core().clone();
         self.core()
             .catalog
-            .read(move |view| core.placements(view, &find(view, blob, version)?, range, limit))
+            .read(move |view| {
+                queries::placements(&core.providers, view, &find(view, blob, version)?, range, limit)
+            })
             .await
     }
 
     /// Deletes one version. Its number is not used again.
     pub async fn delete_version(&self, blob: BlobId, version: u64) -> Result<()> {
-        self.core().delete(move |txn| deletion::delete_run(txn, &[find(txn, blob, Some(version))?])).await
+        self.core()
+            .transactions
+            .delete(move |txn| deletion::delete_run(txn, &[find(txn, blob, Some(version))?]))
+            .await
     }
 
     /// Deletes the versions with numbers below `before`, but never the latest. Returns how many.
     pub async fn prune(&self, blob: BlobId, before: u64) -> Result<u64> {
         self.core()
+            .transactions
             .delete_in_batches(move |txn| {
                 deletion::delete_oldest(txn, own(txn, blob)?, |version, _, _| version.number < before)
             })
@@ -233,7 +242,7 @@ impl Engine {
 
     /// Deletes a blob with all its versions.
     pub async fn delete(&self, blob: BlobId) -> Result<()> {
-        self.core().delete(move |txn| deletion::delete_blob(txn, own(txn, blob)?)).await
+        self.core().transactions.delete(move |txn| deletion::delete_blob(txn, own(txn, blob)?)).await
     }
 
     /// See [`blobferry_dsi::Upkeep::collect`].
@@ -253,7 +262,7 @@ impl Engine {
 
     /// See [`blobferry_dsi::Upkeep::backup`] and [`BlobBackend::restore`].
     pub fn backup(&self) -> BoxStream<'static, Result<Bytes>> {
-        self.core().clone().backup()
+        self.0.maintenance().backup()
     }
 
     fn core(&self) -> &Arc<Core> {
@@ -297,6 +306,7 @@ fn describe(version: &Version) -> Metadata {
 
 struct BlobUpload {
     upload: Upload,
+    publisher: Arc<Publisher>,
     blob: BlobId,
     options: WriteOptions,
 }
@@ -313,7 +323,7 @@ impl blobferry_dsi::Upload for BlobUpload {
 
     async fn commit(&self) -> Result<Metadata> {
         let (blob, options) = (self.blob, self.options.clone());
-        let commit = self.upload.commit(move |txn, content| {
+        let commit = self.publisher.commit(&self.upload, move |txn, content| {
             let published = publish(txn, blob, content, &options)?;
             let metadata = describe(&published.version);
             Ok((published, metadata))

@@ -26,6 +26,6 @@ pub use api::{Engine, WriteOptions};
 pub use backend::BlobBackend;
 pub use blobferry_chunker::{ChunkSize, InvalidChunkSize};
 pub use config::{Config, PlacementStrategy};
-pub use engine::blobs::versions::BlobId;
+pub use engine::blobs::records::BlobId;
 pub use master_key::MasterKey;
 pub use recover::{RecoverOptions, Recovered};

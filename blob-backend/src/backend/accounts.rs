@@ -7,7 +7,7 @@ use blobferry_dsi::{Accounts, Result};
 
 use crate::{
     catalog::{Durability, Space, Table, Txn},
-    engine::Core,
+    engine::lifecycle::Core,
 };
 
 const ACCOUNTS: Table<String, Vec<u8>> = Table::new(Space::Accounts);
@@ -40,7 +40,7 @@ impl Accounts for CatalogAccounts {
             }
             Ok(true)
         };
-        self.0.journalled(async { self.0.catalog.write(Durability::Synced, swap).await }).await
+        self.0.transactions.journalled(async { self.0.catalog.write(Durability::Synced, swap).await }).await
     }
 
     fn is_shared(&self) -> bool {
@@ -49,14 +49,15 @@ impl Accounts for CatalogAccounts {
 
     async fn secret(&self) -> Result<Option<Vec<u8>>> {
         let stored = self.0.catalog.read(|view| SECRETS.get(view, &SECRET.to_owned())).await?;
-        stored.map(|stored| self.0.open_secret(stored)).transpose()
+        stored.map(|stored| self.0.identity.open_secret(stored)).transpose()
     }
 
     async fn swap_secret(&self, expected: Option<&[u8]>, new: &[u8]) -> Result<bool> {
-        let (core, expected, new) = (self.0.clone(), expected.map(Vec::from), self.0.seal_secret(new));
+        let (core, expected, new) =
+            (self.0.clone(), expected.map(Vec::from), self.0.identity.seal_secret(new));
         let swap = move |txn: &mut Txn| {
             let stored = SECRETS.get(txn, &SECRET.to_owned())?;
-            let is_expected = stored.map(|stored| core.open_secret(stored)).transpose()? == expected;
+            let is_expected = stored.map(|stored| core.identity.open_secret(stored)).transpose()? == expected;
             if is_expected {
                 SECRETS.put(txn, &SECRET.to_owned(), &new);
             }

@@ -10,10 +10,7 @@ use super::{accounts, maintenance::Maintenance, user_storage::UserStorage};
 use crate::{
     catalog::Durability,
     config::Config,
-    engine::{
-        Core,
-        lifecycle::{migration, recovery},
-    },
+    engine::lifecycle::{Core, migration, open, recovery, restore},
     namespace::{Namespace, place},
     recover::{RecoverOptions, Recovered},
 };
@@ -32,7 +29,7 @@ impl BlobBackend {
 
     /// Refuses a catalog URL or S3 settings with which `open` would fail. Touches neither the store nor the network.
     pub async fn check_config(config: Config) -> Result<()> {
-        tokio::task::spawn_blocking(move || Core::check_config(&config)).await?
+        tokio::task::spawn_blocking(move || open::check_config(&config)).await?
     }
 
     /// Rebuilds the catalog of a store that has none from a backup, and finds the chunks that
@@ -42,7 +39,7 @@ impl BlobBackend {
     /// `config` must give every provider but the store's own folder, or name it as lost. Accounts, ended
     /// shares and used version numbers are taken from the providers' journal, if that is newer.
     pub async fn restore(config: Config, backup: impl Read + Send + 'static) -> Result<u64> {
-        tokio::task::spawn_blocking(move || Core::restore(config, std::io::BufReader::new(backup))).await?
+        tokio::task::spawn_blocking(move || restore::restore(config, std::io::BufReader::new(backup))).await?
     }
 
     /// Rebuilds the catalog of a store that has none from the journal on `config.providers`, or in the
@@ -90,7 +87,7 @@ impl Backend for BlobBackend {
 
     async fn check(&self) -> Result<()> {
         let core = self.core.clone();
-        tokio::task::spawn_blocking(move || core.check_providers()).await?
+        tokio::task::spawn_blocking(move || core.provider_admin.check_providers()).await?
     }
 
     fn accounts(&self) -> Option<Arc<dyn Accounts>> {

@@ -13,7 +13,10 @@ use super::{
     files::{FileReader, FileUpload},
     user_storage::UserStorage,
 };
-use crate::namespace::{Namespace, name_of};
+use crate::{
+    engine::{read::chunk_map, upload::delta},
+    namespace::{Namespace, name_of},
+};
 
 const MAX_BASES: usize = 4;
 
@@ -53,7 +56,7 @@ impl Deltas for UserStorage {
         let Some(path) = found.as_ref().filter(|_| fingerprint.is_some()) else { return Ok(found) };
         // A damaged copy is no match: sending the content is what heals it.
         let is_sound = match FileReader::open(self, path).await {
-            Ok(reader) => tokio::task::spawn_blocking(move || reader.snapshot.is_sound()).await?,
+            Ok(reader) => tokio::task::spawn_blocking(move || chunk_map::is_sound(&reader.snapshot)).await?,
             Err(error) => Err(error),
         };
         match is_sound {
@@ -69,7 +72,7 @@ impl Deltas for UserStorage {
 
     async fn unpin(&self, pin: &StorePath, holder: &str) -> Result<()> {
         let (namespace, pin, holder) = (self.namespace.clone(), pin.clone(), holder.to_owned());
-        self.core.delete(move |txn| namespace.unpin(txn, &pin, &holder)).await
+        self.core.transactions.delete(move |txn| namespace.unpin(txn, &pin, &holder)).await
     }
 
     async fn hint(&self, source: &StorePath) -> Result<Bytes> {
@@ -84,22 +87,22 @@ impl Deltas for UserStorage {
 #[async_trait]
 impl ChunkReader for FileReader {
     async fn map(&self, range: Range<u64>, limit: usize) -> Result<Vec<MappedChunk>> {
-        self.snapshot.map(range, limit).await
+        chunk_map::map(&self.snapshot, range, limit).await
     }
 
     async fn chunks(&self, range: Range<u64>) -> Result<Vec<(u64, EncodedChunk)>> {
-        self.snapshot.chunks(range).await
+        chunk_map::chunks(&self.snapshot, range).await
     }
 
     async fn file(&self) -> Result<Option<String>> {
         let blob = self.snapshot.version.blob;
-        self.snapshot.core.catalog.read(move |view| name_of(view, blob).map(Some)).await
+        self.snapshot.readers.catalog.read(move |view| name_of(view, blob).map(Some)).await
     }
 }
 
 #[async_trait]
 impl DeltaUpload for FileUpload {
     async fn write_parts(&self, offset: u64, parts: Vec<Part>) -> Result<()> {
-        self.upload.write_parts(offset, parts, &self.bases).await
+        delta::write_parts(&self.upload, offset, parts, &self.bases).await
     }
 }

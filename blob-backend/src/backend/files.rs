@@ -1,6 +1,6 @@
 //! Open files: the engine's snapshots and uploads, with a path.
 
-use std::ops::Range;
+use std::{ops::Range, sync::Arc};
 
 use async_trait::async_trait;
 use blobferry_dsi::{ByteRanges, ErrorKind, Metadata, Reader, Result, StorePath, Unfinished, UploadOptions};
@@ -9,7 +9,10 @@ use bytes::Bytes;
 use super::user_storage::UserStorage;
 use crate::{
     catalog::{Durability, View},
-    engine::{read::Snapshot, upload::Upload},
+    engine::{
+        read::Snapshot,
+        upload::{Publisher, Upload},
+    },
     namespace::Namespace,
 };
 
@@ -22,7 +25,7 @@ impl FileReader {
     pub(super) async fn open(storage: &UserStorage, path: &StorePath) -> Result<Self> {
         let (namespace, path) = (storage.namespace.clone(), path.clone());
         let (snapshot, metadata) =
-            Snapshot::open(storage.core.clone(), move |view| namespace.readable(view, &path)).await?;
+            Snapshot::open(storage.core.readers.clone(), move |view| namespace.readable(view, &path)).await?;
         Ok(Self { snapshot, metadata })
     }
 }
@@ -50,6 +53,7 @@ pub(super) struct FileUpload {
     pub(super) upload: Upload,
     /// What a delta can copy from.
     pub(super) bases: Vec<Snapshot>,
+    publisher: Arc<Publisher>,
     namespace: Namespace,
     path: StorePath,
     options: UploadOptions,
@@ -67,13 +71,20 @@ impl FileUpload {
             Some(kept) => resume(storage, path.clone(), options.clone(), kept).await?,
             None => begin(storage, path.clone(), options.clone()).await?,
         };
-        Ok(Self { upload, bases, namespace: storage.namespace.clone(), path: path.clone(), options })
+        Ok(Self {
+            upload,
+            bases,
+            publisher: storage.core.publisher.clone(),
+            namespace: storage.namespace.clone(),
+            path: path.clone(),
+            options,
+        })
     }
 }
 
 async fn begin(storage: &UserStorage, path: StorePath, options: UploadOptions) -> Result<Upload> {
     let namespace = storage.namespace.clone();
-    let begin = Upload::begin(storage.core.clone(), move |txn, upload| {
+    let begin = Upload::begin(storage.core.uploads.clone(), move |txn, upload| {
         let planned = namespace.plan_upload(txn, &path, &options)?;
         namespace.note_attempt(txn, &path, upload, &options).map(|()| planned)
     });
@@ -99,7 +110,7 @@ async fn resume(
         // `check_resume` has refused a resume of nothing.
         Ok((upload.ok_or(ErrorKind::NotFound)?, plan))
     };
-    Upload::resume(storage.core.clone(), kept, find).await
+    Upload::resume(storage.core.uploads.clone(), kept, find).await
 }
 
 #[async_trait]
@@ -115,8 +126,10 @@ impl blobferry_dsi::Upload for FileUpload {
     async fn commit(&self) -> Result<Metadata> {
         let (namespace, path, options) = (self.namespace.clone(), self.path.clone(), self.options.clone());
         let upload = self.upload.id();
-        self.upload
-            .commit(move |txn, content| namespace.publish_upload(txn, &path, upload, content, &options))
+        self.publisher
+            .commit(&self.upload, move |txn, content| {
+                namespace.publish_upload(txn, &path, upload, content, &options)
+            })
             .await
     }
 }

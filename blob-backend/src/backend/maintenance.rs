@@ -6,10 +6,15 @@ use std::{
 };
 
 use blobferry_dsi::{Collected, Result, ScrubReport};
+use bytes::Bytes;
+use futures::stream::BoxStream;
 use tokio::task::spawn_blocking;
 
 use crate::{
-    engine::{Core, reclaim::Effort},
+    engine::{
+        lifecycle::{Core, backup},
+        reclaim::Effort,
+    },
     namespace::{place, upkeep},
 };
 
@@ -25,7 +30,7 @@ impl Maintenance {
     }
 
     pub(crate) async fn scrub(self) -> Result<ScrubReport> {
-        spawn_blocking(move || self.0.scrub(place::name_of)).await?
+        spawn_blocking(move || self.0.scrubber.scrub(place::name_of)).await?
     }
 
     /// Collects soon after a deletion, and applies expiry and retention once in each `interval`.
@@ -48,14 +53,23 @@ impl Maintenance {
     pub(super) async fn collect_with(&self, effort: Effort, expire: bool) -> Result<Collected> {
         let core = self.0.clone();
         spawn_blocking(move || {
-            let report =
-                core.collect(effort, |report| if expire { upkeep::expire(&core, report) } else { Ok(()) })?;
+            let report = core.collector.collect(effort, |report| {
+                if expire {
+                    upkeep::expire(&core.transactions, &core.clock, core.config.keep_deleted, report)
+                } else {
+                    Ok(())
+                }
+            })?;
             let Collected { versions_expired, files_purged, .. } = report;
             if versions_expired + files_purged > 0 {
                 tracing::info!(versions_expired, files_purged, "removed what had expired");
             }
-            upkeep::forget_spent(&core).map(|()| report)
+            upkeep::forget_spent(&core.catalog).map(|()| report)
         })
         .await?
+    }
+
+    pub(crate) fn backup(&self) -> BoxStream<'static, Result<Bytes>> {
+        backup::backup(self.0.journal.shipper.clone(), self.0.background.clone())
     }
 }

@@ -59,7 +59,8 @@ impl Storage for UserStorage {
             {
                 Renamed::Done(unsettled) => return self.settle(unsettled).await,
                 Renamed::NeedsSurvey(due) => {
-                    survey = Some(self.in_steps(move |core| due.take(core, &to)).await?)
+                    survey =
+                        Some(self.in_steps(move |transactions| due.take(&transactions.catalog, &to)).await?)
                 }
             }
         }
@@ -87,7 +88,7 @@ impl Storage for UserStorage {
         if algorithm == Algorithm::Adler32
             && range.start == 0
             && range.end >= version.record.size
-            && let Some(digest) = self.core.recent_digests.take((version.blob, version.number))
+            && let Some(digest) = self.core.publisher.recent_digests.take((version.blob, version.number))
         {
             return Ok(format!("{digest:08x}"));
         }

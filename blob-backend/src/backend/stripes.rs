@@ -23,7 +23,7 @@ impl Stripes for UserStorage {
         let (plan, _) = self
             .query(path, |namespace, view, path| namespace.plan_upload(view, path, &UploadOptions::default()))
             .await?;
-        Ok(Arc::new(Upload::join(self.core.clone(), ticket, plan).await?))
+        Ok(Arc::new(Upload::join(self.core.uploads.clone(), ticket, plan).await?))
     }
 }
 

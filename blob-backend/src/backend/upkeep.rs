@@ -35,7 +35,7 @@ impl Upkeep for UserStorage {
 
     async fn revert(&self, author: &str, since: SystemTime, dry_run: bool) -> Result<VersionList> {
         let (core, author) = (self.maintenance()?.0, author.to_owned());
-        spawn_blocking(move || upkeep::revert(&core, &author, since, dry_run)).await?
+        spawn_blocking(move || upkeep::revert(&core.transactions, &author, since, dry_run)).await?
     }
 
     async fn collect(&self) -> Result<Collected> {
@@ -52,21 +52,21 @@ impl Upkeep for UserStorage {
 
     async fn providers(&self) -> Result<Vec<ProviderInfo>> {
         let core = self.maintenance()?.0;
-        spawn_blocking(move || core.describe_providers()).await?
+        spawn_blocking(move || core.provider_admin.describe_providers()).await?
     }
 
     async fn add_provider(&self, location: &str) -> Result<()> {
         let (core, location) = (self.maintenance()?.0, location.to_owned());
-        spawn_blocking(move || core.add_provider(&location)).await?
+        spawn_blocking(move || core.provider_admin.add_provider(&location)).await?
     }
 
     async fn drain_provider(&self, provider: &str) -> Result<()> {
         let (core, provider) = (self.maintenance()?.0, provider.to_owned());
         spawn_blocking(move || {
-            let id = core.drain_provider(&provider)?;
+            let id = core.provider_admin.drain_provider(&provider)?;
             // Packs that uploads had in flight can move only in a later round.
             for _ in 0..DRAIN_ROUNDS {
-                core.collect(Effort::Thorough, |_| Ok(()))?;
+                core.collector.collect(Effort::Thorough, |_| Ok(()))?;
                 if core.providers.members().iter().all(|member| member.id != id) {
                     return Ok(());
                 }
@@ -79,6 +79,6 @@ impl Upkeep for UserStorage {
     }
 
     async fn backup(&self) -> Result<BoxStream<'static, Result<Bytes>>> {
-        Ok(self.maintenance()?.0.backup())
+        Ok(self.maintenance()?.backup())
     }
 }

@@ -9,7 +9,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use super::maintenance::Maintenance;
 use crate::{
     catalog::{Durability, Txn, View},
-    engine::Core,
+    engine::{blobs::Transactions, lifecycle::Core},
     namespace::{Cursor, Namespace, Unsettled, settling},
 };
 
@@ -40,9 +40,9 @@ impl UserStorage {
         path: &StorePath,
         change: impl Fn(&Namespace, &mut Txn, &StorePath) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let core = self.core.clone();
+        let transactions = self.core.transactions.clone();
         self.change(path, move |namespace, txn, path| {
-            core.check_room().and_then(|()| change(namespace, txn, path))
+            transactions.check_room().and_then(|()| change(namespace, txn, path))
         })
         .await
     }
@@ -55,16 +55,16 @@ impl UserStorage {
         let overdraft = self.namespace.for_one_change();
         let (namespace, path) = (overdraft.clone(), path.clone());
         let change = move |txn: &mut Txn| change(&namespace, txn, &path);
-        self.core.write_with_overdraft(Some(&overdraft), Durability::Synced, change).await
+        self.core.transactions.write_with_overdraft(Some(&overdraft), Durability::Synced, change).await
     }
 
     /// Runs work of many steps, which goes on if the caller stops waiting.
     pub(super) async fn in_steps<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&Core) -> Result<T> + Send + 'static,
+        work: impl FnOnce(&Transactions) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let core = self.core.clone();
-        tokio::task::spawn_blocking(move || work(&core)).await?
+        let transactions = self.core.transactions.clone();
+        tokio::task::spawn_blocking(move || work(&transactions)).await?
     }
 
     /// The rest of a listing, read in snapshots of up to `page_len` entries.
@@ -84,7 +84,7 @@ impl UserStorage {
 
     pub(super) async fn settle(&self, unsettled: Option<Unsettled>) -> Result<()> {
         let Some(folder) = unsettled else { return Ok(()) };
-        self.in_steps(move |core| settling::finish(core, folder)).await
+        self.in_steps(move |transactions| settling::finish(&transactions.catalog, folder)).await
     }
 
     pub(super) fn maintenance(&self) -> Result<Maintenance> {

@@ -29,7 +29,8 @@ impl Versioned for UserStorage {
 
     async fn watch(&self, history: &StorePath, after: u64, limit: usize) -> Result<Vec<VersionInfo>> {
         let (namespace, path) = (self.namespace.clone(), history.clone());
-        self.core.watch(move |view| Ok(namespace.history(view, &path)?.blob), after, limit).await
+        queries::watch(&self.core.catalog, move |view| Ok(namespace.history(view, &path)?.blob), after, limit)
+            .await
     }
 
     async fn clone_file(&self, source: &StorePath, to: &StorePath, terms: Terms) -> Result<Metadata> {
@@ -48,7 +49,7 @@ impl Versioned for UserStorage {
         let (part, mode) = ((source.clone(), range), offset.map_or(WriteMode::Append, WriteMode::Patch));
         let ((published, metadata), chunk_size) =
             self.add(to, move |namespace, txn, to| namespace.merge(txn, &part, to, mode, &terms)).await?;
-        self.core.tidy_after(&published, chunk_size).await;
+        self.core.publisher.defragmenter.tidy_after(&published, chunk_size).await;
         Ok(metadata)
     }
 
@@ -73,28 +74,30 @@ impl Versioned for UserStorage {
     async fn locate(&self, source: &StorePath, range: Range<u64>, limit: usize) -> Result<Vec<Placement>> {
         let core = self.core.clone();
         self.query(source, move |namespace, view, path| {
-            core.placements(view, &namespace.readable(view, path)?.0, range, limit)
+            queries::placements(&core.providers, view, &namespace.readable(view, path)?.0, range, limit)
         })
         .await
     }
 
     async fn delete_version(&self, history: &StorePath, number: u64) -> Result<()> {
         let (namespace, path) = (self.namespace.clone(), history.clone());
-        self.core.delete(move |txn| namespace.delete_version(txn, &path, number)).await
+        self.core.transactions.delete(move |txn| namespace.delete_version(txn, &path, number)).await
     }
 
     async fn prune(&self, history: &StorePath, before: u64) -> Result<u64> {
         let (namespace, path) = (self.namespace.clone(), history.clone());
-        self.core.delete_in_batches(move |txn| namespace.prune(txn, &path, before)).await
+        self.core.transactions.delete_in_batches(move |txn| namespace.prune(txn, &path, before)).await
     }
 
     async fn purge(&self, path: &StorePath) -> Result<u64> {
         let (namespace, file) = (self.namespace.clone(), path.clone());
-        let Some(folder) = self.core.delete(move |txn| namespace.purge_if_file(txn, &file)).await? else {
+        let Some(folder) =
+            self.core.transactions.delete(move |txn| namespace.purge_if_file(txn, &file)).await?
+        else {
             return Ok(1);
         };
         let (namespace, path) = (self.namespace.clone(), path.clone());
-        self.in_steps(move |core| namespace.purge_folder(core, &path, folder)).await
+        self.in_steps(move |transactions| namespace.purge_folder(transactions, &path, folder)).await
     }
 
     async fn policy(&self, path: &StorePath) -> Result<(Policy, Policy)> {
@@ -114,7 +117,7 @@ impl Versioned for UserStorage {
             Some(access) => namespace.share(txn, path, &user, access),
             None => namespace.unshare(txn, path, &user, &purged),
         });
-        self.core.journalled(change).await
+        self.core.transactions.journalled(change).await
     }
 
     async fn shares(&self, limit: usize) -> Result<Vec<Share>> {

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     catalog::{Txn, View},
-    engine::blobs::{BlobId, Version, deletion, versions},
+    engine::blobs::{BlobId, Version, deletion, records, versions},
 };
 
 impl Namespace {
@@ -51,7 +51,7 @@ impl Namespace {
     pub(crate) fn delete_version(&self, txn: &mut Txn, path: &StorePath, number: u64) -> Result<()> {
         let blob = self.owned_history(txn, path)?;
         let version = versions::find(txn, blob, number)?;
-        if versions::BLOBS.require(txn, &blob)?.versions == 1 {
+        if records::BLOBS.require(txn, &blob)?.versions == 1 {
             return Err(Error::new(
                 ErrorKind::Invalid,
                 "this is the file's only version; purge the file instead",
@@ -74,7 +74,7 @@ impl Namespace {
 pub(super) fn delete_named_version(txn: &mut Txn, version: Version) -> Result<()> {
     let target = Target::File(version.blob);
     let slot: Slot = PLACES.require(txn, &target)?;
-    if versions::BLOBS.require(txn, &version.blob)?.versions == 1 {
+    if records::BLOBS.require(txn, &version.blob)?.versions == 1 {
         return entry::destroy(txn, &slot, target);
     }
     deletion::delete_run(txn, &[version])?;

@@ -8,7 +8,7 @@ use super::{
     place::Place,
     walk::{self, Walk},
 };
-use crate::{catalog::Txn, engine::Core};
+use crate::{catalog::Txn, engine::blobs::Transactions};
 
 impl Namespace {
     /// Purges the file at `path`, or returns the folder that is there.
@@ -22,16 +22,21 @@ impl Namespace {
     }
 
     /// Purges the deleted entries at and below `top`, which is at `path`. Returns the number of files. Blocks.
-    pub(crate) fn purge_folder(&self, core: &Core, path: &StorePath, top: FolderId) -> Result<u64> {
+    pub(crate) fn purge_folder(
+        &self,
+        transactions: &Transactions,
+        path: &StorePath,
+        top: FolderId,
+    ) -> Result<u64> {
         let purge = |batch: Vec<Target>| {
             let (namespace, path) = (self.clone(), path.clone());
             futures::executor::block_on(
-                core.delete(move |txn| namespace.purge_below(txn, &path, top, &batch)),
+                transactions.delete(move |txn| namespace.purge_below(txn, &path, top, &batch)),
             )
         };
         let (mut walk, mut files, mut folders, mut count) =
             (Walk::below(top, ()), Vec::new(), vec![Target::Folder(top)], 0);
-        while let Some(page) = core.catalog.read_blocking(|view| walk.next_of_all(view))? {
+        while let Some(page) = transactions.catalog.read_blocking(|view| walk.next_of_all(view))? {
             for entry in
                 page.occupants.iter().filter(|occupant| occupant.is_deleted).map(|deleted| deleted.entry)
             {

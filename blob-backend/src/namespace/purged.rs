@@ -9,11 +9,8 @@ use super::{
     shares,
 };
 use crate::{
-    catalog::{Durability, Space, Table, Txn, View},
-    engine::{
-        Core,
-        blobs::{BlobId, leases},
-    },
+    catalog::{Catalog, Durability, Space, Table, Txn, View},
+    engine::blobs::{BlobId, leases},
 };
 
 const FORMER_PLACES: Table<BlobId, Place> = Table::new(Space::FormerPlaces);
@@ -44,8 +41,8 @@ pub(super) fn formerly_at(view: &dyn View, path: &StorePath) -> Result<Vec<BlobI
 }
 
 /// Forgets the files whose last pin has ended. Blocks.
-pub(super) fn forget_unpinned(core: &Core) -> Result<()> {
-    core.catalog.for_each_page(&FORMER_PLACES, |view, page| {
+pub(super) fn forget_unpinned(catalog: &Catalog) -> Result<()> {
+    catalog.for_each_page(&FORMER_PLACES, |view, page| {
         let mut unpinned = Vec::new();
         for (blob, _) in page {
             unpinned.extend((!leases::is_pinned(view, blob)?).then_some(blob));
@@ -60,6 +57,6 @@ pub(super) fn forget_unpinned(core: &Core) -> Result<()> {
                 shares::end_all(txn, Target::File(*blob))
             })
         };
-        core.catalog.write(Durability::Deferred, forget).wait()
+        catalog.write(Durability::Deferred, forget).wait()
     })
 }

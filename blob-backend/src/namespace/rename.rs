@@ -13,14 +13,8 @@ use super::{
     walk::Walk,
 };
 use crate::{
-    catalog::{Txn, View},
-    engine::{
-        Core,
-        blobs::{
-            Note,
-            versions::{self, BLOBS},
-        },
-    },
+    catalog::{Catalog, Txn, View},
+    engine::blobs::{Note, records::BLOBS, versions},
     reports::add_bytes,
 };
 
@@ -40,7 +34,7 @@ pub(crate) struct Survey {
 
 impl Survey {
     /// Fails if anything in the folder would be beyond the limits of a path at `to`. Blocks.
-    pub(crate) fn take(mut self, core: &Core, to: &StorePath) -> Result<Self> {
+    pub(crate) fn take(mut self, catalog: &Catalog, to: &StorePath) -> Result<Self> {
         let mut walk = Walk::below(self.folder, to.clone());
         let mut step = |view: &dyn View| {
             let Some(page) = walk.next(view)? else { return Ok(false) };
@@ -62,7 +56,7 @@ impl Survey {
             }
             Ok(true)
         };
-        while core.catalog.read_blocking(&mut step)? {}
+        while catalog.read_blocking(&mut step)? {}
         Ok(self)
     }
 }

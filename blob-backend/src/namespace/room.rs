@@ -14,11 +14,8 @@ use super::{
     walk,
 };
 use crate::{
-    catalog::{Txn, View},
-    engine::{
-        Core,
-        blobs::{BlobId, Overdraft, ledger},
-    },
+    catalog::{Catalog, Txn, View},
+    engine::blobs::{BlobId, Overdraft, Transactions, ledger},
 };
 
 /// The most files that a change purges in its own transaction.
@@ -125,15 +122,13 @@ impl Namespace {
 
 #[async_trait]
 impl Overdraft for Namespace {
-    async fn find_cover(&self, core: &Core) -> Result<bool> {
+    async fn find_cover(&self, catalog: &Catalog) -> Result<bool> {
         let Some(lack) = std::mem::take(&mut *self.room.0.lock()).lack else { return Ok(false) };
         let (mut counted, mut after, mut is_all) = (0, None, false);
         while counted < lack.bytes && !is_all {
             let account = lack.account.clone();
-            let mut items = core
-                .catalog
-                .read(move |view| trash::oldest(view, &account, after.as_ref(), trash::PAGE))
-                .await?;
+            let mut items =
+                catalog.read(move |view| trash::oldest(view, &account, after.as_ref(), trash::PAGE)).await?;
             let others = items.iter().filter(|item| Some(item.blob()) != lack.demand.written);
             counted = others.fold(counted, |total, item| total.saturating_add(item.charged));
             (is_all, after) = (items.len() < trash::PAGE, items.pop());
@@ -142,11 +137,11 @@ impl Overdraft for Namespace {
         Ok(true)
     }
 
-    async fn pay_back(&self, core: &Core) -> Result<()> {
+    async fn pay_back(&self, transactions: &Transactions) -> Result<()> {
         let Some(mut lack) = std::mem::take(&mut *self.room.0.lock()).lack else { return Ok(()) };
         while lack.bytes > 0 {
             let (namespace, left) = (self.clone(), lack.clone());
-            lack.bytes = core.delete(move |txn| namespace.purge_batch(txn, &left)).await?;
+            lack.bytes = transactions.delete(move |txn| namespace.purge_batch(txn, &left)).await?;
         }
         Ok(())
     }

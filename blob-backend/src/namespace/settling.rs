@@ -13,11 +13,8 @@ use super::{
     walk::Walk,
 };
 use crate::{
-    catalog::{Durability, Space, Table, Txn, View},
-    engine::{
-        Core,
-        blobs::{replication, versions},
-    },
+    catalog::{Catalog, Durability, Space, Table, Txn, View},
+    engine::blobs::{replication, versions},
 };
 
 const UNSETTLED: Table<FolderId, Job> = Table::new(Space::Unsettled);
@@ -46,15 +43,15 @@ pub(super) fn begin(txn: &mut Txn, top: Target, has_new_owner: bool) -> Result<O
 }
 
 /// Blocks.
-pub(crate) fn finish(core: &Core, Unsettled(top, job): Unsettled) -> Result<()> {
+pub(crate) fn finish(catalog: &Catalog, Unsettled(top, job): Unsettled) -> Result<()> {
     let mut walk = Walk::below(top, ());
-    while let Some(page) = core.catalog.read_blocking(|view| walk.next_of_all(view))? {
+    while let Some(page) = catalog.read_blocking(|view| walk.next_of_all(view))? {
         let step = move |txn: &mut Txn| {
             // Another walk may have done the job, and the new owner may have given shares since.
             let is_due = UNSETTLED.get(txn, &top)?.is_some_and(|job| job.has_new_owner);
             settle(txn, page.folder, &page.targets(), is_due)
         };
-        core.catalog.write(Durability::Deferred, step).wait()?;
+        catalog.write(Durability::Deferred, step).wait()?;
     }
     let end = move |txn: &mut Txn| {
         if UNSETTLED.get(txn, &top)? == Some(job) {
@@ -62,12 +59,12 @@ pub(crate) fn finish(core: &Core, Unsettled(top, job): Unsettled) -> Result<()> 
         }
         Ok(())
     };
-    core.catalog.write(Durability::Synced, end).wait()
+    catalog.write(Durability::Synced, end).wait()
 }
 
 /// Blocks.
-pub(super) fn finish_all(core: &Core) -> Result<()> {
-    core.catalog.for_each_sound_row(&UNSETTLED, |folder, job| finish(core, Unsettled(folder, job)))
+pub(super) fn finish_all(catalog: &Catalog) -> Result<()> {
+    catalog.for_each_sound_row(&UNSETTLED, |folder, job| finish(catalog, Unsettled(folder, job)))
 }
 
 /// Fails while `target` is in a folder that is changing its owner. The walk would miss it if it moved,

@@ -8,7 +8,7 @@ use super::entry::{self, Deleted, PLACES, Target};
 use crate::{
     catalog::{Space, Table, Txn, View},
     encoding::Timestamp,
-    engine::blobs::{BlobId, versions::BLOBS},
+    engine::blobs::{BlobId, records::BLOBS},
     reports::add_bytes,
 };
 

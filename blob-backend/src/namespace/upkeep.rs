@@ -1,7 +1,7 @@
 //! Deletions that range over the whole namespace. Each looks in snapshots, and checks again in the
 //! transaction that deletes. All of them block.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use blobferry_dsi::{Collected, Result, VersionList};
 
@@ -15,39 +15,45 @@ use super::{
     walk::Walk,
 };
 use crate::{
-    catalog::{Durability, Txn, View},
+    catalog::{Catalog, Durability, Txn, View},
     encoding::Timestamp,
     engine::{
-        Core,
         blobs::{
-            BlobId, deletion,
-            versions::{self, BLOBS, NOTES},
+            BlobId, Transactions, deletion,
+            records::{BLOBS, NOTES},
+            versions,
         },
+        repository::Clock,
     },
     reports::list_version,
 };
 
 /// Lets go of what time and retention rules no longer keep.
-pub(crate) fn expire(core: &Core, report: &mut Collected) -> Result<()> {
-    settling::finish_all(core)?;
-    let now = core.expiry_time()?;
-    apply_retention(core, now, report)?;
-    purge_deleted(core, now, report)
+pub(crate) fn expire(
+    transactions: &Transactions,
+    clock: &Clock,
+    keep_deleted: Duration,
+    report: &mut Collected,
+) -> Result<()> {
+    settling::finish_all(&transactions.catalog)?;
+    let now = clock.expiry_time()?;
+    apply_retention(transactions, now, report)?;
+    purge_deleted(&transactions.catalog, keep_deleted, now, report)
 }
 
-fn apply_retention(core: &Core, now: Timestamp, report: &mut Collected) -> Result<()> {
-    core.catalog.for_each_sound_row(&POLICIES, |top, rules| {
+fn apply_retention(transactions: &Transactions, now: Timestamp, report: &mut Collected) -> Result<()> {
+    transactions.catalog.for_each_sound_row(&POLICIES, |top, rules| {
         if !rules.has_retention() {
             return Ok(());
         }
         let mut expire = |due: Vec<BlobId>| {
             due.into_iter().try_for_each(|blob| {
-                expire_versions(core, blob, now).map(|count| report.versions_expired += count)
+                expire_versions(transactions, blob, now).map(|count| report.versions_expired += count)
             })
         };
         let mut walk = match top {
             Target::File(blob) => {
-                return expire(core.catalog.read_blocking(|view| due_of(view, &[blob], rules, now))?);
+                return expire(transactions.catalog.read_blocking(|view| due_of(view, &[blob], rules, now))?);
             }
             Target::Folder(folder) => Walk::below(folder, ()),
         };
@@ -63,7 +69,7 @@ fn apply_retention(core: &Core, now: Timestamp, report: &mut Collected) -> Resul
             }
             due_of(view, &blobs, rules, now).map(Some)
         };
-        while let Some(due) = core.catalog.read_blocking(&mut step)? {
+        while let Some(due) = transactions.catalog.read_blocking(&mut step)? {
             expire(due)?;
         }
         Ok(())
@@ -84,7 +90,7 @@ fn due_of(view: &dyn View, blobs: &[BlobId], rules: Rules, now: Timestamp) -> Re
     Ok(due)
 }
 
-fn expire_versions(core: &Core, blob: BlobId, now: Timestamp) -> Result<u64> {
+fn expire_versions(transactions: &Transactions, blob: BlobId, now: Timestamp) -> Result<u64> {
     let batch = move |txn: &mut Txn| {
         if PLACES.get(txn, &Target::File(blob))?.is_none() {
             return Ok(0);
@@ -92,12 +98,11 @@ fn expire_versions(core: &Core, blob: BlobId, now: Timestamp) -> Result<u64> {
         let rules = policy::in_force(txn, Target::File(blob))?;
         deletion::delete_oldest(txn, blob, |_, next, newer| rules.lets_go(next, newer, now))
     };
-    futures::executor::block_on(core.delete_in_batches(batch))
+    futures::executor::block_on(transactions.delete_in_batches(batch))
 }
 
-fn purge_deleted(core: &Core, now: Timestamp, report: &mut Collected) -> Result<()> {
-    let keep = core.config.keep_deleted;
-    core.catalog.for_each_page(&DELETED, |_, mut page| {
+fn purge_deleted(catalog: &Catalog, keep: Duration, now: Timestamp, report: &mut Collected) -> Result<()> {
+    catalog.for_each_page(&DELETED, |_, mut page| {
         page.retain(|(_, deleted)| now.since(deleted.time) >= keep);
         if page.is_empty() {
             return Ok(());
@@ -107,7 +112,7 @@ fn purge_deleted(core: &Core, now: Timestamp, report: &mut Collected) -> Result<
                 .map(|(slot, _)| purge_upwards(txn, slot.clone(), |time| now.since(time) >= keep))
                 .sum::<Result<u64>>()
         };
-        report.files_purged += core.catalog.write(Durability::Synced, purge).wait()?;
+        report.files_purged += catalog.write(Durability::Synced, purge).wait()?;
         Ok(())
     })
 }
@@ -126,14 +131,14 @@ fn purge_upwards(txn: &mut Txn, mut slot: Slot, is_due: impl Fn(Timestamp) -> bo
 }
 
 /// Forgets the records that were kept for the sake of uploads and pins which are gone.
-pub(crate) fn forget_spent(core: &Core) -> Result<()> {
-    forget_spent_attempts(core)?;
-    purged::forget_unpinned(core)
+pub(crate) fn forget_spent(catalog: &Catalog) -> Result<()> {
+    forget_spent_attempts(catalog)?;
+    purged::forget_unpinned(catalog)
 }
 
 /// Forgets the unfinished uploads that have neither data nor a file to warn of.
-fn forget_spent_attempts(core: &Core) -> Result<()> {
-    core.catalog.for_each_page(&ATTEMPTS, |view, page| {
+fn forget_spent_attempts(catalog: &Catalog) -> Result<()> {
+    catalog.for_each_page(&ATTEMPTS, |view, page| {
         let mut spent = Vec::new();
         for (key, attempt) in page {
             if attempts::is_spent(view, &key, &attempt)? {
@@ -143,7 +148,7 @@ fn forget_spent_attempts(core: &Core) -> Result<()> {
         if spent.is_empty() {
             return Ok(());
         }
-        let forget = core.catalog.write(Durability::Deferred, move |txn| {
+        let forget = catalog.write(Durability::Deferred, move |txn| {
             for (key, upload) in &spent {
                 if ATTEMPTS.get(txn, key)?.is_some_and(|attempt| attempt.upload == *upload) {
                     ATTEMPTS.remove(txn, key);
@@ -156,9 +161,14 @@ fn forget_spent_attempts(core: &Core) -> Result<()> {
 }
 
 /// See [`blobferry_dsi::Upkeep::revert`].
-pub(crate) fn revert(core: &Core, author: &str, since: SystemTime, dry_run: bool) -> Result<VersionList> {
+pub(crate) fn revert(
+    transactions: &Transactions,
+    author: &str,
+    since: SystemTime,
+    dry_run: bool,
+) -> Result<VersionList> {
     let mut list = VersionList::default();
-    core.catalog.for_each_page(&NOTES, |view, notes| {
+    transactions.catalog.for_each_page(&NOTES, |view, notes| {
         let mut chosen = Vec::new();
         for ((blob, number), _) in notes.into_iter().filter(|(_, note)| note.author == author) {
             let is_named = PLACES.get(view, &Target::File(blob))?.is_some();
@@ -173,7 +183,7 @@ pub(crate) fn revert(core: &Core, author: &str, since: SystemTime, dry_run: bool
         if dry_run || chosen.is_empty() {
             return Ok(());
         }
-        futures::executor::block_on(core.delete(move |txn| {
+        futures::executor::block_on(transactions.delete(move |txn| {
             for &(blob, number) in chosen.iter().rev() {
                 if let Some(version) =
                     PLACES.get(txn, &Target::File(blob))?.and(versions::get(txn, blob, number)?)

@@ -5,7 +5,7 @@ use blobferry_dsi::{Error, ErrorKind, Result, StorePath, Usage, layout};
 use super::{Namespace, resolve::Found, walk::Walk};
 use crate::{
     catalog::View,
-    engine::blobs::{BlobId, queries, versions::BLOBS},
+    engine::blobs::{BlobId, queries, records::BLOBS},
     reports::add_bytes,
 };
 

@@ -98,7 +98,7 @@ impl Repo {
     }
 
     pub(super) async fn ship(&self) {
-        self.backend.core.journalled(async { Ok(()) }).await.unwrap();
+        self.backend.core.transactions.journalled(async { Ok(()) }).await.unwrap();
     }
 
     /// Another server with the same settings, or why it does not start.

@@ -1,7 +1,9 @@
 //! The threads of a store: worker pools for requests, and periodic background tasks.
 
+mod background;
 mod pool;
 mod spawn;
 
+pub(crate) use background::{Background, ClosedFlag};
 pub(crate) use pool::Pool;
 pub(crate) use spawn::spawn_thread;

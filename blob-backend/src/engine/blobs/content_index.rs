@@ -2,7 +2,7 @@
 
 use blobferry_dsi::Result;
 
-use super::versions::{BlobId, Version};
+use super::records::{BlobId, Version};
 use crate::catalog::{Space, Table, Txn, View};
 
 /// Account, size and root; then the version.

@@ -6,7 +6,8 @@ use super::{
     content_index,
     hints::HINTS,
     leases, ledger,
-    versions::{self, BLOBS, BlobId, NOTES, VERSIONS, Version},
+    records::{BLOBS, BlobId, NOTES, VERSIONS, Version},
+    versions,
 };
 use crate::{
     catalog::{Space, Table, Txn},

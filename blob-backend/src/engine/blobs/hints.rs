@@ -4,7 +4,7 @@ use blobferry_dsi::{Error, ErrorKind, MAX_HINT_LEN, Result};
 
 use super::{
     ledger,
-    versions::{BLOBS, BlobId},
+    records::{BLOBS, BlobId},
 };
 use crate::catalog::{Space, Table, Txn, View};
 

@@ -7,13 +7,13 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{
     ledger,
-    versions::{BlobId, Version, VersionRecord},
+    records::{BlobId, Version, VersionRecord},
 };
 use crate::{
-    catalog::{Durability, Space, Table, Txn, View},
+    catalog::{Catalog, Durability, Space, Table, Txn, View},
     encoding::Timestamp,
     engine::{
-        Core,
+        repository::Clock,
         tree::{Draft, refs},
     },
 };
@@ -110,19 +110,17 @@ fn end_leases(txn: &mut Txn, key: &Key, ends: impl Fn(&str, Timestamp) -> bool) 
     refs::release_later(txn, leases.version.tree)
 }
 
-impl Core {
-    /// Blocks.
-    pub(crate) fn end_expired_leases(&self) -> Result<()> {
-        let now = self.expiry_time()?;
-        self.catalog.for_each_page(&LEASES, |_, mut page| {
-            page.retain(|(_, leases)| leases.holders.iter().any(|(_, until)| *until <= now));
-            if page.is_empty() {
-                return Ok(());
-            }
-            let end = move |txn: &mut Txn| {
-                page.iter().try_for_each(|(key, _)| end_leases(txn, key, |_, until| until <= now))
-            };
-            self.catalog.write(Durability::Deferred, end).wait()
-        })
-    }
+/// Blocks.
+pub(crate) fn end_expired_leases(catalog: &Catalog, clock: &Clock) -> Result<()> {
+    let now = clock.expiry_time()?;
+    catalog.for_each_page(&LEASES, |_, mut page| {
+        page.retain(|(_, leases)| leases.holders.iter().any(|(_, until)| *until <= now));
+        if page.is_empty() {
+            return Ok(());
+        }
+        let end = move |txn: &mut Txn| {
+            page.iter().try_for_each(|(key, _)| end_leases(txn, key, |_, until| until <= now))
+        };
+        catalog.write(Durability::Deferred, end).wait()
+    })
 }

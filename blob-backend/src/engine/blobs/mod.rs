@@ -6,8 +6,10 @@ pub(crate) mod hints;
 pub(crate) mod leases;
 pub(crate) mod ledger;
 pub(crate) mod queries;
+pub(crate) mod records;
 pub(crate) mod replication;
+mod transactions;
 pub(crate) mod versions;
 
-pub(crate) use ledger::Overdraft;
-pub(crate) use versions::{BlobId, Content, Note, Published, Version};
+pub(crate) use records::{BlobId, Content, Note, Published, Version};
+pub(crate) use transactions::{Overdraft, Transactions};

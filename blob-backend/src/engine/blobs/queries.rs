@@ -4,12 +4,15 @@ use std::{ops::Range, sync::Arc, time::Duration};
 
 use blobferry_dsi::{Placement, Result, StoreUsage, VersionInfo};
 
-use super::versions::{self, BLOBS, BlobId, Version};
+use super::{
+    records::{BLOBS, BlobId, Version},
+    versions,
+};
 use crate::{
-    catalog::View,
+    catalog::{Catalog, View},
     engine::{
-        Core,
         packs::{chunk_index::CHUNKS, registry::PACKS},
+        providers::Providers,
         tree::{Forest, compare},
     },
     reports::add_bytes,
@@ -50,64 +53,60 @@ pub(crate) fn store_usage(view: &dyn View) -> Result<StoreUsage> {
     Ok(usage)
 }
 
-impl Core {
-    /// See [`blobferry_dsi::Versioned::locate`].
-    pub(crate) fn placements(
-        &self,
-        view: &dyn View,
-        version: &Version,
-        mut rest: Range<u64>,
-        limit: usize,
-    ) -> Result<Vec<Placement>> {
-        let mut placements: Vec<Placement> = Vec::new();
-        // One too many shows that the last wanted one is complete.
-        while placements.len() <= limit {
-            let extents = Forest::new(view).extents(version.record.tree, rest.clone(), 4096)?;
-            let Some(last) = extents.last() else { break };
-            rest.start = last.range().end;
-            let records = CHUNKS
-                .require_many(view, &extents.iter().map(|extent| extent.chunk.id).collect::<Vec<_>>())?;
-            let packs = PACKS
-                .require_many(view, &records.iter().map(|record| record.location.pack).collect::<Vec<_>>())?;
-            for ((extent, record), pack) in extents.iter().zip(records).zip(packs) {
-                let members = pack.copies.iter().filter_map(|copy| self.providers.member(*copy));
-                let mut providers: Vec<_> = members
-                    .filter(|member| !record.damaged && member.away().is_none())
-                    .map(|member| member.record().name)
-                    .collect();
-                providers.sort_unstable();
-                match placements.last_mut() {
-                    Some(open) if open.range.end == extent.start && open.providers == providers => {
-                        open.range.end = extent.range().end
-                    }
-                    _ => placements.push(Placement::new(extent.range(), providers)),
+/// See [`blobferry_dsi::Versioned::locate`].
+pub(crate) fn placements(
+    providers: &Providers,
+    view: &dyn View,
+    version: &Version,
+    mut rest: Range<u64>,
+    limit: usize,
+) -> Result<Vec<Placement>> {
+    let mut placements: Vec<Placement> = Vec::new();
+    // One too many shows that the last wanted one is complete.
+    while placements.len() <= limit {
+        let extents = Forest::new(view).extents(version.record.tree, rest.clone(), 4096)?;
+        let Some(last) = extents.last() else { break };
+        rest.start = last.range().end;
+        let records =
+            CHUNKS.require_many(view, &extents.iter().map(|extent| extent.chunk.id).collect::<Vec<_>>())?;
+        let packs = PACKS
+            .require_many(view, &records.iter().map(|record| record.location.pack).collect::<Vec<_>>())?;
+        for ((extent, record), pack) in extents.iter().zip(records).zip(packs) {
+            let members = pack.copies.iter().filter_map(|copy| providers.member(*copy));
+            let mut providers: Vec<_> = members
+                .filter(|member| !record.damaged && member.away().is_none())
+                .map(|member| member.record().name)
+                .collect();
+            providers.sort_unstable();
+            match placements.last_mut() {
+                Some(open) if open.range.end == extent.start && open.providers == providers => {
+                    open.range.end = extent.range().end
                 }
+                _ => placements.push(Placement::new(extent.range(), providers)),
             }
         }
-        placements.truncate(limit);
-        Ok(placements)
     }
+    placements.truncate(limit);
+    Ok(placements)
+}
 
-    /// Waits until the blob that `find` picks has versions above `after`.
-    pub(crate) async fn watch(
-        &self,
-        find: impl Fn(&dyn View) -> Result<BlobId> + Send + Sync + 'static,
-        after: u64,
-        limit: usize,
-    ) -> Result<Vec<VersionInfo>> {
-        let (find, mut commits) = (Arc::new(find), self.catalog.synced_commits());
-        loop {
-            let find = find.clone();
-            let found = self
-                .catalog
-                .read(move |view| versions::describe_page(view, find(view)?, after, limit.max(1)))
-                .await?;
-            if !found.is_empty() {
-                return Ok(found);
-            }
-            tokio::time::sleep(WATCH_PAUSE).await;
-            // Either way it is time to look again.
-            let _ = tokio::time::timeout(WATCH_POLL, commits.changed()).await;
+/// Waits until the blob that `find` picks has versions above `after`.
+pub(crate) async fn watch(
+    catalog: &Catalog,
+    find: impl Fn(&dyn View) -> Result<BlobId> + Send + Sync + 'static,
+    after: u64,
+    limit: usize,
+) -> Result<Vec<VersionInfo>> {
+    let (find, mut commits) = (Arc::new(find), catalog.synced_commits());
+    loop {
+        let find = find.clone();
+        let found =
+            catalog.read(move |view| versions::describe_page(view, find(view)?, after, limit.max(1))).await?;
+        if !found.is_empty() {
+            return Ok(found);
         }
+        tokio::time::sleep(WATCH_PAUSE).await;
+        // Either way it is time to look again.
+        let _ = tokio::time::timeout(WATCH_POLL, commits.changed()).await;
     }
 }

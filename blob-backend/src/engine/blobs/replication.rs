@@ -5,11 +5,10 @@ use std::collections::BTreeSet;
 
 use blobferry_dsi::{ErrorKind, Result};
 
-use super::versions::{self, BlobId};
+use super::{records::BlobId, versions};
 use crate::{
-    catalog::{Durability, Space, Table, Txn, View},
+    catalog::{Catalog, Durability, Space, Table, Txn, View},
     engine::{
-        Core,
         packs::{chunk_index::CHUNKS, registry},
         tree::{Forest, Tree, compare},
     },
@@ -25,66 +24,67 @@ pub(crate) fn request(txn: &mut Txn, blob: BlobId, replicas: u8, after: u64) -> 
     Ok(())
 }
 
-impl Core {
-    /// Blocks.
-    pub(crate) fn raise_replicas(&self) -> Result<()> {
-        self.catalog.for_each_sound_row(&RAISES, |blob, (replicas, mut done)| {
-            loop {
-                let next =
-                    match self.catalog.read_blocking(|view| self.raise_next(view, blob, replicas, done)) {
-                        Err(error) if error.kind() == ErrorKind::Damaged => {
-                            tracing::error!(%error, "a damaged version cannot be given more copies");
-                            return Ok(());
-                        }
-                        next => next?,
-                    };
-                let advance = self.catalog.write(Durability::Deferred, move |txn| {
-                    if RAISES.get(txn, &blob)? != Some((replicas, done)) {
-                        return Ok(None);
-                    }
-                    match next {
-                        Some(number) => RAISES.put(txn, &blob, &(replicas, number)),
-                        None if versions::page(txn, blob, done, 1)?.is_empty() => RAISES.remove(txn, &blob),
-                        None => {}
-                    }
-                    Ok(next)
-                });
-                let Some(number) = advance.wait()? else { return Ok(()) };
-                done = number;
-            }
-        })
-    }
-
-    /// Deals with what the first version after `done` adds, and returns its number.
-    fn raise_next(&self, view: &dyn View, blob: BlobId, replicas: u8, done: u64) -> Result<Option<u64>> {
-        let Some(version) = versions::page(view, blob, done, 1)?.pop() else { return Ok(None) };
-        let (tree, before) = (
-            version.record.tree,
-            versions::get(view, blob, done)?.map_or(Tree::EMPTY, |before| before.record.tree),
-        );
-        let (mut forest, mut start) = (Forest::new(view), 0);
-        while let changed = compare::differences(&mut forest, tree, before, start..version.record.size, 4096)?
-            && let Some(last) = changed.last()
-        {
-            start = last.end;
-            let mut packs = BTreeSet::new();
-            for mut rest in changed {
-                while let extents = forest.extents(tree, rest.clone(), 4096)?
-                    && let Some(last) = extents.last()
-                {
-                    rest.start = last.range().end;
-                    let chunks = CHUNKS.require_many(
-                        view,
-                        &extents.iter().map(|extent| extent.chunk.id).collect::<Vec<_>>(),
-                    )?;
-                    packs.extend(chunks.iter().map(|chunk| chunk.location.pack));
+/// Blocks.
+pub(crate) fn raise_replicas(catalog: &Catalog) -> Result<()> {
+    catalog.for_each_sound_row(&RAISES, |blob, (replicas, mut done)| {
+        loop {
+            let next = match catalog.read_blocking(|view| raise_next(catalog, view, blob, replicas, done)) {
+                Err(error) if error.kind() == ErrorKind::Damaged => {
+                    tracing::error!(%error, "a damaged version cannot be given more copies");
+                    return Ok(());
                 }
-            }
-            let packs = Vec::from_iter(packs);
-            self.catalog
-                .write(Durability::Deferred, move |txn| registry::raise_replicas(txn, &packs, replicas))
-                .wait()?;
+                next => next?,
+            };
+            let advance = catalog.write(Durability::Deferred, move |txn| {
+                if RAISES.get(txn, &blob)? != Some((replicas, done)) {
+                    return Ok(None);
+                }
+                match next {
+                    Some(number) => RAISES.put(txn, &blob, &(replicas, number)),
+                    None if versions::page(txn, blob, done, 1)?.is_empty() => RAISES.remove(txn, &blob),
+                    None => {}
+                }
+                Ok(next)
+            });
+            let Some(number) = advance.wait()? else { return Ok(()) };
+            done = number;
         }
-        Ok(Some(version.number))
+    })
+}
+
+/// Deals with what the first version after `done` adds, and returns its number.
+fn raise_next(
+    catalog: &Catalog,
+    view: &dyn View,
+    blob: BlobId,
+    replicas: u8,
+    done: u64,
+) -> Result<Option<u64>> {
+    let Some(version) = versions::page(view, blob, done, 1)?.pop() else { return Ok(None) };
+    let (tree, before) = (
+        version.record.tree,
+        versions::get(view, blob, done)?.map_or(Tree::EMPTY, |before| before.record.tree),
+    );
+    let (mut forest, mut start) = (Forest::new(view), 0);
+    while let changed = compare::differences(&mut forest, tree, before, start..version.record.size, 4096)?
+        && let Some(last) = changed.last()
+    {
+        start = last.end;
+        let mut packs = BTreeSet::new();
+        for mut rest in changed {
+            while let extents = forest.extents(tree, rest.clone(), 4096)?
+                && let Some(last) = extents.last()
+            {
+                rest.start = last.range().end;
+                let chunks = CHUNKS
+                    .require_many(view, &extents.iter().map(|extent| extent.chunk.id).collect::<Vec<_>>())?;
+                packs.extend(chunks.iter().map(|chunk| chunk.location.pack));
+            }
+        }
+        let packs = Vec::from_iter(packs);
+        catalog
+            .write(Durability::Deferred, move |txn| registry::raise_replicas(txn, &packs, replicas))
+            .wait()?;
     }
+    Ok(Some(version.number))
 }

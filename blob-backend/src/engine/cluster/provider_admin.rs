@@ -4,20 +4,51 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use blobferry_dsi::{Conflict, Error, ErrorKind, ProviderInfo, ProviderState, Result};
 
+use super::membership::Membership;
 use crate::{
-    catalog::{Durability, Txn},
+    catalog::{Catalog, Durability, Txn},
+    config::Config,
     engine::{
-        Core,
+        journal::JournalMaintenance,
         packs::registry::PACKS,
         providers::{
-            Given, Member, ProviderId, ProviderRecord, State, Wait, label, location,
+            Given, Member, ProviderId, ProviderRecord, Providers, State, Wait, label, location,
             provider_table::{self, REPLICAS, ROSTER, check_room_for},
         },
+        repository::RepositoryId,
     },
     random::random,
 };
 
-impl Core {
+/// Adds, drains, lists and checks the providers of the repository.
+pub(crate) struct ProviderAdmin {
+    config: Arc<Config>,
+    catalog: Catalog,
+    providers: Arc<Providers>,
+    repository: RepositoryId,
+    membership: Arc<Membership>,
+    journal: Arc<JournalMaintenance>,
+}
+
+impl ProviderAdmin {
+    pub(crate) fn new(
+        config: &Arc<Config>,
+        catalog: &Catalog,
+        providers: &Arc<Providers>,
+        repository: RepositoryId,
+        membership: &Arc<Membership>,
+        journal: &Arc<JournalMaintenance>,
+    ) -> Self {
+        Self {
+            config: config.clone(),
+            catalog: catalog.clone(),
+            providers: providers.clone(),
+            repository,
+            membership: membership.clone(),
+            journal: journal.clone(),
+        }
+    }
+
     /// Fails if the repository has providers, and this server reaches none.
     pub(crate) fn require_a_provider(&self) -> Result<()> {
         let mut members = self.providers.members();
@@ -29,7 +60,7 @@ impl Core {
         let mut why = self.out_of_reach(member, "this server", &error.to_string()).to_string();
         if member.provider().and_then(|provider| provider.label()).is_ok() {
             why += ". If its packs are there and only its file `repository` is lost or damaged, write this line into that: ";
-            why += label::label(self.identity.repository, member.id).trim_end();
+            why += label::label(self.repository, member.id).trim_end();
         }
         Err(Error::conflict(Conflict::Precondition, why))
     }
@@ -46,14 +77,14 @@ impl Core {
                 }
             }
         }
-        self.refresh_providers()?;
+        self.providers.refresh(&self.catalog)?;
         let members = self.providers.members();
         // The others were probed when they were attached.
         let given: Vec<_> = members.iter().filter(|member| required.contains(&member.id)).cloned().collect();
         self.providers.probe(&given, Wait::All);
         let away: Vec<_> = members.iter().filter_map(|member| Some((member, member.away()?.1))).collect();
-        self.beat()?;
-        let peers = self.peers_now()?;
+        self.membership.beat()?;
+        let peers = self.membership.peers_now()?;
         for (member, error) in away {
             let is_needed =
                 member.state() != State::Joining && (required.contains(&member.id) || members.len() == 1);
@@ -78,7 +109,7 @@ impl Core {
             if replicas.is_some() || !ROSTER.any(txn, &())? { check_count(txn) } else { Ok(()) }
         };
         self.catalog.write(Durability::Synced, check).wait()?;
-        self.refresh_providers()
+        self.providers.refresh(&self.catalog)
     }
 
     pub(crate) fn add_provider(&self, location: &str) -> Result<()> {
@@ -90,11 +121,8 @@ impl Core {
             .ok_or_else(|| Error::conflict(Conflict::LostRace, "the provider was removed meanwhile"))?;
         member.probe()?;
         self.activate(&member)?;
-        self.refresh_providers()?;
-        self.journal
-            .maintenance
-            .make_whole()
-            .unwrap_or_else(|error| tracing::warn!(%error, "the journal is behind"));
+        self.providers.refresh(&self.catalog)?;
+        self.journal.make_whole().unwrap_or_else(|error| tracing::warn!(%error, "the journal is behind"));
         Ok(())
     }
 
@@ -114,11 +142,11 @@ impl Core {
             check_count(txn).map(|()| id)
         });
         let id = drain.wait()?;
-        self.refresh_providers().map(|()| id)
+        self.providers.refresh(&self.catalog).map(|()| id)
     }
 
     pub(crate) fn describe_providers(&self) -> Result<Vec<ProviderInfo>> {
-        self.refresh_providers()?;
+        self.providers.refresh(&self.catalog)?;
         let mut held = BTreeMap::<ProviderId, (u64, u64)>::new();
         self.catalog.for_each_sound_row(&PACKS, |_, pack| {
             for copy in pack.copies.into_iter().filter(|_| pack.size > 0) {
@@ -148,7 +176,7 @@ impl Core {
 
     /// Fails unless the catalog answers, and enough providers do for a new pack.
     pub(crate) fn check_providers(&self) -> Result<()> {
-        self.refresh_providers()?;
+        self.providers.refresh(&self.catalog)?;
         let mut active = self.providers.members();
         active.retain(|member| member.state() == State::Active);
         let (reached, away): (Vec<_>, Vec<_>) =
@@ -161,11 +189,6 @@ impl Core {
         away.into_iter()
             .next()
             .unwrap_or_else(|| Err(Error::new(ErrorKind::Unavailable, "too few providers")))
-    }
-
-    /// Brings this server's view of the providers up to date with the catalog.
-    pub(crate) fn refresh_providers(&self) -> Result<()> {
-        self.providers.refresh(&self.catalog)
     }
 
     /// Lists and labels a provider, unless both are done. `None` for one that was removed.
@@ -229,7 +252,7 @@ impl Core {
         let (id, record) = enrol.wait()?;
         if label.is_none() && record.state == State::Joining {
             provider
-                .set_label(&label::label(self.identity.repository, id))
+                .set_label(&label::label(self.repository, id))
                 .map_err(|error| refuse(&error.to_string()))?;
         }
         let member = self.providers.insert(id, record, Ok(provider));
@@ -241,7 +264,7 @@ impl Core {
         if member.state() != State::Joining {
             return Ok(());
         }
-        let (id, lacking) = (member.id, self.meet_peers()?.one_that_lacks(member.id));
+        let (id, lacking) = (member.id, self.membership.meet_peers()?.one_that_lacks(member.id));
         let is_refused = lacking.is_some();
         let settle = self.catalog.write(Durability::Synced, move |txn| {
             let record = ROSTER.require(txn, &id)?;

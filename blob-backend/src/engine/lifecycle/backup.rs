@@ -1,27 +1,16 @@
-//! Backing the catalog up, and putting a backup back over providers that have moved on since.
+//! Streams a consistent backup of the catalog while commits go on.
 
-use std::{io::Read, sync::Arc};
+use std::sync::Arc;
 
-use blobferry_dsi::{Error, ErrorKind, Result};
+use blobferry_dsi::Result;
 use bytes::Bytes;
 use futures::{StreamExt, stream::BoxStream};
 use tokio::task::spawn_blocking;
 
-use super::{open, rebuild::Rebuild};
 use crate::{
-    catalog::{Changes, Encoder, Order, Space, Txn, dump},
-    config::Config,
-    encoding::Timestamp,
-    engine::{
-        Core,
-        blobs::versions::{self, BLOBS},
-        journal::{Copies, LiveCopy, Shipper, replay},
-        providers::{
-            ProviderId, ProviderRecord, State,
-            location::OWN_FOLDER,
-            provider_table::{self, ROSTER},
-        },
-    },
+    catalog::Encoder,
+    engine::journal::{LiveCopy, Shipper},
+    threads::Background,
 };
 
 /// What a backup gives next.
@@ -53,107 +42,14 @@ impl Stage {
     }
 }
 
-impl Core {
-    /// Each piece is read when it is asked for, so a slow reader holds no snapshot, thread or connection.
-    pub(crate) fn backup(self: Arc<Self>) -> BoxStream<'static, Result<Bytes>> {
-        let step = async |(core, stage): (Arc<Self>, Stage)| {
-            spawn_blocking(move || {
-                Ok(stage.next(&core.journal.shipper)?.map(|(piece, stage)| (piece, (core, stage))))
-            })
-            .await?
-        };
-        futures::stream::try_unfold((self, Stage::Header), step).boxed()
-    }
-
-    /// See [`crate::BlobBackend::restore`]. Blocks.
-    pub(crate) fn restore(config: Config, backup: impl Read) -> Result<u64> {
-        let (config, has_catalog) = (
-            Arc::new(config),
-            "the store has a catalog; move it away, or give an empty database, to restore another",
-        );
-        let rebuild = Rebuild::begin("restore", open::open_store(&config)?)?
-            .ok_or_else(|| Error::new(ErrorKind::AlreadyExists, has_catalog))?;
-        rebuild.clear()?;
-        let time = dump::load(backup, |rows| rebuild.load(rows))?;
-        let given = open::given_providers(&config, rebuild.catalog.store())?;
-        let ids: Vec<_> = given.iter().filter_map(|given| Some(given.label?.1)).collect();
-        let lost = config.lost_providers.clone();
-        rebuild.write(move |txn| account_for_providers(txn, &ids, &lost))?;
-        let copies = open::attach(&config, &rebuild.catalog, &given)?;
-        let core = Self::assemble(config, rebuild.catalog.clone(), copies)?;
-        let lost = (core.journal.admission.seize())
-            .and_then(|()| carry_over(&core.journal.copies, &rebuild, time))
-            .and_then(|()| rebuild.finish(&core, given));
-        core.close();
-        lost
-    }
-}
-
-/// Takes from the journal what a backup of this `time` must not undo: the version numbers that were
-/// given out, the accounts, and the end of shares. A backup of format 1 is older than any journal.
-fn carry_over(copies: &Copies, rebuild: &Rebuild, time: Option<Timestamp>) -> Result<()> {
-    let read = replay::read_history(copies, |access: &mut Changes, mut changes, _| {
-        let blobs = BLOBS.changed_in(&changes)?;
-        for space in [Space::Accounts, Space::Shares] {
-            let rows = access.entry(space).or_default();
-            for (key, value) in changes.remove(&space).unwrap_or_default() {
-                if value.is_some() {
-                    rows.insert(key, value)
-                } else {
-                    rows.remove(&key)
-                };
-            }
-        }
-        if blobs.is_empty() {
-            Ok(())
-        } else {
-            rebuild.write(move |txn| versions::skip_numbers_of(txn, &blobs))
-        }
-    });
-    let Some((reach, mut access)) = read?.filter(|(reach, _)| Some(reach.time) >= time) else {
-        tracing::warn!(
-            "the providers have no journal from after the backup, so users and shares are as they were then"
-        );
-        return Ok(());
+/// Each piece is read when it is asked for, so a slow reader holds no snapshot, thread or connection.
+pub(crate) fn backup(
+    shipper: Arc<Shipper>,
+    background: Arc<Background>,
+) -> BoxStream<'static, Result<Bytes>> {
+    // The stream holds `background`, so that the journal's tasks go on for as long as it is read.
+    let step = async |(held, stage): ((Arc<Shipper>, Arc<Background>), Stage)| {
+        spawn_blocking(move || Ok(stage.next(&held.0)?.map(|(piece, stage)| (piece, (held, stage))))).await?
     };
-    tracing::warn!(
-        "the journal goes up to {}; files and versions that are newer than the backup are given up",
-        reach.time
-    );
-    rebuild.catalog.read_blocking(|view| {
-        let keys =
-            |space| Ok::<_, Error>(view.scan(space, &[], None, Order::Ascending, usize::MAX)?.into_iter());
-        let accounts = access.entry(Space::Accounts).or_default();
-        keys(Space::Accounts)?.for_each(|(key, _)| _ = accounts.entry(key).or_default());
-        // A share that is newer than the backup may be of a file that the backup lacks.
-        let mut current = access.remove(&Space::Shares).unwrap_or_default();
-        let shares = keys(Space::Shares)?.map(|(key, _)| current.remove_entry(&key).unwrap_or((key, None)));
-        access.insert(Space::Shares, shares.collect());
-        Ok(())
-    })?;
-    rebuild.load(access)
-}
-
-/// The restored catalog will own its providers. So none is used merely because the backup names it:
-/// it may be that of a repository that is only stopped.
-fn account_for_providers(txn: &mut Txn, given: &[ProviderId], lost: &[String]) -> Result<()> {
-    let roster = provider_table::all(txn)?;
-    if let Some(name) = lost.iter().find(|name| !roster.iter().any(|(_, record)| record.name == **name)) {
-        return Err(Error::new(
-            ErrorKind::Invalid,
-            format!("--lost {name}: the backup has no provider of that name"),
-        ));
-    }
-    for (id, record) in roster {
-        if lost.contains(&record.name) || (record.state == State::Joining && !given.contains(&id)) {
-            ROSTER.put(txn, &id, &ProviderRecord { state: State::Removed, ..record });
-        } else if record.state != State::Removed && record.location != OWN_FOLDER && !given.contains(&id) {
-            let ProviderRecord { name, location, .. } = record;
-            let why = format!(
-                "the backup has the provider {name}; give it as --provider {location}, or as --lost {name}"
-            );
-            return Err(Error::new(ErrorKind::Invalid, why));
-        }
-    }
-    Ok(())
+    futures::stream::try_unfold(((shipper, background), Stage::Header), step).boxed()
 }

@@ -2,7 +2,7 @@
 
 use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
 
-use super::rebuild;
+use super::unfinished;
 use crate::{
     catalog::{Catalog, Durability, tail},
     config::Config,
@@ -21,7 +21,7 @@ use crate::{
 /// Makes a new repository if `catalog` is empty and the providers are too.
 pub(crate) fn create_if_new(config: &Config, catalog: &Catalog, given: &[Given]) -> Result<()> {
     if catalog.read_blocking(format)?.is_some() {
-        return catalog.read_blocking(rebuild::check_finished);
+        return catalog.read_blocking(unfinished::check_finished);
     }
     let wrapped = config.key.as_ref().map(|key| Cipher::random().wrap(key));
     let (has_labels, has_providers) = (given.iter().any(|given| given.label.is_some()), !given.is_empty());
@@ -30,7 +30,7 @@ pub(crate) fn create_if_new(config: &Config, catalog: &Catalog, given: &[Given])
         if format(txn)?.is_some() {
             return Ok(());
         }
-        rebuild::check_finished(txn)?;
+        unfinished::check_finished(txn)?;
         if has_labels || REPOSITORY.get(txn, &"repository".to_owned())?.is_some() {
             let why = "there are packs, but the catalog is empty; give the right one, \
                        or rebuild it with `blobferry recover` and the same --data, --catalog, --provider and --key-file";

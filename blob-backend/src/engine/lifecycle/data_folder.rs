@@ -1,9 +1,11 @@
 //! Keeping a start with a `--catalog` too many or too few from serving a new, empty repository in place of
 //! the one that the server's folder was used with. Everything here blocks.
 
+use std::path::PathBuf;
+
 use blobferry_dsi::{Conflict, Error, Result};
 
-use super::{migration, rebuild};
+use super::unfinished;
 use crate::{catalog::Store, config::Config, engine::repository::advice::CATALOG_FILE};
 
 /// An empty file in the folder of a server that has used a shared catalog.
@@ -12,8 +14,7 @@ const SHARED: &str = "SHARED";
 /// Before an embedded catalog is made.
 pub(super) fn refuse_forgotten_catalog(config: &Config) -> Result<()> {
     let marker = config.dir.join(SHARED);
-    if config.catalog.is_some() || has_own_catalog(config) || migration::has_moved(config) || !marker.exists()
-    {
+    if config.catalog.is_some() || has_own_catalog(config) || has_moved(config) || !marker.exists() {
         return Ok(());
     }
     let why = format!(
@@ -29,7 +30,7 @@ pub(super) fn refuse_skipped_migration(config: &Config, store: &dyn Store) -> Re
     if !store.is_shared() || !has_own_catalog(config) {
         return Ok(());
     }
-    if rebuild::holds_repository(&*store.read()?)? || rebuild::is_unfinished(&*store.read()?)? {
+    if unfinished::holds_repository(&*store.read()?)? || unfinished::is_unfinished(&*store.read()?)? {
         tracing::warn!(folder = %config.dir.display(), "the repository in the data folder is not served");
         return Ok(());
     }
@@ -47,5 +48,13 @@ pub(super) fn note_use(config: &Config) {
 }
 
 fn has_own_catalog(config: &Config) -> bool {
-    config.dir.join(CATALOG_FILE).exists() && !migration::has_moved(config)
+    config.dir.join(CATALOG_FILE).exists() && !has_moved(config)
+}
+
+pub(super) fn marker(config: &Config) -> PathBuf {
+    config.dir.join("MOVED")
+}
+
+pub(super) fn has_moved(config: &Config) -> bool {
+    marker(config).exists()
 }

@@ -3,21 +3,16 @@
 //! The catalog is copied as a backup is restored. The old providers are then drained, without a
 //! change to them, so a rerun goes on where the last one stopped and the old store stays whole.
 
-use std::{path::PathBuf, sync::Arc};
+use std::sync::Arc;
 
 use blobferry_dsi::{Conflict, Error, ErrorKind, Result, ScrubReport};
 
-use super::{
-    open,
-    rebuild::{self, Rebuild},
-    upgrade,
-};
+use super::{blob_store::Core, data_folder, open, rebuild::Rebuild, unfinished, upgrade};
 use crate::{
     catalog::{Catalog, Space, TableCopy, View},
     config::Config,
     disk::{LocalDisk, replace_durably},
     engine::{
-        Core,
         blobs::BlobId,
         journal::Journal,
         providers::{
@@ -37,14 +32,6 @@ const MOVED: &str = "This repository has moved to a shared catalog, and is not u
 const NO_WAY_BACK: &str = "That catalog changes the packs, so this one must never be used again.\n";
 const WAY_BACK: &str =
     "To go back to it as it was before the move, give that catalog up and delete this file.\n";
-
-pub(super) fn marker(config: &Config) -> PathBuf {
-    config.dir.join("MOVED")
-}
-
-pub(super) fn has_moved(config: &Config) -> bool {
-    marker(config).exists()
-}
 
 /// See [`crate::BlobBackend::migrate`]. Blocks.
 pub(crate) fn migrate(
@@ -72,14 +59,15 @@ fn move_from(
     config: Config,
     name: impl Fn(&dyn View, BlobId) -> Result<String>,
 ) -> Result<ScrubReport> {
-    if !source.read_blocking(rebuild::holds_repository)? {
+    if !source.read_blocking(unfinished::holds_repository)? {
         let why = "the embedded catalog holds no repository; run `blobferry recover` first";
         return Err(Error::new(ErrorKind::NotFound, why));
     }
     copy_catalog(source, &Arc::new(config.clone()))?;
     let core = Core::open(config)?;
     let is_drained = || core.providers.members().iter().all(|member| member.state() != State::Copying);
-    let round = || core.collect(Effort::Thorough, |_| Ok(())).and_then(|_| core.scrub(&name));
+    let round =
+        || core.collector.collect(Effort::Thorough, |_| Ok(())).and_then(|_| core.scrubber.scrub(&name));
     // The scrub clears the marks of chunks that an earlier run could not read, and so frees them to move.
     let moved =
         round().and_then(|report| if report.is_clean() && !is_drained() { round() } else { Ok(report) });
@@ -96,17 +84,17 @@ fn move_from(
 fn copy_catalog(source: &Catalog, config: &Arc<Config>) -> Result<()> {
     let target = open::open_store(config)?;
     let given = open::given_providers(config, &*target)?;
-    if rebuild::holds_repository(&*target.read()?)? {
+    if unfinished::holds_repository(&*target.read()?)? {
         // Without the marker, the source may have changed since it was copied.
-        let is_own =
-            has_moved(config) && settings::id(&*target.read()?)? == source.read_blocking(settings::id)?;
+        let is_own = data_folder::has_moved(config)
+            && settings::id(&*target.read()?)? == source.read_blocking(settings::id)?;
         return if is_own { Ok(()) } else { Err(is_taken()) };
-    } else if !has_moved(config) {
+    } else if !data_folder::has_moved(config) {
         check_current(source, config, &given)?;
-    } else if !rebuild::is_unfinished(&*target.read()?)? {
+    } else if !unfinished::is_unfinished(&*target.read()?)? {
         let why = format!(
             "the repository has moved to another catalog; give that, or see {}",
-            marker(config).display()
+            data_folder::marker(config).display()
         );
         return Err(Error::conflict(Conflict::Precondition, why));
     }
@@ -137,7 +125,7 @@ fn copy_catalog(source: &Catalog, config: &Arc<Config>) -> Result<()> {
         }
         Ok(())
     })?;
-    replace_durably(&LocalDisk, &marker(config), text.as_bytes()).map_err(failed)?;
+    replace_durably(&LocalDisk, &data_folder::marker(config), text.as_bytes()).map_err(failed)?;
     let core = Core::assemble(
         config.clone(),
         rebuild.catalog.clone(),

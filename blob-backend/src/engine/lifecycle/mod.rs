@@ -1,12 +1,18 @@
 //! Opening, upgrading, backing up, restoring, recovering and migrating a store.
 
-mod backup;
+pub(crate) mod backup;
+mod blob_store;
 mod create;
 mod data_folder;
 pub(crate) mod migration;
 mod moved_chunks;
-mod open;
+pub(crate) mod open;
+mod readmission;
 mod rebuild;
 pub(crate) mod recovery;
+pub(crate) mod restore;
 mod tasks;
+mod unfinished;
 mod upgrade;
+
+pub(crate) use blob_store::Core;

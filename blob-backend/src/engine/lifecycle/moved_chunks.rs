@@ -5,20 +5,38 @@ use std::sync::Arc;
 use blobferry_dsi::{ErrorKind, Result};
 
 use crate::{
-    catalog::Durability,
+    catalog::{Catalog, Durability},
     engine::{
-        Core,
         packs::{
-            Written,
+            PackReader, Written,
             chunk_index::{self, CHUNKS},
+            presence,
             registry::{self, PACKS},
         },
-        providers::{ProviderId, State},
+        providers::{ProviderId, Providers, State},
+        repository::ServerId,
     },
     provider::{PackId, is_archived},
 };
 
-impl Core {
+/// Searches the packs on the providers for chunks whose recorded pack is gone.
+pub(super) struct MovedChunkSearch {
+    catalog: Catalog,
+    providers: Arc<Providers>,
+    packs: Arc<PackReader>,
+    server: ServerId,
+}
+
+impl MovedChunkSearch {
+    pub(super) fn new(
+        catalog: &Catalog,
+        providers: &Arc<Providers>,
+        packs: &Arc<PackReader>,
+        server: ServerId,
+    ) -> Self {
+        Self { catalog: catalog.clone(), providers: providers.clone(), packs: packs.clone(), server }
+    }
+
     /// Returns how many chunks no pack holds any more, and marks them so that no upload counts on
     /// them. While a provider is out of reach, no pack counts as gone.
     pub(super) fn find_moved_chunks(&self) -> Result<u64> {
@@ -37,7 +55,9 @@ impl Core {
         self.catalog.for_each_sound_row(&PACKS, |pack, record| {
             let is_listed = present.binary_search_by_key(&pack, |(pack, ..)| *pack).is_ok();
             // It may have been written since the listing.
-            gone.extend(Some(pack).filter(|_| record.live_bytes > 0 && !is_listed && !self.may_exist(pack)));
+            gone.extend(Some(pack).filter(|_| {
+                record.live_bytes > 0 && !is_listed && !presence::may_exist(&self.providers, pack)
+            }));
             Ok(())
         })?;
         let (gone, mut lost): (Arc<[PackId]>, _) = (gone.into(), 0);
@@ -56,7 +76,9 @@ impl Core {
         self.catalog.for_each_page(&CHUNKS, |_, mut page| {
             page.retain(|(_, chunk)| gone.binary_search(&chunk.location.pack).is_ok());
             lost += page.len() as u64;
-            self.mark_damaged(page.into_iter().map(|(id, chunk)| (id, chunk.location)).collect()).map(drop)
+            self.packs
+                .mark_damaged(page.into_iter().map(|(id, chunk)| (id, chunk.location)).collect())
+                .map(drop)
         })?;
         if lost > 0 {
             tracing::error!(
@@ -75,13 +97,13 @@ impl Core {
         copies: Vec<ProviderId>,
         gone: Arc<[PackId]>,
     ) -> Result<()> {
-        let index = match self.pack_index(pack, size, &copies) {
+        let index = match self.packs.pack_index(pack, size, &copies) {
             // A crash leaves half-written packs. An archived one may hold what is sought.
             Err(error) if error.kind() == ErrorKind::Damaged && !is_archived(&error) => return Ok(()),
             index => index?,
         };
         let (server, chunk_bytes) =
-            (self.identity.server, index.iter().map(|(_, location)| location.stored_length).sum());
+            (self.server, index.iter().map(|(_, location)| location.stored_length).sum());
         let relocate = self.catalog.write(Durability::Synced, move |txn| {
             let known = PACKS.get(txn, &pack)?;
             let writer = known.as_ref().map_or(server, |record| record.writer);

@@ -7,10 +7,13 @@ use std::sync::Arc;
 
 use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
 
+use super::{
+    blob_store::Core,
+    unfinished::{Run, UNFINISHED, holds_repository, unfinished},
+};
 use crate::{
-    catalog::{Catalog, Changes, Durability, Order, Space, Store, Table, Txn, View},
+    catalog::{Catalog, Changes, Durability, Order, Space, Store, Txn, View},
     engine::{
-        Core,
         journal::state,
         providers::{Given, State},
         repository::{data_key, settings},
@@ -18,10 +21,6 @@ use crate::{
     random::random,
 };
 
-/// The command that is filling the catalog, and a number for its run.
-type Run = (String, [u8; 8]);
-
-const UNFINISHED: Table<String, Run> = Table::new(Space::Journal);
 /// The rows of one transaction. Each is synced: a shared catalog that crashed would go on without a
 /// deferred one.
 const BATCH: usize = 16_384;
@@ -108,7 +107,7 @@ impl Rebuild {
     /// For a `core` on this catalog that has seized the providers. Returns how many chunks no pack holds.
     pub(super) fn finish(&self, core: &Core, mut given: Vec<Given>) -> Result<u64> {
         given.iter_mut().for_each(|given| given.is_restoring = true);
-        core.start_providers(given)?;
+        core.provider_admin.start_providers(given)?;
         for member in core.providers.members().iter().filter(|member| member.state() != State::Joining) {
             if let Some((_, error)) = member.away() {
                 let why = format!("{error}; bring it back, or give it as --lost");
@@ -121,7 +120,7 @@ impl Rebuild {
             data_key::wrap_with_current_key(txn, &config, cipher.as_ref())
         })?;
         core.journal.admission.begin_chain()?;
-        let lost = core.find_moved_chunks()?;
+        let lost = core.moved_chunks.find_moved_chunks()?;
         match core.journal.maintenance.make_whole() {
             // Only a server can free space, and it writes the checkpoint once it has.
             Err(error) if error.kind() == ErrorKind::NoSpace => {
@@ -141,24 +140,4 @@ impl Drop for Rebuild {
     fn drop(&mut self) {
         self.catalog.close();
     }
-}
-
-/// Fails for a catalog that is being filled.
-pub(crate) fn check_finished(view: &dyn View) -> Result<()> {
-    let Some((command, _)) = unfinished(view)? else { return Ok(()) };
-    let why = format!("`blobferry {command}` has not finished with this catalog; run it again");
-    Err(Error::conflict(Conflict::Busy, why))
-}
-
-pub(super) fn holds_repository(view: &dyn View) -> Result<bool> {
-    Ok(settings::format(view)?.is_some() && unfinished(view)?.is_none())
-}
-
-pub(super) fn is_unfinished(view: &dyn View) -> Result<bool> {
-    Ok(unfinished(view)?.is_some())
-}
-
-fn unfinished(view: &dyn View) -> Result<Option<Run>> {
-    // A database of format 1 lacks the table.
-    if settings::format(view)? == Some(1) { Ok(None) } else { UNFINISHED.get(view, &"unfinished".to_owned()) }
 }

@@ -4,20 +4,20 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
 
-use super::{open, rebuild::Rebuild};
+use super::{blob_store::Core, open, rebuild::Rebuild};
 use crate::{
     catalog::{Changes, Store, View},
     config::Config,
     engine::{
-        Core,
         blobs::BlobId,
-        journal::{Copies, Reach, replay},
+        journal::{Copies, Journal, Reach, replay},
         packs::registry::PACKS,
         providers::{
             Given, ProviderId, ProviderRecord, Providers, State, attach, location::OWN_FOLDER,
             provider_table::ROSTER,
         },
         repository::{Identity, advice::recovery_advice, data_key},
+        scrub::damage,
     },
     recover::{RecoverOptions, Recovered},
 };
@@ -61,10 +61,10 @@ pub(crate) fn recover_on(
         )
     })?;
     let core = Core::assemble(config.clone(), rebuild.catalog.clone(), copies)?;
-    let outcome = reader.load_and_seize(&core, &rebuild).and_then(|mut report| {
+    let outcome = reader.load_and_seize(&core.journal, &rebuild).and_then(|mut report| {
         report.missing_chunks = rebuild.finish(&core, given)?;
         if report.missing_chunks > 0 {
-            report.damaged = core.marked_versions(name)?;
+            report.damaged = damage::marked_versions(&core.catalog, name)?;
         }
         Ok(report)
     });
@@ -120,8 +120,8 @@ struct Reader<'a> {
 
 impl Reader<'_> {
     /// Claims the providers only once all is loaded, so that a recovery which fails deposes no catalog.
-    fn load_and_seize(&self, core: &Core, rebuild: &Rebuild) -> Result<Recovered> {
-        let copies = &core.journal.copies;
+    fn load_and_seize(&self, journal: &Journal, rebuild: &Rebuild) -> Result<Recovered> {
+        let copies = &journal.copies;
         for _ in 0..MAX_READINGS {
             let (reach, left_out) = self.read(copies, Some(rebuild))?;
             if let Some(gap) = reach.gap.as_ref().filter(|_| !self.options.accept_loss) {
@@ -133,7 +133,7 @@ impl Reader<'_> {
                 return Err(Error::new(ErrorKind::Damaged, why));
             }
             self.give_up_providers(rebuild, &left_out)?;
-            core.journal.admission.seize()?;
+            journal.admission.seize()?;
             if copies.end()? == reach.end_of_listing {
                 return Ok(report(reach, &left_out));
             }

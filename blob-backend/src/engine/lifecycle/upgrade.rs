@@ -7,10 +7,10 @@ use blobferry_dsi::{Conflict, Error, Result};
 
 use crate::{
     catalog::{Catalog, Durability},
+    config::Config,
     engine::{
-        Core,
         cluster::peers,
-        journal::state,
+        journal::{Copies, state},
         providers::Providers,
         repository::{
             Counter,
@@ -21,68 +21,66 @@ use crate::{
     provider::PackId,
 };
 
-impl Core {
-    /// Returns whether there was anything to do.
-    pub(super) fn upgrade(&self) -> Result<bool> {
-        let catalog = self.catalog.direct();
-        let is_done = || Ok::<_, Error>(catalog.read_blocking(settings::format)? == Some(FORMAT_VERSION));
-        if is_done()? {
-            return Ok(false);
-        }
-        if let Err(error) = self.check_upgrade(&catalog) {
-            // What the check has met may be the work of another server that upgrades.
-            return if is_done()? { Ok(false) } else { Err(error) };
-        }
-        catalog.store().upgrade()?;
-        let own = self.identity.server;
-        let upgrade = catalog.write(Durability::Synced, move |txn| {
-            if settings::format(txn)? != Some(FORMAT_VERSION) {
-                settings::set_current_format(txn);
-                state::create(txn);
-                // Their heartbeats answer requests from before the count of those begins again.
-                peers::forget_dead(txn, own, std::time::Duration::ZERO)?;
-            }
-            Ok(())
-        });
-        upgrade.wait()?;
-        tracing::info!("the store is upgraded to format {FORMAT_VERSION}");
-        Ok(true)
+/// Returns whether there was anything to do.
+pub(super) fn upgrade(config: &Config, catalog: &Catalog, copies: &Copies) -> Result<bool> {
+    let catalog = catalog.direct();
+    let is_done = || Ok::<_, Error>(catalog.read_blocking(settings::format)? == Some(FORMAT_VERSION));
+    if is_done()? {
+        return Ok(false);
     }
+    if let Err(error) = check_upgrade(config, &catalog, copies) {
+        // What the check has met may be the work of another server that upgrades.
+        return if is_done()? { Ok(false) } else { Err(error) };
+    }
+    catalog.store().upgrade()?;
+    let own = copies.identity.server;
+    let upgrade = catalog.write(Durability::Synced, move |txn| {
+        if settings::format(txn)? != Some(FORMAT_VERSION) {
+            settings::set_current_format(txn);
+            state::create(txn);
+            // Their heartbeats answer requests from before the count of those begins again.
+            peers::forget_dead(txn, own, std::time::Duration::ZERO)?;
+        }
+        Ok(())
+    });
+    upgrade.wait()?;
+    tracing::info!("the store is upgraded to format {FORMAT_VERSION}");
+    Ok(true)
+}
 
-    fn check_upgrade(&self, catalog: &Catalog) -> Result<()> {
-        let refuse = |why: String| Err(Error::conflict(Conflict::Precondition, why));
-        let (locations, adopts) = (self.providers.locations(), self.config.adopt);
-        if catalog.is_shared() && !adopts {
-            return refuse(format!(
-                "the catalog has format 1. Upgrading it claims its providers ({locations}) for this database, \
-                 so do not try it on a copy. Stop all servers, and start one with --adopt"
-            ));
-        } else if let Some(server) = self.running_server(catalog)? {
-            return refuse(format!(
-                "the server {server} still uses format 1; stop all servers, and then upgrade"
-            ));
-        } else if adopts && !catalog.is_shared() {
-            return Ok(());
-        } else if self.journal.copies.end()?.is_some() {
-            let keep =
-                if catalog.is_shared() { "" } else { ". Or, to keep this catalog, start once with --adopt" };
-            return refuse(format!(
-                "the catalog has format 1, and its providers ({locations}) were upgraded with another; nothing was \
-                 changed. Give that catalog. If it is lost, {}{keep}",
-                recovery_advice(&self.config)
-            ));
-        }
-        let Some((count, first)) = packs_newer_than(catalog, &self.providers)? else { return Ok(()) };
-        let go_on = if catalog.is_shared() {
-            format!("move the packs from {first} on out of the providers")
-        } else {
-            "start once with --adopt, which keeps them".to_owned()
-        };
-        refuse(format!(
-            "the providers ({locations}) hold {count} packs that are newer than the catalog, so it is not upgraded; \
-             nothing was changed. Give the catalog that was last in use. If that is lost, {go_on}"
-        ))
+fn check_upgrade(config: &Config, catalog: &Catalog, copies: &Copies) -> Result<()> {
+    let refuse = |why: String| Err(Error::conflict(Conflict::Precondition, why));
+    let (locations, adopts) = (copies.providers.locations(), config.adopt);
+    if catalog.is_shared() && !adopts {
+        return refuse(format!(
+            "the catalog has format 1. Upgrading it claims its providers ({locations}) for this database, \
+             so do not try it on a copy. Stop all servers, and start one with --adopt"
+        ));
+    } else if let Some(server) = peers::running_server(catalog, config.server_timeout)? {
+        return refuse(format!(
+            "the server {server} still uses format 1; stop all servers, and then upgrade"
+        ));
+    } else if adopts && !catalog.is_shared() {
+        return Ok(());
+    } else if copies.end()?.is_some() {
+        let keep =
+            if catalog.is_shared() { "" } else { ". Or, to keep this catalog, start once with --adopt" };
+        return refuse(format!(
+            "the catalog has format 1, and its providers ({locations}) were upgraded with another; nothing was \
+             changed. Give that catalog. If it is lost, {}{keep}",
+            recovery_advice(config)
+        ));
     }
+    let Some((count, first)) = packs_newer_than(catalog, &copies.providers)? else { return Ok(()) };
+    let go_on = if catalog.is_shared() {
+        format!("move the packs from {first} on out of the providers")
+    } else {
+        "start once with --adopt, which keeps them".to_owned()
+    };
+    refuse(format!(
+        "the providers ({locations}) hold {count} packs that are newer than the catalog, so it is not upgraded; \
+         nothing was changed. Give the catalog that was last in use. If that is lost, {go_on}"
+    ))
 }
 
 /// How many packs have numbers that `catalog` never gave out, and the first. Unknown packs with lower

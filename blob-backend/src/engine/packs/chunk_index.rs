@@ -4,35 +4,18 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use blobferry_chunker::{ChunkId, Codec};
+use blobferry_chunker::ChunkId;
 use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{
+    chunk::Location,
     in_flight::NewChunk,
     registry::{self, LiveBytes, PACKS, Written},
 };
-use crate::{
-    catalog::{Space, Table, Txn, View},
-    provider::PackId,
-};
+use crate::catalog::{Space, Table, Txn, View};
 
 pub(crate) const CHUNKS: Table<ChunkId, ChunkRecord> = Table::new(Space::Chunks);
-
-/// Where and how a chunk is stored.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub(crate) struct Location {
-    pub(crate) pack: PackId,
-    pub(super) offset: u32,
-    pub(crate) stored_length: u32,
-    pub(crate) codec: Codec,
-}
-
-impl Location {
-    pub(super) fn range(&self) -> std::ops::Range<u32> {
-        self.offset..self.offset + self.stored_length
-    }
-}
 
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub(crate) struct ChunkRecord {

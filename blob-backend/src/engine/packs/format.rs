@@ -4,13 +4,10 @@ use blobferry_chunker::{ChunkId, Codec};
 use blobferry_dsi::{Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::{chunk_index::Location, packer::Encoded, reader::Located};
+use super::chunk::{ChunkRef, Encoded, Located, Location};
 use crate::{
     encoding::to_bytes,
-    engine::{
-        repository::{Cipher, Identity, RepositoryId, Subject, cipher},
-        tree::ChunkRef,
-    },
+    engine::repository::{Cipher, Identity, RepositoryId, Subject, cipher},
     provider::{PACK_ALIGNMENT, PackId},
 };
 

@@ -10,8 +10,11 @@ use blobferry_dsi::{Error, Result};
 use parking_lot::Mutex;
 use tokio::sync::SetOnce;
 
-use super::{chunk_index::Location, registry::Written};
-use crate::{engine::tree::ChunkRef, provider::PackId};
+use super::{
+    chunk::{ChunkRef, Location},
+    registry::Written,
+};
+use crate::provider::PackId;
 
 /// A chunk in a pack in flight. The collector leaves the pack alone while this is held.
 #[derive(Clone)]

@@ -1,16 +1,17 @@
 //! Packs: the immutable files that hold chunks.
 
+mod chunk;
 pub(crate) mod chunk_index;
 pub(crate) mod format;
 mod in_flight;
 mod packer;
-mod presence;
-mod reader;
+pub(crate) mod presence;
+pub(crate) mod reader;
 pub(crate) mod registry;
 
-pub(crate) use chunk_index::Location;
+pub(crate) use chunk::{ChunkRef, Encoded, Located, Location};
 pub(crate) use in_flight::{NewChunk, PacksInUse};
-pub(crate) use packer::{Encoded, Packer};
+pub(crate) use packer::Packer;
 pub(crate) use presence::{CheckedPacks, Readable};
-pub(crate) use reader::{Located, Places, Route};
+pub(crate) use reader::{PackReader, Route, Verified};
 pub(crate) use registry::{PackRecord, Written};

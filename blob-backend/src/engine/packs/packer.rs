@@ -13,13 +13,13 @@ use std::{
     thread::JoinHandle,
 };
 
-use blobferry_chunker::{ChunkId, Codec};
+use blobferry_chunker::ChunkId;
 use blobferry_dsi::Result;
 use bytes::Bytes;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::{
-    chunk_index::Location,
+    chunk::{ChunkRef, Encoded, Location},
     format::{PackBuffer, PackBuilder},
     in_flight::{InFlight, NewChunk, PacksInUse, Ticket},
     registry::{self, Written},
@@ -29,7 +29,6 @@ use crate::{
     engine::{
         providers::Providers,
         repository::{Identity, ServerId},
-        tree::ChunkRef,
     },
     errors::closed,
     provider::{PackId, Priority},
@@ -42,14 +41,6 @@ const LOCAL_WRITES: usize = 2;
 const REMOTE_WRITES: usize = 4;
 /// Packs registered with one sync.
 const REGISTER_AHEAD: u64 = 64;
-
-/// A chunk ready to be stored.
-pub(crate) struct Encoded {
-    pub(crate) chunk: ChunkRef,
-    pub(crate) codec: Codec,
-    /// Sealed, if the store is encrypted.
-    pub(crate) bytes: Bytes,
-}
 
 pub(crate) struct Packer {
     shared: Arc<Shared>,

@@ -9,13 +9,13 @@ use std::{
 };
 
 use blobferry_chunker::ChunkId;
-use blobferry_dsi::{ErrorKind, Result};
+use blobferry_dsi::{Error, ErrorKind, Result};
 use parking_lot::Mutex;
 
-use super::chunk_index::{CHUNKS, Location};
+use super::{chunk::Location, chunk_index::CHUNKS, reader::PackReader};
 use crate::{
-    engine::{Core, providers::Member},
-    provider::PackId,
+    engine::providers::{Member, Providers},
+    provider::{PackId, is_archived},
 };
 
 const MAX_REMEMBERED: usize = 16_384;
@@ -54,77 +54,79 @@ impl Indexed {
     }
 }
 
-impl Core {
-    /// Looks chunks up in the index, and checks each pack that is not among the `checked`.
-    pub(crate) fn find_chunks(
-        &self,
-        ids: &[ChunkId],
-        checked: &CheckedPacks,
-    ) -> Result<Vec<Option<Indexed>>> {
-        let look_up = || -> Result<Vec<_>> {
-            let records = self.catalog.read_blocking(|view| CHUNKS.get_many(view, ids))?.into_iter();
-            Ok(records.map(|record| Some(record.filter(|record| !record.damaged)?.location)).collect())
-        };
-        let mut locations = look_up()?;
-        loop {
-            let packs = self.check_packs(locations.iter().flatten().map(|at| at.pack).collect(), checked);
-            // A pack may have been compacted since the look-up. Each further round needs another move.
-            if packs.values().any(|pack| *pack != Readable::Whole)
-                && std::mem::replace(&mut locations, look_up()?) != locations
-            {
-                continue;
-            }
-            let indexed = |location: Location| Indexed { location, pack: packs[&location.pack] };
-            return Ok(locations.into_iter().map(|location| location.map(indexed)).collect());
+/// Looks chunks up in the index, and checks each pack that is not among the `checked`.
+pub(crate) fn find_chunks(
+    reader: &PackReader,
+    ids: &[ChunkId],
+    checked: &CheckedPacks,
+) -> Result<Vec<Option<Indexed>>> {
+    let look_up = || -> Result<Vec<_>> {
+        let records = reader.catalog.read_blocking(|view| CHUNKS.get_many(view, ids))?.into_iter();
+        Ok(records.map(|record| Some(record.filter(|record| !record.damaged)?.location)).collect())
+    };
+    let mut locations = look_up()?;
+    loop {
+        let packs = check_packs(reader, locations.iter().flatten().map(|at| at.pack).collect(), checked);
+        // A pack may have been compacted since the look-up. Each further round needs another move.
+        if packs.values().any(|pack| *pack != Readable::Whole)
+            && std::mem::replace(&mut locations, look_up()?) != locations
+        {
+            continue;
         }
+        let indexed = |location: Location| Indexed { location, pack: packs[&location.pack] };
+        return Ok(locations.into_iter().map(|location| location.map(indexed)).collect());
     }
+}
 
-    fn check_packs(&self, packs: BTreeSet<PackId>, checked: &CheckedPacks) -> HashMap<PackId, Readable> {
-        let checks = {
-            let mut known = checked.0.lock();
-            if known.len() >= MAX_REMEMBERED {
-                known.clear();
-            }
-            Vec::from_iter(packs.into_iter().map(|pack| (pack, known.entry(pack).or_default().clone())))
-        };
-        let run = |(pack, check): &(PackId, Arc<OnceLock<Readable>>)| {
-            (*pack, *check.get_or_init(|| self.check_pack(*pack)))
-        };
-        let due: Vec<_> = checks.iter().filter(|(_, check)| check.get().is_none()).collect();
-        if due.len() > 1 && self.providers.any_is_remote() {
-            std::thread::scope(|scope| {
-                for share in due.chunks(due.len().div_ceil(REMOTE_CHECKS)) {
-                    // What gets no thread is checked below.
-                    let work = || share.iter().for_each(|check| _ = run(check));
-                    let _ = std::thread::Builder::new().spawn_scoped(scope, work);
-                }
-            });
+fn check_packs(
+    reader: &PackReader,
+    packs: BTreeSet<PackId>,
+    checked: &CheckedPacks,
+) -> HashMap<PackId, Readable> {
+    let checks = {
+        let mut known = checked.0.lock();
+        if known.len() >= MAX_REMEMBERED {
+            known.clear();
         }
-        checks.iter().map(run).collect()
+        Vec::from_iter(packs.into_iter().map(|pack| (pack, known.entry(pack).or_default().clone())))
+    };
+    let run = |(pack, check): &(PackId, Arc<OnceLock<Readable>>)| {
+        (*pack, *check.get_or_init(|| check_pack(reader, *pack)))
+    };
+    let due: Vec<_> = checks.iter().filter(|(_, check)| check.get().is_none()).collect();
+    if due.len() > 1 && reader.providers.any_is_remote() {
+        std::thread::scope(|scope| {
+            for share in due.chunks(due.len().div_ceil(REMOTE_CHECKS)) {
+                // What gets no thread is checked below.
+                let work = || share.iter().for_each(|check| _ = run(check));
+                let _ = std::thread::Builder::new().spawn_scoped(scope, work);
+            }
+        });
     }
+    checks.iter().map(run).collect()
+}
 
-    /// Has the collector replace each copy that turns out to be bad, also beside one that is whole.
-    pub(crate) fn check_pack(&self, pack: PackId) -> Readable {
-        let Ok((size @ 1.., copies)) = self.place(pack) else { return Readable::Prefix(0) };
-        let (mut is_whole, mut longest) = (false, 0);
-        for member in self.providers.sources(pack, &copies).iter().filter(|member| member.away().is_none()) {
-            // A provider that hangs must not hold up what another can answer.
-            if is_whole && member.is_distrusted() {
-                continue;
-            }
-            match member.read(pack, size - 1..size) {
-                Ok(_) => is_whole = true,
-                Err(error) if error.kind() == ErrorKind::Damaged => {
-                    tracing::error!(error = %member.name_in(&error), "a copy of a pack is lost");
-                    // The check has its answer either way.
-                    let _ = self.mark_bad_copy(pack);
-                    longest = longest.max(length_of_short_copy(member, pack, size));
-                }
-                Err(_) => {}
-            }
+/// Has the collector replace each copy that turns out to be bad, also beside one that is whole.
+pub(crate) fn check_pack(reader: &PackReader, pack: PackId) -> Readable {
+    let Ok((size @ 1.., copies)) = reader.place(pack) else { return Readable::Prefix(0) };
+    let (mut is_whole, mut longest) = (false, 0);
+    for member in reader.providers.sources(pack, &copies).iter().filter(|member| member.away().is_none()) {
+        // A provider that hangs must not hold up what another can answer.
+        if is_whole && member.is_distrusted() {
+            continue;
         }
-        if is_whole { Readable::Whole } else { Readable::Prefix(longest) }
+        match member.read(pack, size - 1..size) {
+            Ok(_) => is_whole = true,
+            Err(error) if error.kind() == ErrorKind::Damaged => {
+                tracing::error!(error = %member.name_in(&error), "a copy of a pack is lost");
+                // The check has its answer either way.
+                let _ = reader.mark_bad_copy(pack);
+                longest = longest.max(length_of_short_copy(member, pack, size));
+            }
+            Err(_) => {}
+        }
     }
+    if is_whole { Readable::Whole } else { Readable::Prefix(longest) }
 }
 
 /// Bisects, for a copy that has fewer than `size` bytes.
@@ -139,4 +141,10 @@ fn length_of_short_copy(member: &Member, pack: PackId, size: u32) -> u32 {
         *if has(middle) { &mut present } else { &mut absent } = middle;
     }
     present
+}
+
+pub(crate) fn may_exist(providers: &Providers, pack: PackId) -> bool {
+    let is_absence = |error: Error| error.kind() == ErrorKind::Damaged && !is_archived(&error);
+    (providers.members().iter().filter(|member| member.is_writable()))
+        .any(|member| member.away().is_some() || !member.read(pack, 0..1).is_err_and(is_absence))
 }

@@ -6,19 +6,20 @@ use blobferry_chunker::{ChunkId, decode};
 use blobferry_dsi::{Error, ErrorKind, Result};
 use bytes::Bytes;
 use parking_lot::RwLock;
+use tokio::sync::Notify;
 
 use super::{
-    chunk_index::{self, CHUNKS, ChunkRecord, Location},
+    chunk::{ChunkRef, Located, Location},
+    chunk_index::{self, CHUNKS, ChunkRecord},
     format,
+    packer::Packer,
     registry::{self, PACKS, PackRecord},
 };
 use crate::{
-    catalog::Durability,
+    catalog::{Catalog, Durability},
     engine::{
-        Core,
-        providers::{Member, ProviderId},
-        repository::Subject,
-        tree::{ChunkRef, Extent},
+        providers::{Member, ProviderId, Providers},
+        repository::{Identity, Subject},
     },
     provider::{PackId, is_archived},
 };
@@ -30,19 +31,7 @@ const MAX_RUN: u64 = 8 << 20;
 /// The most that the chunks in memory for one request decompress to, however little of each it needs.
 const MAX_BATCH: u64 = 16 << 20;
 const MAX_KNOWN_PLACES: usize = 16_384;
-
-pub(crate) type Located = (ChunkRef, Location);
 type Outcomes = Vec<(Located, Result<Verified>)>;
-
-/// The size and the copies of packs that were read lately. Neither changes within an epoch.
-#[derive(Default)]
-pub(crate) struct Places(RwLock<HashMap<PackId, Place>>);
-
-impl Places {
-    pub(crate) fn clear(&self) {
-        self.0.write().clear();
-    }
-}
 
 type Place = (u32, Arc<[ProviderId]>);
 
@@ -65,52 +54,36 @@ pub(crate) enum Route<'a> {
     Only(&'a Arc<Member>),
 }
 
-impl Extent {
-    /// Its bytes, out of its chunk's. A small part is copied, so that it does not keep the whole alive.
-    pub(crate) fn bytes_in(&self, chunk: &Verified) -> Result<Bytes> {
-        let within = self.offset_in_chunk as usize..self.offset_in_chunk as usize + self.length as usize;
-        let part = chunk.data.get(within).ok_or_else(|| self.malformed())?;
-        Ok(if part.len() < chunk.data.len() / 2 {
-            Bytes::copy_from_slice(part)
-        } else {
-            chunk.data.slice_ref(part)
-        })
-    }
-
-    fn malformed(&self) -> Error {
-        Error::new(ErrorKind::Damaged, format!("the extent at byte {} is malformed", self.start))
-    }
+/// Reads and verifies chunks, and records the damage that it finds.
+pub(crate) struct PackReader {
+    pub(crate) catalog: Catalog,
+    pub(crate) providers: Arc<Providers>,
+    identity: Identity,
+    packer: Arc<Packer>,
+    garbage: Arc<Notify>,
+    /// The size and the copies of packs that were read lately. Neither changes within an epoch.
+    places: RwLock<HashMap<PackId, Place>>,
 }
 
-impl Core {
-    /// What `take` makes of each extent and its chunk. Each chunk is read once.
-    pub(crate) fn fetch_each<T>(
-        &self,
-        extents: &[Extent],
-        take: impl Fn(&Extent, &Verified) -> Result<T>,
-    ) -> Result<Vec<T>> {
-        let (mut chunks, mut users) = (Vec::new(), HashMap::<ChunkRef, Vec<usize>>::new());
-        for (index, extent) in extents.iter().enumerate() {
-            let users = users.entry(extent.chunk).or_default();
-            chunks.extend(users.is_empty().then_some(extent.chunk));
-            users.push(index);
+impl PackReader {
+    pub(crate) fn new(
+        catalog: &Catalog,
+        providers: &Arc<Providers>,
+        identity: &Identity,
+        packer: &Arc<Packer>,
+        garbage: &Arc<Notify>,
+    ) -> Self {
+        Self {
+            catalog: catalog.clone(),
+            providers: providers.clone(),
+            identity: identity.clone(),
+            packer: packer.clone(),
+            garbage: garbage.clone(),
+            places: RwLock::default(),
         }
-        let mut taken = Vec::with_capacity(extents.len());
-        for batch in batches(&chunks) {
-            let fetched = self.fetch(batch)?;
-            for &index in batch.iter().flat_map(|chunk| &users[chunk]) {
-                let extent = &extents[index];
-                taken.push((
-                    index,
-                    take(extent, fetched.get(&extent.chunk.id).ok_or_else(|| extent.malformed())?)?,
-                ));
-            }
-        }
-        taken.sort_unstable_by_key(|(index, _)| *index);
-        Ok(taken.into_iter().map(|(_, taken)| taken).collect())
     }
 
-    fn fetch(&self, wanted: &[ChunkRef]) -> Result<HashMap<ChunkId, Verified>> {
+    pub(crate) fn fetch(&self, wanted: &[ChunkRef]) -> Result<HashMap<ChunkId, Verified>> {
         let mut fetched = HashMap::with_capacity(wanted.len());
         let (mut located, marked) = self.locate(wanted)?;
         loop {
@@ -219,19 +192,19 @@ impl Core {
     }
 
     pub(crate) fn place(&self, pack: PackId) -> Result<Place> {
-        if let Some(place) = self.pack_places.0.read().get(&pack) {
+        if let Some(place) = self.places.read().get(&pack) {
             return Ok(place.clone());
         }
         let record = self.catalog.read_blocking(|view| PACKS.require(view, &pack))?;
         if record.copies.iter().any(|copy| self.providers.member(*copy).is_none()) {
-            self.refresh_providers()?;
+            self.providers.refresh(&self.catalog)?;
         }
         let place = (record.size, Arc::from(record.copies));
         // The commit that indexed it was undone, and another may still do so.
         if record.size == 0 {
             return Ok(place);
         }
-        let mut known = self.pack_places.0.write();
+        let mut known = self.places.write();
         if known.len() >= MAX_KNOWN_PLACES {
             known.clear();
         }
@@ -330,10 +303,15 @@ impl Core {
             decode(codec, encoded.clone(), chunk.id, chunk.length as usize).map_err(|why| damaged(&why))?;
         Ok(Verified { stored, encoded, data })
     }
+
+    /// Forgets where packs are. Call it when a new epoch begins.
+    pub(crate) fn forget_places(&self) {
+        self.places.write().clear();
+    }
 }
 
 /// Groups the chunks that are in memory together.
-fn batches(chunks: &[ChunkRef]) -> impl Iterator<Item = &[ChunkRef]> {
+pub(crate) fn batches(chunks: &[ChunkRef]) -> impl Iterator<Item = &[ChunkRef]> {
     let mut rest = chunks;
     std::iter::from_fn(move || {
         let mut length = 0;

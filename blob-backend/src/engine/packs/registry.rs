@@ -12,7 +12,7 @@ use std::{
 use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::chunk_index::Location;
+use super::chunk::Location;
 use crate::{
     catalog::{Space, Table, Txn},
     encoding::Timestamp,

@@ -11,10 +11,10 @@ use bytes::Bytes;
 use futures::FutureExt;
 use tokio::sync::Semaphore;
 
+use super::{extent_data, readers::Readers};
 use crate::{
     catalog::View,
     engine::{
-        Core,
         blobs::{Version, leases::LEASES, versions},
         packs::CheckedPacks,
         tree::{Extent, Forest, NodeCache, Pin, shape::SPAN},
@@ -36,7 +36,7 @@ static ZEROS: LazyLock<Bytes> = LazyLock::new(|| vec![0; 1 << 20].into());
 /// A version that stays readable while this is held, even if it is deleted.
 #[derive(Clone)]
 pub(crate) struct Snapshot {
-    pub(crate) core: Arc<Core>,
+    pub(crate) readers: Arc<Readers>,
     pub(crate) version: Version,
     nodes: NodeCache,
     pub(super) checked_packs: Arc<CheckedPacks>,
@@ -46,17 +46,17 @@ pub(crate) struct Snapshot {
 impl Snapshot {
     /// Opens the version that `find` picks, and passes on what else it found.
     pub(crate) async fn open<T: Send + 'static>(
-        core: Arc<Core>,
+        readers: Arc<Readers>,
         find: impl Fn(&dyn View) -> Result<(Version, T)> + Send + 'static,
     ) -> Result<(Self, T)> {
         tokio::task::spawn_blocking(move || {
             for _ in 0..OPEN_ATTEMPTS {
-                let (version, found) = core.catalog.read_blocking(&find)?;
-                let pin = core.pins.pin(version.record.tree);
-                if core.catalog.read_blocking(|view| is_held(view, &version))? {
+                let (version, found) = readers.catalog.read_blocking(&find)?;
+                let pin = readers.pins.pin(version.record.tree);
+                if readers.catalog.read_blocking(|view| is_held(view, &version))? {
                     return Ok((
                         Self {
-                            core,
+                            readers,
                             version,
                             nodes: NodeCache::default(),
                             checked_packs: Arc::default(),
@@ -86,7 +86,7 @@ impl Snapshot {
         &self,
         read: impl FnOnce(&Self) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let worker = self.core.fetchers.reserve().await?;
+        let worker = self.readers.workers.reserve().await?;
         let snapshot = self.clone();
         // A task, so that the read stays counted if its caller stops waiting.
         let task = tokio::spawn(async move {
@@ -103,14 +103,18 @@ impl Snapshot {
 
     /// Whole spans where each read costs round trips; else what the CPU's cache holds.
     pub(crate) fn read_size(&self) -> u64 {
-        if self.core.catalog.is_shared() || self.core.providers.any_is_remote() { SPAN } else { SPAN / 4 }
+        if self.readers.catalog.is_shared() || self.readers.providers.any_is_remote() {
+            SPAN
+        } else {
+            SPAN / 4
+        }
     }
 
     /// The first `limit` parts of `range` that are not holes.
     pub(crate) async fn data_ranges(&self, range: Range<u64>, limit: usize) -> Result<Vec<Range<u64>>> {
         let (snapshot, mut rest) = (self.clone(), self.clip(range));
-        self.core
-            .fetchers
+        self.readers
+            .workers
             .run(move || {
                 let mut ranges: Vec<Range<u64>> = Vec::new();
                 // One range too many shows that the last wanted one is complete.
@@ -138,14 +142,14 @@ impl Snapshot {
 
     /// Blocks.
     pub(crate) fn extents(&self, range: Range<u64>, limit: usize) -> Result<Vec<Extent>> {
-        self.core.catalog.read_blocking(|view| {
+        self.readers.catalog.read_blocking(|view| {
             Forest::with_cache(view, self.nodes.clone()).extents(self.version.record.tree, range, limit)
         })
     }
 
     fn read_blocking(&self, range: Range<u64>) -> Result<Vec<Bytes>> {
         let extents = self.extents(range.clone(), usize::MAX)?;
-        let data = self.core.fetch_each(&extents, Extent::bytes_in)?;
+        let data = extent_data::fetch_each(&self.readers.packs, &extents, extent_data::bytes_in)?;
         let mut pieces = Vec::with_capacity(extents.len() + 1);
         let mut position = range.start;
         for (extent, data) in extents.iter().zip(data) {

@@ -1,15 +1,23 @@
 //! Reclaiming space. Each step is a transaction of bounded size, and what is left to do is in the
 //! catalog, so a crash only interrupts it.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use blobferry_dsi::{Collected, ErrorKind, Result};
+use parking_lot::{Mutex, MutexGuard};
 
+use super::{mode::Effort, review::PackReview};
 use crate::{
-    catalog::{Durability, Txn},
+    catalog::{Catalog, Durability, Txn},
+    config::Config,
     engine::{
-        Core,
-        blobs::deletion::{self, DOOMED},
+        blobs::{
+            deletion::{self, DOOMED},
+            leases,
+        },
+        cluster::Membership,
+        journal::JournalMaintenance,
+        repository::Clock,
         tree::{NodeId, refs},
         upload::record,
     },
@@ -21,28 +29,47 @@ const BATCH: usize = 64;
 /// Each pass frees one level, and no tree is this high. The rest is new work for the next run.
 const MAX_PASSES: usize = 8;
 
-/// How much work a collection spends.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Effort {
-    /// Compacts the packs that are half dead, and replaces copies that have long been out of reach.
-    Routine,
-    /// Compacts those with a sixteenth dead, replaces the copies that are out of reach now, and
-    /// counts the packs that the catalog does not know. It waits for another server's collection.
-    Thorough,
-    /// Like `Thorough`, and removes those unknown packs.
-    RemoveUnknown,
+/// The garbage collector. One runs at a time among all servers.
+pub(crate) struct Collector {
+    config: Arc<Config>,
+    catalog: Catalog,
+    clock: Arc<Clock>,
+    membership: Arc<Membership>,
+    journal: Arc<JournalMaintenance>,
+    packs: PackReview,
+    /// Held for the length of a collection.
+    running: Mutex<()>,
 }
 
-impl Core {
+impl Collector {
+    pub(crate) fn new(
+        config: &Arc<Config>,
+        catalog: &Catalog,
+        clock: &Arc<Clock>,
+        membership: &Arc<Membership>,
+        journal: &Arc<JournalMaintenance>,
+        packs: PackReview,
+    ) -> Self {
+        Self {
+            config: config.clone(),
+            catalog: catalog.clone(),
+            clock: clock.clone(),
+            membership: membership.clone(),
+            journal: journal.clone(),
+            packs,
+            running: Mutex::default(),
+        }
+    }
+
     /// Runs `prepare`, and then frees all that nothing needs. Blocks.
     pub(crate) fn collect(
         &self,
         effort: Effort,
         prepare: impl FnOnce(&mut Collected) -> Result<()>,
     ) -> Result<Collected> {
-        let (_one_at_a_time, mut report) = (self.collecting.lock(), Collected::default());
+        let (_one_at_a_time, mut report) = (self.running.lock(), Collected::default());
         let _turn = loop {
-            match self.try_collector_turn()? {
+            match self.membership.try_collector_turn()? {
                 Some(turn) => break turn,
                 None if effort == Effort::Routine => return Ok(report),
                 None => std::thread::sleep(Duration::from_millis(100)),
@@ -51,23 +78,20 @@ impl Core {
         // Space is freed even if a damaged name stops that.
         let prepared = prepare(&mut report);
         self.discard_abandoned_uploads()?;
-        self.end_expired_leases()?;
+        leases::end_expired_leases(&self.catalog, &self.clock)?;
         self.dismantle_deleted_blobs()?;
         report.unreadable += self.drop_queued_references()?;
-        self.review_packs(effort, &mut report)?;
+        self.packs.review_packs(effort, &mut report)?;
         if effort != Effort::Routine {
             // What was freed stays freed, and the journal's own thread tries again.
-            self.journal
-                .maintenance
-                .maintain()
-                .unwrap_or_else(|error| tracing::warn!(%error, "the journal is behind"));
+            self.journal.maintain().unwrap_or_else(|error| tracing::warn!(%error, "the journal is behind"));
         }
         self.catalog.shrink(effort != Effort::Routine)?;
         prepared.map(|()| report)
     }
 
     fn discard_abandoned_uploads(&self) -> Result<()> {
-        let (now, expiry, mut stale) = (self.expiry_time()?, self.config.upload_expiry, Vec::new());
+        let (now, expiry, mut stale) = (self.clock.expiry_time()?, self.config.upload_expiry, Vec::new());
         self.catalog.for_each_sound_row(&record::UPLOADS, |id, upload| {
             if stale.len() < MEETING && !upload.can_resume(now, expiry) {
                 stale.push((id, upload));
@@ -77,7 +101,7 @@ impl Core {
         if stale.is_empty() {
             return Ok(());
         }
-        let peers = self.meet_peers()?;
+        let peers = self.membership.meet_peers()?;
         stale.retain(|(id, upload)| peers.idle_time(&upload.claim(*id)).is_none_or(|idle| idle >= expiry));
         stale.chunks(BATCH).map(<[_]>::to_vec).try_for_each(|batch| {
             let discard = move |txn: &mut Txn| {
@@ -111,7 +135,7 @@ impl Core {
                 let (Some(&(last, _)), is_all) = (releases.last(), releases.len() < MEETING) else { break };
                 // Pins are taken after the releases were seen committed: a reader that pins later
                 // finds its version gone.
-                let pins = self.meet_peers()?.pins();
+                let pins = self.membership.meet_peers()?.pins();
                 releases.retain(|(node, _)| !pins.contains(node));
                 tried += releases.len() as u64;
                 // Each chunk that is freed may take a new page of the catalog until the commit is synced.
@@ -143,5 +167,20 @@ impl Core {
             }
             Err(_) => releases.chunks(1).map(|one| self.drop_releases(one)).sum(),
         }
+    }
+
+    /// Runs `work` in the collector's turn, or skips it if any server is collecting. Blocks.
+    pub(crate) fn run_if_idle(&self, work: impl FnOnce() -> Result<()>) -> Result<()> {
+        if let Some(_one_at_a_time) = self.running.try_lock()
+            && let Some(_turn) = self.membership.try_collector_turn()?
+        {
+            work()?;
+        }
+        Ok(())
+    }
+
+    /// Blocks until this server is not collecting. No collection starts while the guard is held.
+    pub(crate) fn wait_until_idle(&self) -> MutexGuard<'_, ()> {
+        self.running.lock()
     }
 }

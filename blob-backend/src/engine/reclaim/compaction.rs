@@ -1,22 +1,54 @@
 //! Moving the live chunks out of packs, so that those can be removed.
 
-use blobferry_dsi::{Collected, Error, ErrorKind, Result};
+use std::{collections::HashSet, sync::Arc};
 
+use blobferry_dsi::{Collected, Error, ErrorKind, Result};
+use parking_lot::Mutex;
+
+use super::removal::PackRemover;
 use crate::{
-    catalog::Durability,
+    catalog::{Catalog, Durability},
     engine::{
-        Core,
         packs::{
-            Encoded, Located, Location, NewChunk, PackRecord, Readable, Route,
+            ChunkRef, Encoded, Located, Location, NewChunk, PackReader, PackRecord, Packer, Readable, Route,
             chunk_index::{self, CHUNKS},
             format::MAX_CHUNKS,
+            presence,
         },
-        tree::ChunkRef,
+        providers::Providers,
     },
     provider::{PackId, Priority},
 };
 
-impl Core {
+/// Rewrites the live chunks of packs into new ones, and removes the old.
+pub(crate) struct Compactor {
+    catalog: Catalog,
+    providers: Arc<Providers>,
+    packs: Arc<PackReader>,
+    packer: Arc<Packer>,
+    remover: Arc<PackRemover>,
+    /// The packs without an index whose chunks were looked for in the catalog.
+    searched_packs: Mutex<HashSet<PackId>>,
+}
+
+impl Compactor {
+    pub(crate) fn new(
+        catalog: &Catalog,
+        providers: &Arc<Providers>,
+        packs: &Arc<PackReader>,
+        packer: &Arc<Packer>,
+        remover: &Arc<PackRemover>,
+    ) -> Self {
+        Self {
+            catalog: catalog.clone(),
+            providers: providers.clone(),
+            packs: packs.clone(),
+            packer: packer.clone(),
+            remover: remover.clone(),
+            searched_packs: Mutex::default(),
+        }
+    }
+
     /// A chunk that cannot be read stays where it is, and so does its pack. Blocks.
     pub(super) fn compact(
         &self,
@@ -28,8 +60,8 @@ impl Core {
         packs.sort_by_key(|(_, record)| self.providers.replicas(record.replicas));
         let mut moves = Vec::new();
         for (pack, record) in &packs {
-            let found = match self.pack_index(*pack, record.size, &record.copies) {
-                Ok(index) => self.live_copies(index),
+            let found = match self.packs.pack_index(*pack, record.size, &record.copies) {
+                Ok(index) => self.packs.live_copies(index),
                 Err(error) if error.kind() == ErrorKind::Damaged && self.is_worth_searching(*pack) => {
                     self.search_catalog_for(*pack)
                 }
@@ -49,7 +81,7 @@ impl Core {
             let (mut sources, mut encoded, mut failed) = (Vec::new(), Vec::new(), Vec::new());
             let mut failure = None;
             for ((chunk, from), outcome) in
-                self.read_copies(live.into_iter().map(|(copy, _)| copy).collect(), Route::Direct)
+                self.packs.read_copies(live.into_iter().map(|(copy, _)| copy).collect(), Route::Direct)
             {
                 match outcome {
                     Ok(copy) => {
@@ -61,7 +93,7 @@ impl Core {
                 }
             }
             failure.iter().for_each(|error| tracing::error!(%error, "a part of a pack is left in place"));
-            let has_failed = !self.mark_damaged(failed)?.is_empty() || failure.is_some();
+            let has_failed = !self.packs.mark_damaged(failed)?.is_empty() || failure.is_some();
             report.unreadable += u64::from(has_failed || has_marked);
             report.bytes_moved += encoded.iter().map(|chunk| chunk.bytes.len() as u64).sum::<u64>();
             moves.extend(sources.into_iter().zip(self.packer.add(&encoded, record.replicas, priority)?));
@@ -70,17 +102,17 @@ impl Core {
             }
         }
         self.relocate(moves)?;
-        self.remove_dead(packs.into_iter().map(|(pack, _)| pack).collect(), report)
+        self.remover.remove_dead(packs.into_iter().map(|(pack, _)| pack).collect(), report)
     }
 
     /// A search reads the whole chunk index, so it is made once, and only if a part of the pack is left.
     fn is_worth_searching(&self, pack: PackId) -> bool {
         !self.searched_packs.lock().contains(&pack)
-            && self.check_pack(pack) != Readable::Prefix(0)
+            && presence::check_pack(&self.packs, pack) != Readable::Prefix(0)
             && self.searched_packs.lock().insert(pack)
     }
 
-    /// Like [`Self::live_copies`], for a pack that has lost its own index.
+    /// Like [`PackReader::live_copies`], for a pack that has lost its own index.
     fn search_catalog_for(&self, pack: PackId) -> Result<Vec<(Located, bool)>> {
         let mut found = Vec::new();
         self.catalog.for_each_sound_row(&CHUNKS, |id, record| {
@@ -97,5 +129,10 @@ impl Core {
         }
         futures::executor::block_on(self.packer.flush(&moves.iter().map(|(_, to)| to).collect::<Vec<_>>()))?;
         self.catalog.write(Durability::Deferred, move |txn| chunk_index::relocate(txn, &moves)).wait()
+    }
+
+    /// Lets the next compaction search the catalog again for the chunks of packs without an index.
+    pub(super) fn forget_searches(&self) {
+        self.searched_packs.lock().clear();
     }
 }

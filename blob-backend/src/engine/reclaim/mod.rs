@@ -2,8 +2,13 @@
 
 mod collector;
 mod compaction;
+mod mode;
 mod removal;
+mod replica_policy;
 mod review;
 
-pub(crate) use collector::Effort;
-pub(crate) use review::Standard;
+pub(crate) use collector::Collector;
+pub(crate) use compaction::Compactor;
+pub(crate) use mode::Effort;
+pub(crate) use removal::PackRemover;
+pub(crate) use review::PackReview;

@@ -11,17 +11,18 @@ use std::{
 use blobferry_dsi::{Collected, Error, ErrorKind, Result};
 
 use crate::{
-    catalog::{Durability, Txn, View},
+    catalog::{Catalog, Durability, Txn, View},
+    config::Config,
     engine::{
-        Core,
+        journal::Ownership,
         packs::{
-            PackRecord,
+            PackRecord, presence,
             registry::{self, PACKS, REVIEW, UNINDEXED},
         },
-        providers::{Member, ProviderId},
-        repository::counters::epoch_of,
+        providers::{Member, ProviderId, Providers},
+        repository::{Clock, ServerId, counters::epoch_of},
     },
-    provider::{Fate, Leftover, PackId, is_archived},
+    provider::{Fate, Leftover, PackId},
 };
 
 /// Why a pack that no chunk of the catalog needs is on a provider.
@@ -32,13 +33,41 @@ enum Stray {
     Unknown,
 }
 
-impl Core {
+/// Deletes packs from the providers, once the journal records that they are dead.
+pub(crate) struct PackRemover {
+    config: Arc<Config>,
+    catalog: Catalog,
+    providers: Arc<Providers>,
+    ownership: Arc<Ownership>,
+    clock: Arc<Clock>,
+    server: ServerId,
+}
+
+impl PackRemover {
+    pub(crate) fn new(
+        config: &Arc<Config>,
+        catalog: &Catalog,
+        providers: &Arc<Providers>,
+        ownership: &Arc<Ownership>,
+        clock: &Arc<Clock>,
+        server: ServerId,
+    ) -> Self {
+        Self {
+            config: config.clone(),
+            catalog: catalog.clone(),
+            providers: providers.clone(),
+            ownership: ownership.clone(),
+            clock: clock.clone(),
+            server,
+        }
+    }
+
     /// Removes those of `packs` that hold nothing in use. A record stays until all its copies are gone.
     pub(crate) fn remove_dead(&self, packs: Vec<PackId>, report: &mut Collected) -> Result<()> {
         if packs.is_empty() {
             return Ok(());
         }
-        let (members, instance) = (self.providers.members(), self.journal.ownership.instance());
+        let (members, instance) = (self.providers.members(), self.ownership.instance());
         let everywhere: Vec<_> = members.iter().map(|member| member.id).collect();
         let fence = move |txn: &mut Txn| registry::fence_dead(txn, &packs, &everywhere);
         let fenced = self.catalog.write(Durability::Synced, fence).wait()?;
@@ -98,10 +127,10 @@ impl Core {
     /// Puts all commits so far in the journal, and returns the providers on which this catalog may then
     /// delete what its commits on `instance` have freed.
     fn record_deletions(&self, instance: &Option<String>) -> Result<Vec<Arc<Member>>> {
-        match self.journal.ownership.ship_as_owner(instance.clone()) {
+        match self.ownership.ship_as_owner(instance.clone()) {
             // With even the ballast gone, only a deletion makes room for its own segment.
             Err(error) if error.kind() == ErrorKind::NoSpace => {
-                self.journal.ownership.confirm_ownership(instance.clone(), None)
+                self.ownership.confirm_ownership(instance.clone(), None)
             }
             outcome => outcome,
         }
@@ -110,13 +139,13 @@ impl Core {
     /// `packs` were registered by a writer that did not stop cleanly, and never indexed. Returns those
     /// that may go: the ones that were never written, and the ones that have been kept long enough.
     pub(super) fn sort_out_unindexed(&self, packs: Vec<PackId>) -> Result<Vec<PackId>> {
-        let (now, mut due, mut found) = (self.expiry_time()?, Vec::new(), Vec::new());
+        let (now, mut due, mut found) = (self.clock.expiry_time()?, Vec::new(), Vec::new());
         let noted = self.catalog.read_blocking(|view| UNINDEXED.get_many(view, &packs))?;
         for (pack, since) in packs.into_iter().zip(noted) {
             if since.map_or(Default::default(), |since| now.since(since)) >= self.config.keep_unindexed {
                 due.push(pack);
             } else if since.is_none() {
-                if self.may_exist(pack) { &mut found } else { &mut due }.push(pack);
+                if presence::may_exist(&self.providers, pack) { &mut found } else { &mut due }.push(pack);
             }
         }
         if !found.is_empty() {
@@ -129,19 +158,13 @@ impl Core {
         Ok(due)
     }
 
-    pub(crate) fn may_exist(&self, pack: PackId) -> bool {
-        let is_absence = |error: Error| error.kind() == ErrorKind::Damaged && !is_archived(&error);
-        (self.providers.members().iter().filter(|member| member.is_writable()))
-            .any(|member| member.away().is_some() || !member.read(pack, 0..1).is_err_and(is_absence))
-    }
-
     /// At a clean stop: records that the packs which this server has not indexed in this `epoch` are garbage.
     pub(crate) fn give_up_unindexed(&self, epoch: u32) -> Result<()> {
         let everywhere: Vec<_> = self.providers.members().iter().map(|member| member.id).collect();
         let mut own = Vec::new();
         self.catalog.for_each_page(&REVIEW, |view, page| {
             let records = PACKS.get_many(view, page.iter().map(|(pack, ())| pack))?;
-            let is_own = |record: &PackRecord| record.size == 0 && record.writer == self.identity.server;
+            let is_own = |record: &PackRecord| record.size == 0 && record.writer == self.server;
             own.extend(page.iter().zip(records).filter_map(|(&(pack, ()), record)| {
                 record.is_some_and(|record| is_own(&record) && epoch_of(pack.0) == epoch).then_some(pack)
             }));
@@ -171,7 +194,7 @@ impl Core {
             .filter(|other| other.away().is_none())
             .map(|other| other.id)
             .collect();
-        let instance = self.journal.ownership.instance();
+        let instance = self.ownership.instance();
         member.provider()?.list(&mut |listed| {
             let (packs, id, in_reach): (Vec<_>, _, _) =
                 (listed.iter().map(|(pack, _)| *pack).collect(), member.id, in_reach.clone());

@@ -1,21 +1,24 @@
 //! The collector's judgement of packs: remove, rewrite, or leave. Everything here blocks.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use blobferry_dsi::{Collected, Error, ErrorKind, Result};
+use parking_lot::Mutex;
 
-use super::collector::Effort;
+use super::{compaction::Compactor, mode::Effort, removal::PackRemover, replica_policy::Standard};
 use crate::{
-    catalog::{Durability, Txn},
+    catalog::{Catalog, Durability, Txn},
+    config::Config,
     engine::{
-        Core,
-        cluster::Peers,
+        blobs::replication,
+        cluster::{Membership, Peers},
+        journal::JournalMaintenance,
         packs::{
             PackRecord,
             format::{self, MAX_CHUNKS},
             registry::{self, PACKS, REVIEW},
         },
-        providers::{ProviderId, ProviderRecord, State, provider_table::ROSTER},
+        providers::{ProviderId, ProviderRecord, Providers, State, provider_table::ROSTER},
     },
     provider::{PackId, Priority},
 };
@@ -24,51 +27,51 @@ use crate::{
 const SMALL_PACKS: usize = 64;
 const MAX_MERGED: usize = 1024;
 
-/// What decides whether a pack has the copies that it needs.
-#[derive(Clone, PartialEq, Eq)]
-pub(crate) struct Standard {
-    replicas: usize,
-    /// The providers whose copies count.
-    counting: BTreeSet<ProviderId>,
-    leaving: BTreeSet<ProviderId>,
+/// Goes through the packs that have changed, and has each removed, compacted or left alone.
+pub(crate) struct PackReview {
+    config: Arc<Config>,
+    catalog: Catalog,
+    providers: Arc<Providers>,
+    membership: Arc<Membership>,
+    journal: Arc<JournalMaintenance>,
+    remover: Arc<PackRemover>,
+    compactor: Compactor,
+    /// The replica policy at the last check of all packs; a change starts a new check.
+    reviewed_standard: Mutex<Option<Standard>>,
 }
 
-impl Standard {
-    /// Whether the pack should be written again, and there are providers enough for that.
-    fn wants_rewrite(&self, pack: &PackRecord) -> bool {
-        let is_short =
-            pack.copies.iter().filter(|copy| self.counting.contains(copy)).count() < self.needed(pack);
-        (is_short || pack.has_bad_copy || pack.copies.iter().any(|copy| self.leaving.contains(copy)))
-            && self.can_rewrite(pack)
+impl PackReview {
+    pub(crate) fn new(
+        config: &Arc<Config>,
+        catalog: &Catalog,
+        providers: &Arc<Providers>,
+        membership: &Arc<Membership>,
+        journal: &Arc<JournalMaintenance>,
+        remover: &Arc<PackRemover>,
+        compactor: Compactor,
+    ) -> Self {
+        Self {
+            config: config.clone(),
+            catalog: catalog.clone(),
+            providers: providers.clone(),
+            membership: membership.clone(),
+            journal: journal.clone(),
+            remover: remover.clone(),
+            compactor,
+            reviewed_standard: Mutex::default(),
+        }
     }
 
-    fn can_rewrite(&self, pack: &PackRecord) -> bool {
-        self.counting.len() >= self.needed(pack)
-    }
-
-    fn needed(&self, pack: &PackRecord) -> usize {
-        self.replicas.max(pack.replicas.into())
-    }
-}
-
-impl Effort {
-    fn would_compact(self, pack: &PackRecord) -> bool {
-        let share = if self == Self::Routine { 2 } else { 16 };
-        pack.chunk_bytes.saturating_sub(pack.live_bytes) > pack.chunk_bytes / share
-    }
-}
-
-impl Core {
     pub(crate) fn review_packs(&self, effort: Effort, report: &mut Collected) -> Result<()> {
         let standard = self.standard(effort)?;
         if effort != Effort::Routine {
             self.providers.forget_refusals();
         }
         // Once all have answered, none begins a pack on a provider that is leaving.
-        let peers = self.meet_peers()?;
-        self.raise_replicas()?;
+        let peers = self.membership.meet_peers()?;
+        replication::raise_replicas(&self.catalog)?;
         if effort != Effort::Routine {
-            self.searched_packs.lock().clear();
+            self.compactor.forget_searches();
         }
         if effort != Effort::Routine || self.reviewed_standard.lock().as_ref() != Some(&standard) {
             self.queue_substandard_packs(&standard)?;
@@ -85,9 +88,10 @@ impl Core {
                 page.into_iter().partition(|(_, record)| record.live_bytes == 0);
             let (dead, unindexed): (Vec<_>, Vec<_>) =
                 dead.into_iter().partition(|(pack, record)| peers.knows_fate_of(*pack, record));
-            let mut due = self.sort_out_unindexed(unindexed.into_iter().map(|(pack, _)| pack).collect())?;
+            let mut due =
+                self.remover.sort_out_unindexed(unindexed.into_iter().map(|(pack, _)| pack).collect())?;
             due.extend(dead.into_iter().map(|(pack, _)| pack));
-            self.remove_dead(due, report)?;
+            self.remover.remove_dead(due, report)?;
             sound.retain(|(_, record)| is_sound(record));
             if sound.is_empty() {
                 Ok(())
@@ -97,13 +101,13 @@ impl Core {
         })?;
         self.compact_doubtful(&peers, effort, &standard, report)?;
         if effort != Effort::Routine {
-            self.review_strays(effort == Effort::RemoveUnknown, report);
+            self.remover.review_strays(effort == Effort::RemoveUnknown, report);
         }
         self.remove_drained(&standard.leaving, &peers)
     }
 
     fn standard(&self, effort: Effort) -> Result<Standard> {
-        self.refresh_providers()?;
+        self.providers.refresh(&self.catalog)?;
         let patience = if effort == Effort::Routine { self.config.provider_timeout } else { Duration::ZERO };
         let (mut counting, mut leaving) = (BTreeSet::new(), BTreeSet::new());
         // The outcome stays with the member, and keeps deletions off a provider that is not ours.
@@ -154,7 +158,7 @@ impl Core {
                     batch.push((pack, record));
                     let live_bytes: usize = batch.iter().map(|(_, record)| record.live_bytes as usize).sum();
                     if live_bytes >= 4 * self.config.pack_size || batch.len() >= MAX_MERGED {
-                        self.compact(std::mem::take(batch), Priority::Upload, report)?;
+                        self.compactor.compact(std::mem::take(batch), Priority::Upload, report)?;
                     }
                 }
             }
@@ -163,7 +167,7 @@ impl Core {
         if small.len() >= SMALL_PACKS {
             due.append(&mut small);
         }
-        self.compact(due, Priority::Upload, report)?;
+        self.compactor.compact(due, Priority::Upload, report)?;
         let Some(bytes) = too_large else { return Ok(()) };
         let why = format!(
             "compaction needs {} MiB free on a provider's disk to go on; purge more files, or make that room",
@@ -185,7 +189,7 @@ impl Core {
         if too_large.is_some_and(|bytes| live_bytes >= bytes) {
             return Ok(());
         }
-        match self.compact(vec![(pack, record)], Priority::Compaction, report) {
+        match self.compactor.compact(vec![(pack, record)], Priority::Compaction, report) {
             Err(error) if error.kind() == ErrorKind::NoSpace => *too_large = Some(live_bytes),
             outcome => outcome?,
         }
@@ -223,7 +227,7 @@ impl Core {
             return Ok(());
         }
         // A pack that was begun before the drain was known shows where it is only when it settles.
-        let (now, mut empty) = (self.meet_peers()?, leaving.clone());
+        let (now, mut empty) = (self.membership.meet_peers()?, leaving.clone());
         self.catalog.for_each_page(&PACKS, |_, page| {
             // A dead copy that cannot be removed does not keep its provider in the repository.
             for (pack, record) in page.into_iter().filter(|(_, record)| !record.fenced) {
@@ -247,9 +251,9 @@ impl Core {
             Ok(())
         };
         self.catalog.write(Durability::Synced, remove).wait()?;
-        self.refresh_providers()?;
+        self.providers.refresh(&self.catalog)?;
         for member in members.iter().filter(|member| member.state() == State::Removed) {
-            if let Err(error) = self.journal.maintenance.withdraw_from(member) {
+            if let Err(error) = self.journal.withdraw_from(member) {
                 tracing::warn!(%error, "the journal is left on a provider that was drained");
             }
         }

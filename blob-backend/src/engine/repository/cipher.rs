@@ -5,10 +5,9 @@
 //! for it alone and a random nonce, so no key meets enough nonces for two to be equal.
 
 use aes_gcm::{AeadInOut, Aes256Gcm, KeyInit};
-use blobferry_dsi::{Error, ErrorKind, Result};
 use bytes::Bytes;
 
-use crate::{encoding, engine::Core, master_key::MasterKey, provider::PackId, random::random};
+use crate::{encoding, master_key::MasterKey, provider::PackId, random::random};
 
 const NONCE_LEN: usize = 12;
 const TAG_LEN: usize = 16;
@@ -24,21 +23,6 @@ pub(crate) enum Subject {
     Journal([u8; 16]),
     /// What the servers share in the catalog.
     Secret,
-}
-
-impl Core {
-    /// In an encrypted store, the database alone must not give the means to log in and read it all.
-    pub(crate) fn seal_secret(&self, clear: &[u8]) -> Vec<u8> {
-        let cipher = self.identity.cipher.as_ref();
-        cipher.map_or_else(|| clear.to_vec(), |cipher| cipher.seal(Subject::Secret, clear).into())
-    }
-
-    pub(crate) fn open_secret(&self, stored: Vec<u8>) -> Result<Vec<u8>> {
-        let Some(cipher) = &self.identity.cipher else { return Ok(stored) };
-        let damaged =
-            || Error::new(ErrorKind::Damaged, "the secret that the servers share cannot be decrypted");
-        cipher.open(Subject::Secret, &stored).map(Vec::from).ok_or_else(damaged)
-    }
 }
 
 #[derive(Clone)]

@@ -8,9 +8,8 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use parking_lot::Mutex;
 
 use crate::{
-    catalog::{Durability, Space, Table, Txn},
+    catalog::{Catalog, Durability, Space, Table, Txn},
     encoding::Timestamp,
-    engine::Core,
 };
 
 const SAVED: Table<String, Reading> = Table::new(Space::Journal);
@@ -23,15 +22,6 @@ const JUMP: Duration = Duration::from_secs(60);
 const PAUSE: Duration = Duration::from_hours(24);
 /// How often a running server saves a reading.
 pub(crate) const SAVE_INTERVAL: Duration = Duration::from_hours(1);
-
-/// What the catalog's clock showed when this server last read it, and the instant of that.
-pub(crate) struct LastReading(Mutex<(Timestamp, Instant)>);
-
-impl LastReading {
-    pub(crate) fn new(now: Timestamp) -> Self {
-        Self(Mutex::new((now, Instant::now())))
-    }
-}
 
 /// Kept in the catalog, so that a pause holds on all servers and across restarts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -70,10 +60,21 @@ impl Reading {
     }
 }
 
-impl Core {
+/// Gives the time by which uploads, leases and deleted files expire.
+pub(crate) struct Clock {
+    catalog: Catalog,
+    /// What the catalog's clock showed when this server last read it, and the instant of that reading.
+    last_reading: Mutex<(Timestamp, Instant)>,
+}
+
+impl Clock {
+    pub(crate) fn new(catalog: &Catalog) -> Result<Self> {
+        Ok(Self { catalog: catalog.clone(), last_reading: Mutex::new((catalog.now()?, Instant::now())) })
+    }
+
     /// The time by which things expire. Blocks.
     pub(crate) fn expiry_time(&self) -> Result<Timestamp> {
-        let mut last = self.last_clock_reading.0.lock();
+        let mut last = self.last_reading.lock();
         let saved = match self.catalog.read_blocking(|view| SAVED.get(view, &KEY.to_owned())) {
             Err(error) if error.kind() == ErrorKind::Damaged => None,
             saved => saved?,

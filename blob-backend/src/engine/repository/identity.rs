@@ -1,8 +1,9 @@
 //! The identifiers of a repository and of one run of a server.
 
+use blobferry_dsi::{Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::cipher::Cipher;
+use super::cipher::{Cipher, Subject};
 use crate::random::random;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -25,6 +26,19 @@ pub(crate) struct Identity {
 impl Identity {
     pub(crate) fn new(repository: RepositoryId, cipher: Option<Cipher>) -> Self {
         Self { repository, server: ServerId(u64::from_le_bytes(random())), cipher }
+    }
+
+    /// In an encrypted store, the database alone must not give the means to log in and read it all.
+    pub(crate) fn seal_secret(&self, clear: &[u8]) -> Vec<u8> {
+        let cipher = self.cipher.as_ref();
+        cipher.map_or_else(|| clear.to_vec(), |cipher| cipher.seal(Subject::Secret, clear).into())
+    }
+
+    pub(crate) fn open_secret(&self, stored: Vec<u8>) -> Result<Vec<u8>> {
+        let Some(cipher) = &self.cipher else { return Ok(stored) };
+        let damaged =
+            || Error::new(ErrorKind::Damaged, "the secret that the servers share cannot be decrypted");
+        cipher.open(Subject::Secret, &stored).map(Vec::from).ok_or_else(damaged)
     }
 }
 

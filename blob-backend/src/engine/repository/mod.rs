@@ -9,6 +9,6 @@ pub(crate) mod identity;
 pub(crate) mod settings;
 
 pub(crate) use cipher::{Cipher, Subject};
-pub(crate) use clock::LastReading;
+pub(crate) use clock::Clock;
 pub(crate) use counters::Counter;
 pub(crate) use identity::{Identity, RepositoryId, ServerId};

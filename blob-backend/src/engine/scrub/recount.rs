@@ -11,11 +11,11 @@ use std::{
 use blobferry_chunker::ChunkId;
 use blobferry_dsi::{Result, ScrubReport};
 
-use super::Damage;
+use super::damage::Damage;
 use crate::{
     catalog::{View, table},
     engine::{
-        blobs::{leases::LEASES, versions::VERSIONS},
+        blobs::{leases::LEASES, records::VERSIONS},
         packs::{chunk_index::CHUNKS, registry::PACKS},
         tree::{NodeId, Tree, forest::NODES, refs},
         upload::record::UPLOADS,

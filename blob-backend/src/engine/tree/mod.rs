@@ -7,11 +7,11 @@ pub(crate) mod compare;
 pub(crate) mod edit;
 pub(crate) mod forest;
 mod node;
-pub(crate) mod pins;
+mod pins;
 pub(crate) mod refs;
 pub(crate) mod shape;
 
 pub(crate) use forest::{Draft, Forest, NodeCache};
-pub(crate) use node::{ChunkRef, Extent, NodeId};
-pub(crate) use pins::Pin;
+pub(crate) use node::{Extent, NodeId};
+pub(crate) use pins::{Pin, Pins};
 pub(crate) use shape::Tree;

@@ -2,10 +2,10 @@
 
 use std::{collections::BTreeSet, fmt, ops::Range};
 
-use blobferry_chunker::{BLOCK, ChunkId};
+use blobferry_chunker::BLOCK;
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use crate::encoding;
+use crate::{encoding, engine::packs::ChunkRef};
 
 /// A leaf with more extents shorter than a block is cut afresh. Longer ones limit themselves:
 /// a span has room for 1,024.
@@ -33,13 +33,6 @@ pub(crate) struct Link {
 
 impl Link {
     pub(super) const NONE: Self = Self { id: NodeId([0; 32]), weight: 0 };
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
-pub(crate) struct ChunkRef {
-    pub(crate) id: ChunkId,
-    /// Uncompressed.
-    pub(crate) length: u32,
 }
 
 /// A part of a chunk at a place in a blob.

@@ -5,23 +5,31 @@ use std::{collections::HashSet, sync::Arc};
 use blobferry_chunker::ChunkSize;
 use blobferry_dsi::{Error, ErrorKind, Result};
 
-use super::{Plan, Upload};
+use super::{handle::Upload, plan::Plan, uploads::Uploads};
 use crate::{
     catalog::Txn,
     engine::{
-        Core,
-        blobs::{
-            BlobId, Content, Published, replication,
-            versions::{self, BLOBS},
-        },
-        read::Snapshot,
+        blobs::{BlobId, Content, Published, records::BLOBS, replication, versions},
+        read::{Readers, Snapshot},
         tree::{Extent, Forest, Tree, edit, shape::SPAN},
     },
 };
 
-impl Core {
+/// Reads a fragmented span, and uploads it again in whole chunks.
+pub(crate) struct Defragmenter {
+    readers: Arc<Readers>,
+    uploads: Arc<Uploads>,
+    /// Held so that one span is rewritten at a time.
+    running: tokio::sync::Mutex<()>,
+}
+
+impl Defragmenter {
+    pub(crate) fn new(readers: &Arc<Readers>, uploads: &Arc<Uploads>) -> Self {
+        Self { readers: readers.clone(), uploads: uploads.clone(), running: Default::default() }
+    }
+
     /// Cuts afresh the spans that a version has left fragmented. A failure costs only speed.
-    pub(crate) async fn tidy_after(self: &Arc<Self>, published: &Published, chunk_size: ChunkSize) {
+    pub(crate) async fn tidy_after(&self, published: &Published, chunk_size: ChunkSize) {
         for &span in &published.fragmented {
             let plan = Plan { replicas: published.replicas, ..Plan::private(span * SPAN, chunk_size) };
             if let Err(error) = self.tidy(published.version.blob, plan).await {
@@ -32,10 +40,10 @@ impl Core {
 
     /// Cuts the span of the latest version at which `plan` starts afresh, if it still needs that.
     /// The version's bytes stay the same, and writers may go on meanwhile.
-    async fn tidy(self: &Arc<Self>, blob: BlobId, plan: Plan) -> Result<()> {
+    async fn tidy(&self, blob: BlobId, plan: Plan) -> Result<()> {
         let (span, replicas) = (plan.start / SPAN, plan.replicas);
-        let _one_at_a_time = self.tidying.lock().await;
-        let (snapshot, is_fragmented) = Snapshot::open(self.clone(), move |view| {
+        let _one_at_a_time = self.running.lock().await;
+        let (snapshot, is_fragmented) = Snapshot::open(self.readers.clone(), move |view| {
             let latest = versions::latest(view, blob)?.ok_or_else(|| Error::from(ErrorKind::NotFound))?;
             Ok((latest, Forest::new(view).is_fragmented(latest.record.tree, span)?))
         })
@@ -44,8 +52,8 @@ impl Core {
             return Ok(());
         }
         let data = snapshot.read(span * SPAN..(span + 1) * SPAN).await?;
-        let data = self.cutters.run(move || Ok(data.concat())).await?;
-        let (upload, ()) = Upload::begin(self.clone(), move |_, _| Ok((plan.clone(), ()))).await?;
+        let data = self.uploads.ingester.workers.run(move || Ok(data.concat())).await?;
+        let (upload, ()) = Upload::begin(self.uploads.clone(), move |_, _| Ok((plan.clone(), ()))).await?;
         upload.write(0, data.into()).await?;
         let old = snapshot.version.record.tree;
         upload.finish(move |txn, fresh| swap_in(txn, blob, old, fresh, replicas)).await

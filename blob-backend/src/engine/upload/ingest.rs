@@ -1,66 +1,26 @@
 //! The work on one span: cut, hash, look up, compress, pack.
 
-use std::{collections::BTreeMap, ops::Range};
+use std::{ops::Range, sync::Arc};
 
-use blobferry_chunker::{BLOCK, ChunkId, Codec, blocks, cut, encode};
-use blobferry_dsi::Result;
+use blobferry_chunker::{BLOCK, ChunkId, Codec, blocks, cut, decode, encode};
+use blobferry_dsi::{EncodedChunk, Error, ErrorKind, Result};
 use bytes::Bytes;
 
-use super::{Plan, adler::Sums, delta::Source};
+use super::{
+    adler::Sums,
+    plan::Plan,
+    work::{Run, Source, Work},
+};
 use crate::{
     engine::{
-        Core,
-        packs::{CheckedPacks, Encoded, Location, NewChunk, Readable},
-        read::Snapshot,
-        repository::Subject,
-        tree::{ChunkRef, Extent, Tree},
+        blobs::Transactions,
+        packs::{CheckedPacks, ChunkRef, Encoded, PackReader, Packer, Readable, presence},
+        repository::{Identity, Subject},
+        tree::{Extent, Tree},
     },
     provider::Priority,
+    threads::Pool,
 };
-
-/// Received bytes of one span, by offset in the upload's tree.
-pub(super) type Pieces = BTreeMap<u64, Bytes>;
-
-/// One job.
-pub(super) enum Work {
-    Bytes(Pieces),
-    /// A range in one span, and the parts of it that are not zeros.
-    Parts(Range<u64>, Vec<(Range<u64>, Source)>),
-    /// Whole spans of a version from an offset on, or of zeros.
-    Spans(Range<u64>, Option<(Snapshot, u64)>),
-}
-
-/// Consecutive bytes, turned into extents. What no extent covers is zeros.
-pub(super) struct Run {
-    /// Lies in one span, unless `shared_from` is set.
-    pub(super) range: Range<u64>,
-    pub(super) extents: Vec<Extent>,
-    /// The extents whose chunks the catalog had when they were looked up.
-    pub(super) hits: Vec<Extent>,
-    /// The chunks that it did not have.
-    pub(super) new_chunks: Vec<NewChunk>,
-    /// The stored copies that some of `new_chunks` replace, because their packs are not whole.
-    pub(super) replaced: Vec<(ChunkId, Location)>,
-    /// Set if the run is whole spans of a tree from an offset on. The upload's handle pins the
-    /// trees that it copies from.
-    pub(super) shared_from: Option<(Tree, u64)>,
-    /// Empty unless it came as bytes.
-    pub(super) sums: Sums,
-}
-
-impl Run {
-    pub(super) fn new(range: Range<u64>) -> Self {
-        Self {
-            range,
-            extents: Vec::new(),
-            hits: Vec::new(),
-            new_chunks: Vec::new(),
-            replaced: Vec::new(),
-            shared_from: None,
-            sums: Sums::default(),
-        }
-    }
-}
 
 /// A chunk that has been cut or received.
 pub(super) struct Found {
@@ -78,10 +38,36 @@ pub(super) struct Dedup<'a> {
     pub(super) checked: &'a CheckedPacks,
 }
 
-impl Core {
+/// Turns the bytes of a span into chunks in packs.
+pub(crate) struct Ingester {
+    transactions: Arc<Transactions>,
+    packs: Arc<PackReader>,
+    pub(super) packer: Arc<Packer>,
+    identity: Identity,
+    /// These cut, hash and compress.
+    pub(super) workers: Pool,
+}
+
+impl Ingester {
+    pub(crate) fn new(
+        transactions: &Arc<Transactions>,
+        packs: &Arc<PackReader>,
+        packer: &Arc<Packer>,
+        identity: &Identity,
+        workers: usize,
+    ) -> Self {
+        Self {
+            transactions: transactions.clone(),
+            packs: packs.clone(),
+            packer: packer.clone(),
+            identity: identity.clone(),
+            workers: Pool::new(workers),
+        }
+    }
+
     /// Blocks, also while the provider is behind.
     pub(super) fn ingest(&self, work: &Work, plan: &Plan, dedup: Dedup) -> Result<Vec<Run>> {
-        self.check_room()?;
+        self.transactions.check_room()?;
         match work {
             Work::Bytes(pieces) => {
                 let pieces: Vec<_> = pieces.iter().map(|(&offset, data)| (offset, data.clone())).collect();
@@ -129,7 +115,7 @@ impl Core {
         // Chunks pass from the packer to the catalog, so looking in this order misses none.
         let in_flight: Vec<_> = chunks.iter().map(|found| self.packer.find(found.extent.chunk)).collect();
         let ids: Vec<_> = chunks.iter().map(|found| found.extent.chunk.id).collect();
-        let known = in_flight.into_iter().zip(self.find_chunks(&ids, dedup.checked)?);
+        let known = in_flight.into_iter().zip(presence::find_chunks(&self.packs, &ids, dedup.checked)?);
         let mut encoded = Vec::new();
         for (Found { extent, bytes, codec }, (in_flight, mut indexed)) in chunks.into_iter().zip(known) {
             run.extents.push(extent);
@@ -152,6 +138,41 @@ impl Core {
             run.new_chunks.extend(self.packer.add(&encoded, plan.replicas, Priority::Upload)?);
         }
         Ok(run)
+    }
+
+    /// Verifies and stores the parts of `range`, which lies in one span. Blocks.
+    pub(super) fn ingest_parts(
+        &self,
+        range: Range<u64>,
+        parts: &[(Range<u64>, Source)],
+        plan: &Plan,
+        dedup: Dedup,
+    ) -> Result<Run> {
+        let (mut run, mut found) = (Run::new(range), Vec::new());
+        for (place, source) in parts {
+            match source {
+                Source::Chunk(EncodedChunk { hash, length, bytes, .. }) => {
+                    let codec = Codec::of(bytes, *length as usize);
+                    let chunk = ChunkRef { id: ChunkId(*hash), length: *length };
+                    decode(codec, bytes.clone(), chunk.id, *length as usize).map_err(|why| {
+                        Error::new(
+                            ErrorKind::Invalid,
+                            format!("the chunk at byte {} is refused: {why}", place.start),
+                        )
+                    })?;
+                    found.push(Found {
+                        extent: Extent::whole(place.start, chunk),
+                        bytes: bytes.clone(),
+                        codec: Some(codec),
+                    });
+                }
+                Source::Copy(base, from) => {
+                    let extents = base.extents(*from..from + (place.end - place.start), usize::MAX)?;
+                    run.extents.extend(extents.into_iter().map(|extent| extent.moved(*from, place.start)));
+                }
+            }
+        }
+        self.store_chunks(run, found, plan, dedup)
     }
 }
 

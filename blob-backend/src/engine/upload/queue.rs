@@ -8,10 +8,9 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::{
-    delta::Source,
-    ingest::{Pieces, Work},
     record,
     staging::Staging,
+    work::{Pieces, Source, Work},
 };
 use crate::{engine::tree::shape::SPAN, errors::closed};
 

@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, ops::Range, time::Duration};
 use blobferry_dsi::{ByteRanges, Conflict, Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::ingest::Run;
+use super::work::Run;
 use crate::{
     catalog::{Space, Table, Txn, View},
     encoding::Timestamp,

@@ -16,14 +16,15 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, watch};
 
 use super::{
-    Plan,
     adler::Sums,
-    ingest::{Dedup, Run, Work},
+    ingest::{Dedup, Ingester},
+    plan::Plan,
     record::{Claim, UploadRecord},
+    work::{Run, Work},
 };
 use crate::{
     catalog::{Durability, Txn},
-    engine::{Core, packs::CheckedPacks, tree::shape::SPAN},
+    engine::{blobs::Transactions, packs::CheckedPacks, tree::shape::SPAN},
 };
 
 /// When the waiting runs have this many extents, all but the newest fifth join the tree. Large
@@ -36,7 +37,8 @@ const MIN_EXTENTS_OF_RUN: usize = 100;
 static SERIALS: AtomicU64 = AtomicU64::new(0);
 
 pub(super) struct Staging {
-    pub(super) core: Arc<Core>,
+    ingester: Arc<Ingester>,
+    transactions: Arc<Transactions>,
     pub(super) claim: Claim,
     pub(super) plan: Plan,
     /// Tells this handle from every other in the process.
@@ -54,9 +56,15 @@ pub(super) struct Staging {
 }
 
 impl Staging {
-    pub(super) fn new(core: Arc<Core>, claim: Claim, plan: Plan) -> Arc<Self> {
+    pub(super) fn new(
+        ingester: Arc<Ingester>,
+        transactions: Arc<Transactions>,
+        claim: Claim,
+        plan: Plan,
+    ) -> Arc<Self> {
         Arc::new(Self {
-            core,
+            ingester,
+            transactions,
             claim,
             plan,
             serial: SERIALS.fetch_add(1, Ordering::Relaxed),
@@ -151,11 +159,11 @@ impl Staging {
 
     async fn ingest(&self, work: &Arc<Work>, dedup: bool) -> Result<Vec<Run>> {
         self.check()?;
-        let (core, work, plan) = (self.core.clone(), work.clone(), self.plan.clone());
+        let (ingester, work, plan) = (self.ingester.clone(), work.clone(), self.plan.clone());
         let checked = self.checked_packs.clone();
-        self.core
-            .cutters
-            .run(move || core.ingest(&work, &plan, Dedup { is_on: dedup, checked: &checked }))
+        self.ingester
+            .workers
+            .run(move || ingester.ingest(&work, &plan, Dedup { is_on: dedup, checked: &checked }))
             .await
     }
 
@@ -170,8 +178,11 @@ impl Staging {
             return Ok(Some(runs));
         }
         let claim = self.claim;
-        let confirmed =
-            self.core.catalog.write(Durability::Deferred, move |txn| claim.hold_hits(txn, &hits)).await?;
+        let confirmed = self
+            .transactions
+            .catalog
+            .write(Durability::Deferred, move |txn| claim.hold_hits(txn, &hits))
+            .await?;
         Ok(confirmed.then_some(runs))
     }
 
@@ -197,14 +208,15 @@ impl Staging {
         durability: Durability,
         then: impl Fn(&mut Txn, &UploadRecord) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.core.packer.flush(&runs.iter().flat_map(|run| &run.new_chunks).collect::<Vec<_>>()).await?;
+        self.ingester.packer.flush(&runs.iter().flat_map(|run| &run.new_chunks).collect::<Vec<_>>()).await?;
         let claim = self.claim;
         let attach = move |txn: &mut Txn| {
             let (record, fragmented) = claim.attach(txn, &runs)?;
             Ok((then(txn, &record)?, fragmented))
         };
         let overdraft = self.plan.payer.as_ref().map(|payer| &*payer.overdraft);
-        let (outcome, fragmented) = self.core.write_with_overdraft(overdraft, durability, attach).await?;
+        let (outcome, fragmented) =
+            self.transactions.write_with_overdraft(overdraft, durability, attach).await?;
         self.fragmented.lock().extend(fragmented);
         Ok(outcome)
     }

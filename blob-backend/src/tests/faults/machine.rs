@@ -18,7 +18,7 @@ use super::{
 use crate::{
     BlobBackend, Config, RecoverOptions,
     catalog::Space,
-    engine::{Core, lifecycle::recovery},
+    engine::lifecycle::{Core, recovery},
     provider::PackId,
     tests::model::{Site, Trouble},
 };

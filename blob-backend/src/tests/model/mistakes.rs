@@ -192,7 +192,7 @@ impl Run<'_, World> {
                 match self.subject.backend.core.catalog.write(Durability::Synced, |_| Ok(())).await {
                     Ok(()) => {
                         // It ships, which later must be left to the test.
-                        while self.subject.backend.core.unfinished_admission.lock().is_some() {
+                        while self.subject.backend.core.readmission.unfinished.lock().is_some() {
                             tokio::time::sleep(Duration::from_millis(5)).await;
                         }
                         self.believe(expected);
@@ -208,8 +208,8 @@ impl Run<'_, World> {
                 let config = Config { journal_interval: Duration::from_millis(2), ..self.config.clone() };
                 let other = world.start(&server, config).await.unwrap();
                 self.wander_a_little().await;
-                let [ours, theirs] =
-                    [&self.subject.backend.core, &other.core].map(|core| core.journalled(async { Ok(()) }));
+                let [ours, theirs] = [&self.subject.backend.core, &other.core]
+                    .map(|core| core.transactions.journalled(async { Ok(()) }));
                 let (ours, theirs) = tokio::join!(ours, theirs);
                 ours.and(theirs).unwrap();
                 self.journalled = self.known();

@@ -14,7 +14,7 @@ use super::{
 use crate::{
     BlobBackend, BlobId, Engine, WriteOptions,
     catalog::{Order, Space},
-    engine::blobs::{ledger, versions::BLOBS},
+    engine::blobs::{ledger, records::BLOBS},
     tests::fixture::Session,
 };
 

@@ -15,7 +15,10 @@ use crate::{
         memory::{Address, Database, MemoryStore},
         store,
     },
-    engine::{Core, lifecycle::recovery, providers::Given},
+    engine::{
+        lifecycle::{Core, recovery},
+        providers::Given,
+    },
     tests::faults::{Files, Machine, Mount},
 };
 

@@ -18,7 +18,7 @@ use crate::{
         Batch, Changes, Durability, EmbeddedStore, Order, Site, Space, Store, Txn, View, store::Exclusive,
         view::Row,
     },
-    engine::{Core, providers::Given},
+    engine::{lifecycle::Core, providers::Given},
     namespace::{Namespace, Renamed},
     tests::fixture::{Session, new_store, noise},
 };

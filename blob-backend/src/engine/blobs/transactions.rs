@@ -1,0 +1,129 @@
+//! Runs transactions under the store's rules for free space, quotas, the journal and garbage.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use blobferry_dsi::{Error, ErrorKind, Result};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use crate::{
+    catalog::{Catalog, Durability, Pending, Txn},
+    engine::journal::{Ownership, Shipper},
+};
+
+/// The work around a transaction that fits its quota only if more is purged than one transaction should.
+#[async_trait]
+pub(crate) trait Overdraft: Send + Sync {
+    /// Follows a refusal for lack of quota, and returns whether to run the transaction again.
+    async fn find_cover(&self, catalog: &Catalog) -> Result<bool>;
+
+    /// Follows the commit, and purges what the account was overdrawn by.
+    async fn pay_back(&self, transactions: &Transactions) -> Result<()>;
+}
+
+/// Runs the transactions that add data, delete data or change rights.
+pub(crate) struct Transactions {
+    pub(crate) catalog: Catalog,
+    shipper: Arc<Shipper>,
+    ownership: Arc<Ownership>,
+    garbage: Arc<Notify>,
+}
+
+impl Transactions {
+    pub(crate) fn new(
+        catalog: &Catalog,
+        shipper: &Arc<Shipper>,
+        ownership: &Arc<Ownership>,
+        garbage: &Arc<Notify>,
+    ) -> Self {
+        Self {
+            catalog: catalog.clone(),
+            shipper: shipper.clone(),
+            ownership: ownership.clone(),
+            garbage: garbage.clone(),
+        }
+    }
+
+    /// Queues a transaction that takes room, unless what is left must go to deletions.
+    pub(crate) fn add<T: Send + 'static>(
+        self: &Arc<Self>,
+        durability: Durability,
+        change: impl Fn(&mut Txn) -> Result<T> + Send + 'static,
+    ) -> Pending<T> {
+        let transactions = self.clone();
+        self.catalog.write(durability, move |txn| transactions.check_room().and_then(|()| change(txn)))
+    }
+
+    /// May block.
+    pub(crate) fn check_room(&self) -> Result<()> {
+        if self.catalog.store().is_short_of_room() {
+            return Err(Error::new(
+                ErrorKind::NoSpace,
+                "the catalog's disk is full; purge files, or make room on it",
+            ));
+        }
+        self.shipper.check_backlog()
+    }
+
+    /// Awaits `change`, and then until all commits are on the providers. A change of rights is answered
+    /// only then, so that no recovery undoes it.
+    pub(crate) async fn journalled<T>(&self, change: impl Future<Output = Result<T>>) -> Result<T> {
+        let (ownership, instance) = (self.ownership.clone(), self.ownership.instance());
+        let outcome = change.await?;
+        let shipped = tokio::task::spawn_blocking(move || ownership.ship_as_owner(instance)).await?;
+        shipped.map(|_| outcome).map_err(|error| {
+            error.with_message(format!("the change is not in the journal yet, and may be lost: {error}"))
+        })
+    }
+
+    /// Runs a transaction that deletes, and has the space reclaimed soon.
+    pub(crate) async fn delete<T: Send + 'static>(
+        &self,
+        change: impl Fn(&mut Txn) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let outcome = self.catalog.write(Durability::Synced, change).await;
+        self.garbage.notify_one();
+        outcome
+    }
+
+    /// Repeats a transaction that deletes until it counts nothing. Returns the total.
+    pub(crate) async fn delete_in_batches(
+        &self,
+        batch: impl Fn(&mut Txn) -> Result<u64> + Clone + Send + 'static,
+    ) -> Result<u64> {
+        let mut total = 0;
+        loop {
+            match self.delete(batch.clone()).await? {
+                0 => return Ok(total),
+                count => total += count,
+            }
+        }
+    }
+
+    /// Runs a transaction that may need room under a quota.
+    pub(crate) async fn write_with_overdraft<T: Send + 'static>(
+        &self,
+        overdraft: Option<&dyn Overdraft>,
+        durability: Durability,
+        change: impl Fn(&mut Txn) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let Some(overdraft) = overdraft else { return self.catalog.write(durability, change).await };
+        let change = Arc::new(Mutex::new(change));
+        loop {
+            let change = change.clone();
+            let error = match self.catalog.write(durability, move |txn| change.lock()(txn)).await {
+                Ok(outcome) => {
+                    if let Err(error) = overdraft.pay_back(self).await {
+                        tracing::warn!(%error, "an account stays over its quota until its next write");
+                    }
+                    return Ok(outcome);
+                }
+                Err(error) => error,
+            };
+            if error.kind() != ErrorKind::QuotaExceeded || !overdraft.find_cover(&self.catalog).await? {
+                return Err(error);
+            }
+        }
+    }
+}

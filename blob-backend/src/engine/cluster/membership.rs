@@ -1,0 +1,196 @@
+//! This server's part among the servers of a catalog: its heartbeats, its requests for those of the
+//! others, and its turn to collect. Everything here blocks.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Instant,
+};
+
+use blobferry_dsi::{Error, ErrorKind, Result};
+use parking_lot::Mutex;
+
+use super::peers::{Heartbeat, POLL, Peers, SERVERS, forget_dead, live_servers, servers};
+use crate::{
+    catalog::{Catalog, Durability, View},
+    config::Config,
+    encoding::Timestamp,
+    engine::{
+        packs::Packer,
+        providers::Providers,
+        repository::{Counter, ServerId, identity::server_name},
+        tree::Pins,
+        upload::Active,
+    },
+    threads::ClosedFlag,
+};
+
+/// What this server has in use that the catalog does not show.
+pub(crate) struct LocalUse {
+    pub(crate) pins: Arc<Pins>,
+    pub(crate) packer: Arc<Packer>,
+    pub(crate) uploads: Arc<Active>,
+}
+
+/// This server's turn to collect.
+pub(crate) struct CollectorTurn<'a>(&'a Membership);
+
+impl Drop for CollectorTurn<'_> {
+    fn drop(&mut self) {
+        // If this fails, the next heartbeat ends the turn.
+        self.0.is_collecting.store(false, Ordering::SeqCst);
+        let _ = self.0.beat();
+    }
+}
+
+/// This server as a member of the cluster. With an embedded catalog it is the only one.
+pub(crate) struct Membership {
+    config: Arc<Config>,
+    catalog: Catalog,
+    providers: Arc<Providers>,
+    server: ServerId,
+    in_use: LocalUse,
+    closed: ClosedFlag,
+    /// Whether this is the one server that collects now.
+    is_collecting: AtomicBool,
+    /// Held while this server's record is written, so that an older one never replaces a newer.
+    heartbeat_order: Mutex<()>,
+}
+
+impl Membership {
+    pub(crate) fn new(
+        config: &Arc<Config>,
+        catalog: &Catalog,
+        providers: &Arc<Providers>,
+        server: ServerId,
+        in_use: LocalUse,
+        closed: &ClosedFlag,
+    ) -> Self {
+        Self {
+            config: config.clone(),
+            catalog: catalog.clone(),
+            providers: providers.clone(),
+            server,
+            in_use,
+            closed: closed.clone(),
+            is_collecting: false.into(),
+            heartbeat_order: Mutex::default(),
+        }
+    }
+
+    pub(crate) fn beat(&self) -> Result<()> {
+        if !self.catalog.is_shared() {
+            return Ok(());
+        }
+        let _in_order = self.heartbeat_order.lock();
+        if self.closed.is_set() {
+            return Ok(());
+        }
+        let round = self.catalog.read_blocking(|view| Counter::Rounds.last(view))?;
+        self.providers.refresh(&self.catalog)?;
+        let (server, heartbeat) = (self.server, self.heartbeat(self.catalog.now()?, round));
+        let beat = self.catalog.write(Durability::Deferred, move |txn| {
+            let was_known = SERVERS.get(txn, &server)?.is_some();
+            SERVERS.put(txn, &server, &heartbeat);
+            Ok(was_known)
+        });
+        if !beat.wait()? {
+            // It was taken for dead, and the packs that it had registered are given up.
+            self.in_use.packer.forget_registered_packs();
+        }
+        Ok(())
+    }
+
+    /// Lets the others know at once that this server holds nothing any more. Returns whether it was the last.
+    pub(crate) fn sign_off(&self) -> Result<bool> {
+        if !self.catalog.is_shared() {
+            return Ok(true);
+        }
+        let (own, timeout, _in_order) =
+            (self.server, self.config.server_timeout, self.heartbeat_order.lock());
+        let sign_off = self.catalog.write(Durability::Deferred, move |txn| {
+            SERVERS.remove(txn, &own);
+            Ok(live_servers(txn, timeout)?.is_empty())
+        });
+        sign_off.wait()
+    }
+
+    /// The live servers by their last heartbeats.
+    pub(super) fn peers_now(&self) -> Result<Peers> {
+        let (own, timeout) = (self.server, self.config.server_timeout);
+        let (last_pack, mut all, now) = (self.catalog).read_blocking(|view| {
+            Ok((Counter::Packs.last(view)?, live_servers(view, timeout)?, view.now()))
+        })?;
+        all.retain(|(id, _)| *id != own);
+        all.push((own, self.heartbeat(now, u64::MAX)));
+        Ok(Peers { all, own, last_pack })
+    }
+
+    /// Asks every live server for a heartbeat, and waits until each has answered or timed out.
+    pub(crate) fn meet_peers(&self) -> Result<Peers> {
+        if !self.catalog.is_shared() {
+            return self.peers_now();
+        }
+        let (own, timeout, start) = (self.server, self.config.server_timeout, Instant::now());
+        let round = self.catalog.write(Durability::Synced, |txn| Counter::Rounds.take(txn, 1)).wait()?;
+        let mut is_over = false;
+        while !is_over {
+            is_over = start.elapsed() >= 2 * timeout;
+            let peers = self.peers_now()?;
+            if peers.all.iter().all(|(_, peer)| peer.round >= round) {
+                // Those that have timed out must learn of it when they wake.
+                return self
+                    .catalog
+                    .write(Durability::Deferred, move |txn| forget_dead(txn, own, timeout))
+                    .wait()
+                    .map(|()| peers);
+            }
+            std::thread::sleep(POLL / 4);
+        }
+        Err(Error::new(ErrorKind::Unavailable, "another server sends heartbeats but does not answer"))
+    }
+
+    /// `None` while another server collects.
+    pub(crate) fn try_collector_turn(&self) -> Result<Option<CollectorTurn<'_>>> {
+        if !self.catalog.is_shared() {
+            return Ok(Some(CollectorTurn(self)));
+        }
+        let _in_order = self.heartbeat_order.lock();
+        let (own, timeout) = (self.server, self.config.server_timeout);
+        let take = self.catalog.write(Durability::Deferred, move |txn| {
+            let mut all = servers(txn)?;
+            let is_taken = all
+                .iter()
+                .any(|(id, peer)| *id != own && peer.is_collecting && txn.now().since(peer.time) < timeout);
+            let Some((_, heartbeat)) = all.iter_mut().find(|(id, _)| *id == own && !is_taken) else {
+                return Ok(false);
+            };
+            heartbeat.is_collecting = true;
+            SERVERS.put(txn, &own, heartbeat);
+            Ok(true)
+        });
+        let is_ours = take.wait()?;
+        self.is_collecting.store(is_ours, Ordering::SeqCst);
+        Ok(is_ours.then(|| CollectorTurn(self)))
+    }
+
+    fn heartbeat(&self, time: Timestamp, round: u64) -> Heartbeat {
+        let in_reach = self
+            .providers
+            .members()
+            .into_iter()
+            .filter(|member| member.away().is_none() && member.provider().is_ok());
+        Heartbeat {
+            time,
+            round,
+            name: server_name(),
+            is_collecting: self.is_collecting.load(Ordering::SeqCst),
+            pins: self.in_use.pins.roots(),
+            packs: self.in_use.packer.packs_in_use(),
+            uploads: self.in_use.uploads.idle_times(),
+            providers_in_reach: in_reach.map(|member| member.id).collect(),
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! Restores a backup of the catalog over providers that have changed since it was made.
+
+use std::{io::Read, sync::Arc};
+
+use blobferry_dsi::{Error, ErrorKind, Result};
+
+use super::{blob_store::Core, open, rebuild::Rebuild};
+use crate::{
+    catalog::{Changes, Order, Space, Txn, dump},
+    config::Config,
+    encoding::Timestamp,
+    engine::{
+        blobs::{records::BLOBS, versions},
+        journal::{Copies, replay},
+        providers::{
+            ProviderId, ProviderRecord, State,
+            location::OWN_FOLDER,
+            provider_table::{self, ROSTER},
+        },
+    },
+};
+
+/// See [`crate::BlobBackend::restore`]. Blocks.
+pub(crate) fn restore(config: Config, backup: impl Read) -> Result<u64> {
+    let (config, has_catalog) = (
+        Arc::new(config),
+        "the store has a catalog; move it away, or give an empty database, to restore another",
+    );
+    let rebuild = Rebuild::begin("restore", open::open_store(&config)?)?
+        .ok_or_else(|| Error::new(ErrorKind::AlreadyExists, has_catalog))?;
+    rebuild.clear()?;
+    let time = dump::load(backup, |rows| rebuild.load(rows))?;
+    let given = open::given_providers(&config, rebuild.catalog.store())?;
+    let ids: Vec<_> = given.iter().filter_map(|given| Some(given.label?.1)).collect();
+    let lost = config.lost_providers.clone();
+    rebuild.write(move |txn| account_for_providers(txn, &ids, &lost))?;
+    let copies = open::attach(&config, &rebuild.catalog, &given)?;
+    let core = Core::assemble(config, rebuild.catalog.clone(), copies)?;
+    let lost = (core.journal.admission.seize())
+        .and_then(|()| carry_over(&core.journal.copies, &rebuild, time))
+        .and_then(|()| rebuild.finish(&core, given));
+    core.close();
+    lost
+}
+
+/// Takes from the journal what a backup of this `time` must not undo: the version numbers that were
+/// given out, the accounts, and the end of shares. A backup of format 1 is older than any journal.
+fn carry_over(copies: &Copies, rebuild: &Rebuild, time: Option<Timestamp>) -> Result<()> {
+    let read = replay::read_history(copies, |access: &mut Changes, mut changes, _| {
+        let blobs = BLOBS.changed_in(&changes)?;
+        for space in [Space::Accounts, Space::Shares] {
+            let rows = access.entry(space).or_default();
+            for (key, value) in changes.remove(&space).unwrap_or_default() {
+                if value.is_some() {
+                    rows.insert(key, value)
+                } else {
+                    rows.remove(&key)
+                };
+            }
+        }
+        if blobs.is_empty() {
+            Ok(())
+        } else {
+            rebuild.write(move |txn| versions::skip_numbers_of(txn, &blobs))
+        }
+    });
+    let Some((reach, mut access)) = read?.filter(|(reach, _)| Some(reach.time) >= time) else {
+        tracing::warn!(
+            "the providers have no journal from after the backup, so users and shares are as they were then"
+        );
+        return Ok(());
+    };
+    tracing::warn!(
+        "the journal goes up to {}; files and versions that are newer than the backup are given up",
+        reach.time
+    );
+    rebuild.catalog.read_blocking(|view| {
+        let keys =
+            |space| Ok::<_, Error>(view.scan(space, &[], None, Order::Ascending, usize::MAX)?.into_iter());
+        let accounts = access.entry(Space::Accounts).or_default();
+        keys(Space::Accounts)?.for_each(|(key, _)| _ = accounts.entry(key).or_default());
+        // A share that is newer than the backup may be of a file that the backup lacks.
+        let mut current = access.remove(&Space::Shares).unwrap_or_default();
+        let shares = keys(Space::Shares)?.map(|(key, _)| current.remove_entry(&key).unwrap_or((key, None)));
+        access.insert(Space::Shares, shares.collect());
+        Ok(())
+    })?;
+    rebuild.load(access)
+}
+
+/// The restored catalog will own its providers. So none is used merely because the backup names it:
+/// it may be that of a repository that is only stopped.
+fn account_for_providers(txn: &mut Txn, given: &[ProviderId], lost: &[String]) -> Result<()> {
+    let roster = provider_table::all(txn)?;
+    if let Some(name) = lost.iter().find(|name| !roster.iter().any(|(_, record)| record.name == **name)) {
+        return Err(Error::new(
+            ErrorKind::Invalid,
+            format!("--lost {name}: the backup has no provider of that name"),
+        ));
+    }
+    for (id, record) in roster {
+        if lost.contains(&record.name) || (record.state == State::Joining && !given.contains(&id)) {
+            ROSTER.put(txn, &id, &ProviderRecord { state: State::Removed, ..record });
+        } else if record.state != State::Removed && record.location != OWN_FOLDER && !given.contains(&id) {
+            let ProviderRecord { name, location, .. } = record;
+            let why = format!(
+                "the backup has the provider {name}; give it as --provider {location}, or as --lost {name}"
+            );
+            return Err(Error::new(ErrorKind::Invalid, why));
+        }
+    }
+    Ok(())
+}

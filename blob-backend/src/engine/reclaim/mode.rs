@@ -1,0 +1,22 @@
+//! How much work a collection does.
+
+use crate::engine::packs::PackRecord;
+
+/// How much work a collection spends.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Effort {
+    /// Compacts the packs that are half dead, and replaces copies that have long been out of reach.
+    Routine,
+    /// Compacts those with a sixteenth dead, replaces the copies that are out of reach now, and
+    /// counts the packs that the catalog does not know. It waits for another server's collection.
+    Thorough,
+    /// Like `Thorough`, and removes those unknown packs.
+    RemoveUnknown,
+}
+
+impl Effort {
+    pub(super) fn would_compact(self, pack: &PackRecord) -> bool {
+        let share = if self == Self::Routine { 2 } else { 16 };
+        pack.chunk_bytes.saturating_sub(pack.live_bytes) > pack.chunk_bytes / share
+    }
+}

@@ -1,0 +1,63 @@
+//! Tracks the uploads that have a handle on this server, so that no collector discards them.
+
+use std::{collections::HashMap, sync::Arc, time::Instant};
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::record::Claim;
+use crate::random::random;
+
+/// The upload handles on this server.
+pub(crate) struct Active {
+    /// By a random number for each handle: its claim, and the time of its last write.
+    handles: Mutex<HashMap<[u8; 8], (Claim, Instant)>>,
+    garbage: Arc<Notify>,
+}
+
+impl Active {
+    pub(crate) fn new(garbage: &Arc<Notify>) -> Self {
+        Self { handles: Mutex::default(), garbage: garbage.clone() }
+    }
+
+    /// Returns each handle's claim, and the milliseconds since its last write.
+    pub(crate) fn idle_times(&self) -> Vec<(Claim, u64)> {
+        self.handles
+            .lock()
+            .values()
+            .map(|(claim, time)| (*claim, time.elapsed().as_millis() as u64))
+            .collect()
+    }
+}
+
+/// An entry in [`Active`], made before the catalog hears of the upload.
+pub(super) struct Presence {
+    active: Arc<Active>,
+    handle: [u8; 8],
+    claim: Claim,
+}
+
+impl Presence {
+    pub(super) fn new(active: Arc<Active>, claim: Claim) -> Self {
+        let presence = Self { active, handle: random(), claim };
+        presence.touch();
+        presence
+    }
+
+    pub(super) fn touch(&self) {
+        self.active.handles.lock().insert(self.handle, (self.claim, Instant::now()));
+    }
+
+    /// Returns whether the entry was still there.
+    pub(super) fn end(&self) -> bool {
+        self.active.handles.lock().remove(&self.handle).is_some()
+    }
+}
+
+impl Drop for Presence {
+    fn drop(&mut self) {
+        if self.end() {
+            self.active.garbage.notify_one();
+        }
+    }
+}

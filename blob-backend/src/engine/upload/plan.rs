@@ -1,0 +1,38 @@
+//! The settings of one upload: where it lands, how it is cut, and who is charged for it.
+
+use std::sync::Arc;
+
+use blobferry_chunker::ChunkSize;
+use blobferry_dsi::Result;
+
+use crate::{catalog::Txn, engine::blobs::Overdraft};
+
+/// How an upload is staged.
+#[derive(Clone)]
+pub(crate) struct Plan {
+    /// Where its first byte is expected to land. A wrong guess costs only new leaves.
+    pub(crate) start: u64,
+    pub(crate) chunk_size: ChunkSize,
+    /// The copies that its new packs get, if that is more than the repository's count.
+    pub(crate) replicas: u8,
+    /// Who is charged for what it holds. An upload with a payer is kept for a resume when its
+    /// handle is dropped.
+    pub(crate) payer: Option<Payer>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Payer {
+    pub(crate) account: String,
+    /// Runs after the account was charged, and fails if that is more than it may hold.
+    pub(crate) admit: Arc<Admit>,
+    pub(crate) overdraft: Arc<dyn Overdraft>,
+}
+
+type Admit = dyn Fn(&mut Txn, &str) -> Result<()> + Send + Sync;
+
+impl Plan {
+    /// For an upload that goes with its handle.
+    pub(crate) fn private(start: u64, chunk_size: ChunkSize) -> Self {
+        Self { start, chunk_size, replicas: 0, payer: None }
+    }
+}
