@@ -23,3 +23,7 @@ pub(crate) fn is_disk_full(error: &io::Error) -> bool {
 pub(crate) fn is_failure(error: &Error) -> bool {
     matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Damaged | ErrorKind::NoSpace)
 }
+
+pub(crate) fn denied(why: &str) -> Error {
+    Error::new(ErrorKind::PermissionDenied, why)
+}

@@ -11,7 +11,7 @@ use crate::{
     catalog::Durability,
     config::Config,
     engine::lifecycle::{Core, migration, open, recovery, restore},
-    namespace::{Namespace, place},
+    namespace::{Namespace, change, place},
     recover::{RecoverOptions, Recovered},
 };
 
@@ -78,9 +78,12 @@ impl Backend for BlobBackend {
             home: layout::home(user)?,
         };
         let namespace = storage.namespace.clone();
-        if !self.core.catalog.read(move |view| namespace.has_home(view)).await? {
+        if !self.core.catalog.read(move |view| change::has_home(&namespace, view)).await? {
             let namespace = storage.namespace.clone();
-            self.core.catalog.write(Durability::Synced, move |txn| namespace.make_home(txn)).await?;
+            self.core
+                .catalog
+                .write(Durability::Synced, move |txn| change::make_home(&namespace, txn))
+                .await?;
         }
         Ok(Arc::new(storage))
     }

@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     engine::{read::chunk_map, upload::delta},
-    namespace::{Namespace, name_of},
+    namespace::{images, name_of, write},
 };
 
 const MAX_BASES: usize = 4;
@@ -44,14 +44,18 @@ impl Deltas for UserStorage {
 
     async fn chunk_size(&self, path: &StorePath) -> Result<u64> {
         let (plan, _) = self
-            .query(path, |namespace, view, path| namespace.plan_upload(view, path, &UploadOptions::default()))
+            .query(path, |namespace, view, path| {
+                write::plan_upload(namespace, view, path, &UploadOptions::default())
+            })
             .await?;
         Ok(plan.chunk_size.bytes().into())
     }
 
     async fn find(&self, size: u64, fingerprint: Option<[u8; 32]>) -> Result<Option<StorePath>> {
         let found = self
-            .query(&self.home, move |namespace, view, _| namespace.find_content(view, size, fingerprint))
+            .query(&self.home, move |namespace, view, _| {
+                images::find_content(namespace, view, size, fingerprint)
+            })
             .await?;
         let Some(path) = found.as_ref().filter(|_| fingerprint.is_some()) else { return Ok(found) };
         // A damaged copy is no match: sending the content is what heals it.
@@ -67,20 +71,22 @@ impl Deltas for UserStorage {
 
     async fn pin(&self, source: &StorePath, holder: &str, lease: Duration) -> Result<StorePath> {
         let holder = holder.to_owned();
-        self.change(source, move |namespace, txn, source| namespace.pin(txn, source, &holder, lease)).await
+        self.change(source, move |namespace, txn, source| images::pin(namespace, txn, source, &holder, lease))
+            .await
     }
 
     async fn unpin(&self, pin: &StorePath, holder: &str) -> Result<()> {
         let (namespace, pin, holder) = (self.namespace.clone(), pin.clone(), holder.to_owned());
-        self.core.transactions.delete(move |txn| namespace.unpin(txn, &pin, &holder)).await
+        self.core.transactions.delete(move |txn| images::unpin(&namespace, txn, &pin, &holder)).await
     }
 
     async fn hint(&self, source: &StorePath) -> Result<Bytes> {
-        Ok(self.query(source, Namespace::hint).await?.into())
+        Ok(self.query(source, images::hint).await?.into())
     }
 
     async fn set_hint(&self, path: &StorePath, hint: Bytes) -> Result<()> {
-        self.change(path, move |namespace, txn, path| namespace.set_hint(txn, path, hint.to_vec())).await
+        self.change(path, move |namespace, txn, path| images::set_hint(namespace, txn, path, hint.to_vec()))
+            .await
     }
 }
 

@@ -13,7 +13,7 @@ use crate::{
         read::Snapshot,
         upload::{Publisher, Upload},
     },
-    namespace::Namespace,
+    namespace::{Namespace, attempts, resolve, write},
 };
 
 pub(crate) struct FileReader {
@@ -24,8 +24,10 @@ pub(crate) struct FileReader {
 impl FileReader {
     pub(super) async fn open(storage: &UserStorage, path: &StorePath) -> Result<Self> {
         let (namespace, path) = (storage.namespace.clone(), path.clone());
-        let (snapshot, metadata) =
-            Snapshot::open(storage.core.readers.clone(), move |view| namespace.readable(view, &path)).await?;
+        let (snapshot, metadata) = Snapshot::open(storage.core.readers.clone(), move |view| {
+            resolve::readable(&namespace, view, &path)
+        })
+        .await?;
         Ok(Self { snapshot, metadata })
     }
 }
@@ -85,8 +87,8 @@ impl FileUpload {
 async fn begin(storage: &UserStorage, path: StorePath, options: UploadOptions) -> Result<Upload> {
     let namespace = storage.namespace.clone();
     let begin = Upload::begin(storage.core.uploads.clone(), move |txn, upload| {
-        let planned = namespace.plan_upload(txn, &path, &options)?;
-        namespace.note_attempt(txn, &path, upload, &options).map(|()| planned)
+        let planned = write::plan_upload(&namespace, txn, &path, &options)?;
+        attempts::note_attempt(&namespace, txn, &path, upload, &options).map(|()| planned)
     });
     let (upload, overwrites) = begin.await?;
     if overwrites {
@@ -104,8 +106,8 @@ async fn resume(
 ) -> Result<Upload> {
     let (namespace, expiry) = (storage.namespace.clone(), storage.core.config.upload_expiry);
     let find = move |view: &dyn View| {
-        let (plan, _) = namespace.plan_upload(view, &path, &options)?;
-        let (upload, found) = namespace.unfinished(view, &path, expiry)?.unzip();
+        let (plan, _) = write::plan_upload(&namespace, view, &path, &options)?;
+        let (upload, found) = attempts::unfinished(&namespace, view, &path, expiry)?.unzip();
         Unfinished::check_resume(found.as_ref(), &options)?;
         // `check_resume` has refused a resume of nothing.
         Ok((upload.ok_or(ErrorKind::NotFound)?, plan))
@@ -128,7 +130,7 @@ impl blobferry_dsi::Upload for FileUpload {
         let upload = self.upload.id();
         self.publisher
             .commit(&self.upload, move |txn, content| {
-                namespace.publish_upload(txn, &path, upload, content, &options)
+                write::publish_upload(&namespace, txn, &path, upload, content, &options)
             })
             .await
     }

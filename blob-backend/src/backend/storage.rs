@@ -13,7 +13,7 @@ use super::{
     files::{FileReader, FileUpload},
     user_storage::UserStorage,
 };
-use crate::namespace::{Namespace, Renamed};
+use crate::namespace::{Renamed, attempts, change, listing, rename, resolve};
 
 #[async_trait]
 impl Storage for UserStorage {
@@ -22,15 +22,15 @@ impl Storage for UserStorage {
     }
 
     async fn stat(&self, path: &StorePath) -> Result<Metadata> {
-        self.query(path, Namespace::stat).await
+        self.query(path, resolve::stat).await
     }
 
     async fn list(&self, path: &StorePath) -> Result<Listing> {
-        Ok(self.entries_from(self.query(path, Namespace::start_listing).await?, usize::MAX))
+        Ok(self.entries_from(self.query(path, listing::start_listing).await?, usize::MAX))
     }
 
     async fn list_after(&self, path: &StorePath, after: &str, limit: usize) -> Result<Vec<DirEntry>> {
-        let start = self.query(path, Namespace::start_listing).await?;
+        let start = self.query(path, listing::start_listing).await?;
         match start.clone().skip_to(after) {
             Some(cursor) => self.entries_from(cursor, limit).take(limit).try_collect().await,
             None => first_entries_after(self.entries_from(start, usize::MAX), after, limit).await,
@@ -38,15 +38,15 @@ impl Storage for UserStorage {
     }
 
     async fn create_dir(&self, path: &StorePath) -> Result<()> {
-        self.add(path, Namespace::create_dir).await
+        self.add(path, change::create_dir).await
     }
 
     async fn remove_dir(&self, path: &StorePath) -> Result<()> {
-        self.change(path, Namespace::remove_dir).await
+        self.change(path, change::remove_dir).await
     }
 
     async fn remove_file(&self, path: &StorePath) -> Result<()> {
-        self.change(path, Namespace::remove_file).await
+        self.change(path, change::remove_file).await
     }
 
     async fn rename(&self, from: &StorePath, to: &StorePath) -> Result<()> {
@@ -54,7 +54,9 @@ impl Storage for UserStorage {
         loop {
             let (target, to) = (to.clone(), to.clone());
             match self
-                .change(from, move |namespace, txn, from| namespace.rename(txn, from, &target, survey))
+                .change(from, move |namespace, txn, from| {
+                    rename::rename(namespace, txn, from, &target, survey)
+                })
                 .await?
             {
                 Renamed::Done(unsettled) => return self.settle(unsettled).await,
@@ -67,11 +69,12 @@ impl Storage for UserStorage {
     }
 
     async fn set_modified(&self, path: &StorePath, time: SystemTime) -> Result<()> {
-        self.change(path, move |namespace, txn, path| namespace.set_modified(txn, path, time.into())).await
+        self.change(path, move |namespace, txn, path| change::set_modified(namespace, txn, path, time.into()))
+            .await
     }
 
     async fn set_mode(&self, path: &StorePath, mode: u32) -> Result<()> {
-        self.change(path, move |namespace, txn, path| namespace.set_mode(txn, path, mode)).await
+        self.change(path, move |namespace, txn, path| change::set_mode(namespace, txn, path, mode)).await
     }
 
     async fn open(&self, path: &StorePath) -> Result<Arc<dyn Reader>> {
@@ -113,7 +116,8 @@ impl Storage for UserStorage {
 
     async fn unfinished(&self, path: &StorePath) -> Result<Option<Unfinished>> {
         let expiry = self.core.config.upload_expiry;
-        let found = self.query(path, move |namespace, view, path| namespace.unfinished(view, path, expiry));
+        let found = self
+            .query(path, move |namespace, view, path| attempts::unfinished(namespace, view, path, expiry));
         Ok(found.await?.map(|(_, unfinished)| unfinished))
     }
 }

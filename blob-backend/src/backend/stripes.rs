@@ -7,7 +7,7 @@ use blobferry_dsi::{ByteRanges, Metadata, Result, StorePath, Stripe, StripedUplo
 use bytes::Bytes;
 
 use super::{files::FileUpload, user_storage::UserStorage};
-use crate::engine::upload::Upload;
+use crate::{engine::upload::Upload, namespace::write};
 
 #[async_trait]
 impl Stripes for UserStorage {
@@ -21,7 +21,9 @@ impl Stripes for UserStorage {
 
     async fn join(&self, path: &StorePath, ticket: &[u8]) -> Result<Arc<dyn Stripe>> {
         let (plan, _) = self
-            .query(path, |namespace, view, path| namespace.plan_upload(view, path, &UploadOptions::default()))
+            .query(path, |namespace, view, path| {
+                write::plan_upload(namespace, view, path, &UploadOptions::default())
+            })
             .await?;
         Ok(Arc::new(Upload::join(self.core.uploads.clone(), ticket, plan).await?))
     }

@@ -12,7 +12,11 @@ use futures::stream::BoxStream;
 use tokio::task::spawn_blocking;
 
 use super::{maintenance::COLLECT_DELAY, user_storage::UserStorage};
-use crate::{catalog::read_rolling, engine::reclaim::Effort, namespace::upkeep};
+use crate::{
+    catalog::read_rolling,
+    engine::reclaim::Effort,
+    namespace::{quota, upkeep, usage},
+};
 
 const DRAIN_ROUNDS: usize = 20;
 
@@ -20,17 +24,17 @@ const DRAIN_ROUNDS: usize = 20;
 impl Upkeep for UserStorage {
     async fn usage(&self, path: &StorePath) -> Result<Usage> {
         let (namespace, path) = (self.namespace.clone(), path.clone());
-        read_rolling(&self.core.catalog, move |view| namespace.usage(view, &path)).await
+        read_rolling(&self.core.catalog, move |view| usage::usage(&namespace, view, &path)).await
     }
 
     async fn quota(&self, user: &str) -> Result<Quota> {
         let user = user.to_owned();
-        self.query(&self.home, move |namespace, view, _| namespace.quota(view, &user)).await
+        self.query(&self.home, move |namespace, view, _| quota::quota(namespace, view, &user)).await
     }
 
     async fn set_quota(&self, user: &str, limit: Option<u64>) -> Result<()> {
         let user = user.to_owned();
-        self.change(&self.home, move |namespace, txn, _| namespace.set_quota(txn, &user, limit)).await
+        self.change(&self.home, move |namespace, txn, _| quota::set_quota(namespace, txn, &user, limit)).await
     }
 
     async fn revert(&self, author: &str, since: SystemTime, dry_run: bool) -> Result<VersionList> {

@@ -10,7 +10,7 @@ use super::maintenance::Maintenance;
 use crate::{
     catalog::{Durability, Txn, View},
     engine::{blobs::Transactions, lifecycle::Core},
-    namespace::{Cursor, Namespace, Unsettled, settling},
+    namespace::{Cursor, Namespace, Unsettled, listing, settling},
 };
 
 pub(super) struct UserStorage {
@@ -74,8 +74,10 @@ impl UserStorage {
             let (core, namespace) = (core.clone(), namespace.clone());
             async move {
                 let Some(cursor) = cursor else { return Ok::<_, Error>(None) };
-                let (entries, next) =
-                    core.catalog.read(move |view| namespace.next_page(view, cursor, page_len)).await?;
+                let (entries, next) = core
+                    .catalog
+                    .read(move |view| listing::next_page(&namespace, view, cursor, page_len))
+                    .await?;
                 Ok(Some((stream::iter(entries).map(Ok), next)))
             }
         });

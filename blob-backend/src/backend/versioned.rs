@@ -11,31 +11,36 @@ use blobferry_dsi::{
 use super::user_storage::UserStorage;
 use crate::{
     engine::blobs::{queries, versions},
-    namespace::Namespace,
+    namespace::{history, policy, purge, resolve, shares, write},
 };
 
 #[async_trait]
 impl Versioned for UserStorage {
     async fn status(&self, history: &StorePath) -> Result<FileStatus> {
-        self.query(history, Namespace::status).await
+        self.query(history, history::status).await
     }
 
     async fn versions(&self, history: &StorePath, after: u64, limit: usize) -> Result<Vec<VersionInfo>> {
         self.query(history, move |namespace, view, path| {
-            versions::describe_page(view, namespace.history(view, path)?.blob, after, limit)
+            versions::describe_page(view, history::history(namespace, view, path)?.blob, after, limit)
         })
         .await
     }
 
     async fn watch(&self, history: &StorePath, after: u64, limit: usize) -> Result<Vec<VersionInfo>> {
         let (namespace, path) = (self.namespace.clone(), history.clone());
-        queries::watch(&self.core.catalog, move |view| Ok(namespace.history(view, &path)?.blob), after, limit)
-            .await
+        queries::watch(
+            &self.core.catalog,
+            move |view| Ok(history::history(&namespace, view, &path)?.blob),
+            after,
+            limit,
+        )
+        .await
     }
 
     async fn clone_file(&self, source: &StorePath, to: &StorePath, terms: Terms) -> Result<Metadata> {
         let source = source.clone();
-        self.add(to, move |namespace, txn, to| namespace.clone_file(txn, &source, to, &terms)).await
+        self.add(to, move |namespace, txn, to| write::clone_file(namespace, txn, &source, to, &terms)).await
     }
 
     async fn merge(
@@ -47,14 +52,16 @@ impl Versioned for UserStorage {
         terms: Terms,
     ) -> Result<Metadata> {
         let (part, mode) = ((source.clone(), range), offset.map_or(WriteMode::Append, WriteMode::Patch));
-        let ((published, metadata), chunk_size) =
-            self.add(to, move |namespace, txn, to| namespace.merge(txn, &part, to, mode, &terms)).await?;
+        let ((published, metadata), chunk_size) = self
+            .add(to, move |namespace, txn, to| write::merge(namespace, txn, &part, to, mode, &terms))
+            .await?;
         self.core.publisher.defragmenter.tidy_after(&published, chunk_size).await;
         Ok(metadata)
     }
 
     async fn rollback(&self, history: &StorePath, number: u64, terms: Terms) -> Result<Metadata> {
-        self.add(history, move |namespace, txn, path| namespace.rollback(txn, path, number, &terms)).await
+        self.add(history, move |namespace, txn, path| write::rollback(namespace, txn, path, number, &terms))
+            .await
     }
 
     async fn diff(&self, a: &StorePath, b: &StorePath, start: u64, limit: usize) -> Result<Vec<Range<u64>>> {
@@ -62,8 +69,8 @@ impl Versioned for UserStorage {
         self.query(a, move |namespace, view, a| {
             queries::diff(
                 view,
-                &namespace.readable(view, a)?.0,
-                &namespace.readable(view, &b)?.0,
+                &resolve::readable(namespace, view, a)?.0,
+                &resolve::readable(namespace, view, &b)?.0,
                 start,
                 limit,
             )
@@ -74,53 +81,65 @@ impl Versioned for UserStorage {
     async fn locate(&self, source: &StorePath, range: Range<u64>, limit: usize) -> Result<Vec<Placement>> {
         let core = self.core.clone();
         self.query(source, move |namespace, view, path| {
-            queries::placements(&core.providers, view, &namespace.readable(view, path)?.0, range, limit)
+            queries::placements(
+                &core.providers,
+                view,
+                &resolve::readable(namespace, view, path)?.0,
+                range,
+                limit,
+            )
         })
         .await
     }
 
     async fn delete_version(&self, history: &StorePath, number: u64) -> Result<()> {
         let (namespace, path) = (self.namespace.clone(), history.clone());
-        self.core.transactions.delete(move |txn| namespace.delete_version(txn, &path, number)).await
+        self.core
+            .transactions
+            .delete(move |txn| history::delete_version(&namespace, txn, &path, number))
+            .await
     }
 
     async fn prune(&self, history: &StorePath, before: u64) -> Result<u64> {
         let (namespace, path) = (self.namespace.clone(), history.clone());
-        self.core.transactions.delete_in_batches(move |txn| namespace.prune(txn, &path, before)).await
+        self.core
+            .transactions
+            .delete_in_batches(move |txn| history::prune(&namespace, txn, &path, before))
+            .await
     }
 
     async fn purge(&self, path: &StorePath) -> Result<u64> {
         let (namespace, file) = (self.namespace.clone(), path.clone());
         let Some(folder) =
-            self.core.transactions.delete(move |txn| namespace.purge_if_file(txn, &file)).await?
+            self.core.transactions.delete(move |txn| purge::purge_if_file(&namespace, txn, &file)).await?
         else {
             return Ok(1);
         };
         let (namespace, path) = (self.namespace.clone(), path.clone());
-        self.in_steps(move |transactions| namespace.purge_folder(transactions, &path, folder)).await
+        self.in_steps(move |transactions| purge::purge_folder(&namespace, transactions, &path, folder)).await
     }
 
     async fn policy(&self, path: &StorePath) -> Result<(Policy, Policy)> {
-        self.query(path, Namespace::policy).await
+        self.query(path, policy::policy).await
     }
 
     async fn set_policy(&self, path: &StorePath, policy: Policy) -> Result<()> {
-        let set = self.change(path, move |namespace, txn, path| namespace.set_policy(txn, path, policy));
+        let set =
+            self.change(path, move |namespace, txn, path| policy::set_policy(namespace, txn, path, policy));
         self.settle(set.await?).await
     }
 
     async fn share(&self, path: &StorePath, user: &str, access: Option<Access>) -> Result<()> {
         let user = user.to_owned();
-        let purged =
-            if access.is_none() { self.query(path, Namespace::purged_at).await? } else { Vec::new() };
+        let purged = if access.is_none() { self.query(path, shares::purged_at).await? } else { Vec::new() };
         let change = self.change(path, move |namespace, txn, path| match access {
-            Some(access) => namespace.share(txn, path, &user, access),
-            None => namespace.unshare(txn, path, &user, &purged),
+            Some(access) => shares::share(namespace, txn, path, &user, access),
+            None => shares::unshare(namespace, txn, path, &user, &purged),
         });
         self.core.transactions.journalled(change).await
     }
 
     async fn shares(&self, limit: usize) -> Result<Vec<Share>> {
-        self.query(&self.home, move |namespace, view, _| namespace.shares(view, limit)).await
+        self.query(&self.home, move |namespace, view, _| shares::shares(namespace, view, limit)).await
     }
 }

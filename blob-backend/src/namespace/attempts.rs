@@ -6,8 +6,9 @@ use blobferry_dsi::{Result, StorePath, Unfinished, UploadOptions, WriteMode};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{
-    Namespace,
     entry::{ENTRIES, Slot},
+    handle::Namespace,
+    resolve,
 };
 use crate::{
     catalog::{Key, Space, Table, Txn, View},
@@ -33,71 +34,74 @@ enum StoredMode {
     Append,
 }
 
-impl Namespace {
-    /// Makes `upload` the one to resume at `path`. An earlier one may still be committed.
-    pub(crate) fn note_attempt(
-        &self,
-        txn: &mut Txn,
-        path: &StorePath,
-        upload: UploadId,
-        options: &UploadOptions,
-    ) -> Result<()> {
-        let slot = self.writable_slot(txn, path)?;
-        self.drop_attempt(txn, &slot)?;
-        let mode = match options.mode {
-            WriteMode::Patch(offset) => StoredMode::Patch(offset),
-            WriteMode::Append => StoredMode::Append,
-            _ => StoredMode::Replace,
-        };
-        ATTEMPTS.put(
-            txn,
-            &self.attempt_key(&slot),
-            &Attempt { upload, mode, size_hint: options.size_hint, tag: options.tag },
-        );
-        Ok(())
-    }
+/// Makes `upload` the one to resume at `path`. An earlier one may still be committed.
+pub(crate) fn note_attempt(
+    namespace: &Namespace,
+    txn: &mut Txn,
+    path: &StorePath,
+    upload: UploadId,
+    options: &UploadOptions,
+) -> Result<()> {
+    let slot = resolve::writable_slot(namespace, txn, path)?;
+    drop_attempt(namespace, txn, &slot)?;
+    let mode = match options.mode {
+        WriteMode::Patch(offset) => StoredMode::Patch(offset),
+        WriteMode::Append => StoredMode::Append,
+        _ => StoredMode::Replace,
+    };
+    ATTEMPTS.put(
+        txn,
+        &attempt_key(namespace, &slot),
+        &Attempt { upload, mode, size_hint: options.size_hint, tag: options.tag },
+    );
+    Ok(())
+}
 
-    pub(crate) fn unfinished(
-        &self,
-        view: &dyn View,
-        path: &StorePath,
-        expiry: Duration,
-    ) -> Result<Option<(UploadId, Unfinished)>> {
-        let slot = match self.writable_slot(view, path) {
-            Ok(slot) => slot,
-            Err(error) if is_failure(&error) => return Err(error),
-            Err(_) => return Ok(None),
-        };
-        let Some(attempt) = ATTEMPTS.get(view, &self.attempt_key(&slot))? else { return Ok(None) };
-        let mode = match attempt.mode {
-            StoredMode::Replace => WriteMode::Replace,
-            StoredMode::Patch(offset) => WriteMode::Patch(offset),
-            StoredMode::Append => WriteMode::Append,
-        };
-        let stored = record::resumable_ranges(view, &attempt.upload, expiry)?;
-        Ok(Some((attempt.upload, Unfinished::new(mode, attempt.size_hint, attempt.tag, stored))))
-    }
+pub(crate) fn unfinished(
+    namespace: &Namespace,
+    view: &dyn View,
+    path: &StorePath,
+    expiry: Duration,
+) -> Result<Option<(UploadId, Unfinished)>> {
+    let slot = match resolve::writable_slot(namespace, view, path) {
+        Ok(slot) => slot,
+        Err(error) if is_failure(&error) => return Err(error),
+        Err(_) => return Ok(None),
+    };
+    let Some(attempt) = ATTEMPTS.get(view, &attempt_key(namespace, &slot))? else { return Ok(None) };
+    let mode = match attempt.mode {
+        StoredMode::Replace => WriteMode::Replace,
+        StoredMode::Patch(offset) => WriteMode::Patch(offset),
+        StoredMode::Append => WriteMode::Append,
+    };
+    let stored = record::resumable_ranges(view, &attempt.upload, expiry)?;
+    Ok(Some((attempt.upload, Unfinished::new(mode, attempt.size_hint, attempt.tag, stored))))
+}
 
-    /// Forgets `upload`, which is being published, unless a later one has taken its place.
-    pub(super) fn finish_attempt(&self, txn: &mut Txn, slot: &Slot, upload: UploadId) -> Result<()> {
-        let key = self.attempt_key(slot);
-        if ATTEMPTS.get(txn, &key)?.is_some_and(|attempt| attempt.upload == upload) {
-            ATTEMPTS.remove(txn, &key);
-        }
-        Ok(())
-    }
-
-    /// Gives up the user's unfinished upload to `slot`; returns whether there was one.
-    pub(super) fn drop_attempt(&self, txn: &mut Txn, slot: &Slot) -> Result<bool> {
-        let key = self.attempt_key(slot);
-        let Some(attempt) = ATTEMPTS.get(txn, &key)? else { return Ok(false) };
+/// Forgets `upload`, which is being published, unless a later one has taken its place.
+pub(super) fn finish_attempt(
+    namespace: &Namespace,
+    txn: &mut Txn,
+    slot: &Slot,
+    upload: UploadId,
+) -> Result<()> {
+    let key = attempt_key(namespace, slot);
+    if ATTEMPTS.get(txn, &key)?.is_some_and(|attempt| attempt.upload == upload) {
         ATTEMPTS.remove(txn, &key);
-        record::end_resumability(txn, &attempt.upload).map(|()| true)
     }
+    Ok(())
+}
 
-    fn attempt_key(&self, slot: &Slot) -> (Slot, String) {
-        (slot.clone(), self.user.name().to_owned())
-    }
+/// Gives up the user's unfinished upload to `slot`; returns whether there was one.
+pub(super) fn drop_attempt(namespace: &Namespace, txn: &mut Txn, slot: &Slot) -> Result<bool> {
+    let key = attempt_key(namespace, slot);
+    let Some(attempt) = ATTEMPTS.get(txn, &key)? else { return Ok(false) };
+    ATTEMPTS.remove(txn, &key);
+    record::end_resumability(txn, &attempt.upload).map(|()| true)
+}
+
+fn attempt_key(namespace: &Namespace, slot: &Slot) -> (Slot, String) {
+    (slot.clone(), namespace.user.name().to_owned())
 }
 
 /// Whether the attempt under `key` has neither data nor a file to warn of.

@@ -1,16 +1,12 @@
 //! The records of the namespace, and the moves between them.
 
-use blobferry_dsi::{Result, StorePath};
+use blobferry_dsi::Result;
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::{policy::POLICIES, purged, shares, trash};
 use crate::{
-    catalog::{Key, Space, Table, Txn, View},
+    catalog::{Key, Space, Table, View},
     encoding::Timestamp,
-    engine::{
-        blobs::{BlobId, deletion},
-        repository::Counter,
-    },
+    engine::blobs::BlobId,
 };
 
 pub(super) const ENTRIES: Table<Slot, Entry> = Table::new(Space::Entries);
@@ -129,77 +125,4 @@ pub(super) fn occupants(
     rows.sort_unstable_by(|a, b| a.name.cmp(&b.name));
     rows.truncate(limit);
     Ok(rows)
-}
-
-/// Takes an entry out of its folder and keeps it as deleted.
-pub(super) fn hide(txn: &mut Txn, slot: &Slot, entry: Entry, is_by_owner: bool) -> Result<()> {
-    let deleted = Deleted { entry, time: txn.now() };
-    ENTRIES.remove(txn, slot);
-    DELETED.put(txn, slot, &deleted);
-    trash::add(txn, &deleted, is_by_owner)
-}
-
-/// Removes what `slot` names for good. A folder must have nothing in it, not even deleted entries.
-pub(super) fn destroy(txn: &mut Txn, slot: &Slot, target: Target) -> Result<()> {
-    if let Some(deleted) = DELETED.get(txn, slot)? {
-        trash::remove(txn, &deleted)?;
-        DELETED.remove(txn, slot);
-    }
-    ENTRIES.remove(txn, slot);
-    PLACES.remove(txn, &target);
-    POLICIES.remove(txn, &target);
-    match target {
-        Target::File(blob) => {
-            purged::keep_rights_for_pins(txn, blob, slot)?;
-            deletion::delete_blob(txn, blob)
-        }
-        Target::Folder(_) => shares::end_all(txn, target),
-    }
-}
-
-/// Destroys a deleted entry, unless it is a folder that still has some. Returns whether it did.
-pub(super) fn destroy_if_empty(txn: &mut Txn, slot: &Slot, target: Target) -> Result<bool> {
-    if matches!(target, Target::Folder(folder) if DELETED.any(txn, &folder)?) {
-        return Ok(false);
-    }
-    destroy(txn, slot, target).map(|()| true)
-}
-
-/// Makes a folder in a free slot. One that was deleted there comes back, with the history of its
-/// files.
-pub(super) fn make_folder(txn: &mut Txn, slot: &Slot) -> Result<FolderId> {
-    let folder = match DELETED.get(txn, slot)?.map(|deleted| deleted.entry.target) {
-        Some(Target::Folder(folder)) => folder,
-        _ => FolderId(Counter::Folders.take(txn, 1)?),
-    };
-    occupy(txn, slot, &Entry::new(Target::Folder(folder), txn.now()))?;
-    Ok(folder)
-}
-
-/// Puts `entry` in `slot`. Another history that was there stays deleted, as `NAME~NUMBER`.
-pub(super) fn occupy(txn: &mut Txn, slot: &Slot, entry: &Entry) -> Result<()> {
-    if let Some(deleted) = DELETED.get(txn, slot)? {
-        DELETED.remove(txn, slot);
-        if deleted.entry.target == entry.target {
-            trash::remove(txn, &deleted)?;
-        } else {
-            let aside = free_slot_beside(txn, slot)?;
-            DELETED.put(txn, &aside, &deleted);
-            PLACES.put(txn, &deleted.entry.target, &aside);
-        }
-    }
-    ENTRIES.put(txn, slot, entry);
-    PLACES.put(txn, &entry.target, slot);
-    Ok(())
-}
-
-fn free_slot_beside(txn: &mut Txn, (folder, name): &Slot) -> Result<Slot> {
-    loop {
-        let suffix = format!("~{}", Counter::Displaced.take(txn, 1)?);
-        let stem = &name[..name.floor_char_boundary(StorePath::MAX_NAME_LEN - suffix.len())];
-        let slot = (*folder, format!("{stem}{suffix}"));
-        if occupant(txn, &slot)?.is_none() {
-            return Ok(slot);
-        }
-    }
 }

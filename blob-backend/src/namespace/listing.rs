@@ -3,10 +3,10 @@
 use blobferry_dsi::{DirEntry, ErrorKind, Result, StorePath, layout};
 
 use super::{
-    Namespace,
     entry::{self, ENTRIES, Entry, FolderId, Target},
-    resolve::{Found, without_versions},
-    shares::Right,
+    handle::Namespace,
+    resolve::{self, Found, without_versions},
+    rights::{self, Right},
 };
 use crate::{
     catalog::View,
@@ -47,77 +47,74 @@ impl Cursor {
     }
 }
 
-impl Namespace {
-    pub(crate) fn start_listing(&self, view: &dyn View, path: &StorePath) -> Result<Cursor> {
-        let (found, right) = self.find(view, path)?;
-        let position = match found {
-            Found::Folder(folder, _) => Position::Entries { folder, after: None },
-            Found::Histories(folder) => Position::Histories { folder, after: None },
-            Found::History(latest) => Position::Versions { blob: latest.blob, after: 0 },
-            Found::File(..) | Found::Version(_) => return Err(ErrorKind::NotADirectory.into()),
-        };
-        Ok(Cursor { path: path.clone(), position, right })
-    }
+pub(crate) fn start_listing(namespace: &Namespace, view: &dyn View, path: &StorePath) -> Result<Cursor> {
+    let (found, right) = resolve::find(namespace, view, path)?;
+    let position = match found {
+        Found::Folder(folder, _) => Position::Entries { folder, after: None },
+        Found::Histories(folder) => Position::Histories { folder, after: None },
+        Found::History(latest) => Position::Versions { blob: latest.blob, after: 0 },
+        Found::File(..) | Found::Version(_) => return Err(ErrorKind::NotADirectory.into()),
+    };
+    Ok(Cursor { path: path.clone(), position, right })
+}
 
-    /// Up to `limit` further entries, and the cursor for those after them if there may be any.
-    pub(crate) fn next_page(
-        &self,
-        view: &dyn View,
-        cursor: Cursor,
-        limit: usize,
-    ) -> Result<(Vec<DirEntry>, Option<Cursor>)> {
-        let limit = limit.clamp(1, MAX_PAGE);
-        let (found, next) = match cursor.position {
-            Position::Entries { folder, after } => {
-                let rows = ENTRIES.page(view, &folder, after.map(|name| (folder, name)).as_ref(), limit)?;
-                let rows: Vec<_> = rows.into_iter().map(|((_, name), entry)| (name, entry)).collect();
-                let next = rows
-                    .get(limit - 1)
-                    .map(|(name, _)| Position::Entries { folder, after: Some(name.clone()) });
-                (with_versions(view, rows)?, next)
-            }
-            Position::Histories { folder, after } => {
-                let rows = entry::occupants(view, folder, after, limit)?;
-                let next = rows
-                    .get(limit - 1)
-                    .map(|last| Position::Histories { folder, after: Some(last.name.clone()) });
-                // A folder that is there has a `.versions` of its own.
-                let rows = rows.into_iter().filter(|row| row.is_deleted || row.entry.blob().is_some());
-                let rows = with_versions(view, rows.map(|row| (row.name, row.entry)).collect())?;
-                let histories = rows.into_iter().map(|(name, found)| match found {
-                    Found::File(_, latest) => (name, Found::History(latest)),
-                    Found::Folder(removed, _) => (name, Found::Histories(removed)),
-                    other => (name, other),
-                });
-                (histories.collect(), next)
-            }
-            Position::Versions { blob, after } => {
-                let page = versions::page(view, blob, after, limit)?;
-                let next = page.get(limit - 1).map(|last| Position::Versions { blob, after: last.number });
-                (
-                    page.into_iter()
-                        .map(|version| (version.number.to_string(), Found::Version(version)))
-                        .collect(),
-                    next,
-                )
-            }
+/// Up to `limit` further entries, and the cursor for those after them if there may be any.
+pub(crate) fn next_page(
+    namespace: &Namespace,
+    view: &dyn View,
+    cursor: Cursor,
+    limit: usize,
+) -> Result<(Vec<DirEntry>, Option<Cursor>)> {
+    let limit = limit.clamp(1, MAX_PAGE);
+    let (found, next) = match cursor.position {
+        Position::Entries { folder, after } => {
+            let rows = ENTRIES.page(view, &folder, after.map(|name| (folder, name)).as_ref(), limit)?;
+            let rows: Vec<_> = rows.into_iter().map(|((_, name), entry)| (name, entry)).collect();
+            let next =
+                rows.get(limit - 1).map(|(name, _)| Position::Entries { folder, after: Some(name.clone()) });
+            (with_versions(view, rows)?, next)
+        }
+        Position::Histories { folder, after } => {
+            let rows = entry::occupants(view, folder, after, limit)?;
+            let next = rows
+                .get(limit - 1)
+                .map(|last| Position::Histories { folder, after: Some(last.name.clone()) });
+            // A folder that is there has a `.versions` of its own.
+            let rows = rows.into_iter().filter(|row| row.is_deleted || row.entry.blob().is_some());
+            let rows = with_versions(view, rows.map(|row| (row.name, row.entry)).collect())?;
+            let histories = rows.into_iter().map(|(name, found)| match found {
+                Found::File(_, latest) => (name, Found::History(latest)),
+                Found::Folder(removed, _) => (name, Found::Histories(removed)),
+                other => (name, other),
+            });
+            (histories.collect(), next)
+        }
+        Position::Versions { blob, after } => {
+            let page = versions::page(view, blob, after, limit)?;
+            let next = page.get(limit - 1).map(|last| Position::Versions { blob, after: last.number });
+            (
+                page.into_iter()
+                    .map(|version| (version.number.to_string(), Found::Version(version)))
+                    .collect(),
+                next,
+            )
+        }
+    };
+    let entries = found.into_iter().filter_map(|(name, found)| {
+        // A store of format 1 may have entries beyond the longest path; they are still listed.
+        let path = cursor.path.join(&name).unwrap_or_else(|_| cursor.path.clone());
+        // Above the homes, each entry has rights of its own.
+        let right = if cursor.path.names().count() < 2 && !layout::is_changeable(&path) {
+            rights::right_by_layout(namespace, &path)
+        } else {
+            cursor.right
         };
-        let entries = found.into_iter().filter_map(|(name, found)| {
-            // A store of format 1 may have entries beyond the longest path; they are still listed.
-            let path = cursor.path.join(&name).unwrap_or_else(|_| cursor.path.clone());
-            // Above the homes, each entry has rights of its own.
-            let right = if cursor.path.names().count() < 2 && !layout::is_changeable(&path) {
-                self.right_by_layout(&path)
-            } else {
-                cursor.right
-            };
-            (right > Right::None).then(|| DirEntry::new(name, self.describe(&path, found, right)))
-        });
-        Ok((
-            entries.collect(),
-            next.map(|position| Cursor { path: cursor.path.clone(), position, right: cursor.right }),
-        ))
-    }
+        (right > Right::None).then(|| DirEntry::new(name, resolve::describe(&path, found, right)))
+    });
+    Ok((
+        entries.collect(),
+        next.map(|position| Cursor { path: cursor.path.clone(), position, right: cursor.right }),
+    ))
 }
 
 fn with_versions(view: &dyn View, rows: Vec<(String, Entry)>) -> Result<Vec<(String, Found)>> {

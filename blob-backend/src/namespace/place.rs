@@ -4,7 +4,7 @@ use blobferry_dsi::{Error, ErrorKind, Result, layout};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{
-    PUBLIC_ACCOUNT,
+    accounts::PUBLIC_ACCOUNT,
     entry::{FolderId, PLACES, Slot, Target},
 };
 use crate::{catalog::View, engine::blobs::BlobId};

@@ -6,7 +6,7 @@ use blobferry_dsi::{Result, StorePath};
 use super::{
     entry::{Slot, Target},
     place::Place,
-    shares,
+    rights,
 };
 use crate::{
     catalog::{Catalog, Durability, Space, Table, Txn, View},
@@ -18,7 +18,7 @@ const FORMER_PLACES: Table<BlobId, Place> = Table::new(Space::FormerPlaces);
 /// For a file that is being purged. Its shares end now, or with its last pin.
 pub(super) fn keep_rights_for_pins(txn: &mut Txn, blob: BlobId, slot: &Slot) -> Result<()> {
     if !leases::is_pinned(txn, blob)? {
-        return shares::end_all(txn, Target::File(blob));
+        return rights::end_all(txn, Target::File(blob));
     }
     FORMER_PLACES.put(txn, &blob, &Place::at(txn, slot.clone())?);
     Ok(())
@@ -54,7 +54,7 @@ pub(super) fn forget_unpinned(catalog: &Catalog) -> Result<()> {
         let forget = move |txn: &mut Txn| {
             unpinned.iter().try_for_each(|blob| {
                 FORMER_PLACES.remove(txn, blob);
-                shares::end_all(txn, Target::File(*blob))
+                rights::end_all(txn, Target::File(*blob))
             })
         };
         catalog.write(Durability::Deferred, forget).wait()

@@ -3,18 +3,23 @@
 use blobferry_dsi::{Error, ErrorKind, Result, StorePath, WriteMode};
 
 use super::{
-    Namespace, account_of, denied,
+    accounts::account_of,
+    attempts,
     entry::{self, ENTRIES, FolderId, Target},
-    policy::{self, POLICIES},
-    resolve::latest,
-    room::Demand,
+    handle::Namespace,
+    resolve::{self, latest},
+    rights::Right,
+    room,
+    rules::{self, POLICIES},
     settling::{self, Unsettled},
-    shares::Right,
+    shortfall::Demand,
+    slots,
     walk::Walk,
 };
 use crate::{
     catalog::{Catalog, Txn, View},
     engine::blobs::{Note, records::BLOBS, versions},
+    errors::denied,
     reports::add_bytes,
 };
 
@@ -61,91 +66,89 @@ impl Survey {
     }
 }
 
-impl Namespace {
-    /// A file takes its history along. One with a single version instead becomes the next version
-    /// of the history at `to`, since many clients upload under a temporary name.
-    pub(crate) fn rename(
-        &self,
-        txn: &mut Txn,
-        from: &StorePath,
-        to: &StorePath,
-        survey: Option<Survey>,
-    ) -> Result<Renamed> {
-        let (old_slot, old_right) = self.slot_in_writable_folder(txn, from)?;
-        let mut moved = ENTRIES.get(txn, &old_slot)?.ok_or(ErrorKind::NotFound)?;
-        let (new_slot, new_right) = self.slot_in_writable_folder(txn, to)?;
-        if from == to {
-            return Ok(Renamed::Done(None));
-        }
-        if to.starts_with(from) {
-            return Err(Error::new(ErrorKind::Invalid, "a folder cannot move into itself"));
-        }
-        let (is_owner, changes_owner) =
-            (old_right.min(new_right) == Right::Own, account_of(from) != account_of(to));
-        if changes_owner && !is_owner {
-            return Err(denied("only administrators move files between homes; clone the file instead"));
-        }
-        settling::require_settled_owner(txn, moved.target)?;
-        let replaced = ENTRIES.get(txn, &new_slot)?;
-        match (moved.target, replaced.map(|replaced| replaced.target)) {
-            (Target::File(_), Some(Target::Folder(_))) => return Err(ErrorKind::IsADirectory.into()),
-            (Target::Folder(_), Some(_)) => return Err(ErrorKind::AlreadyExists.into()),
-            _ => {}
-        }
-        // A file's only version has no history to protect, unless a sharer moves what another wrote.
-        let mut only =
-            moved.blob().map(|blob| latest(txn, blob)).transpose()?.filter(|only| only.number == 1);
-        if let Some(version) = &only
-            && !is_owner
-            && versions::note(txn, version)?.author != self.user.name()
-        {
-            only = None;
-        }
-        if !is_owner && only.is_none() {
-            require_no_stricter_retention(txn, moved.target, new_slot.0)?;
-        }
-        if !is_owner
-            && (only.is_none() || entry::history(txn, &new_slot)?.is_none())
-            && let Some(displaced) = entry::occupant(txn, &new_slot)?
-        {
-            require_name_keeps_its_rule(txn, moved.target, displaced.target)?;
-        }
-        let survey = survey.filter(|survey| Some(survey.folder) == moved.folder());
-        if let (Some(folder), None) = (moved.folder(), survey)
-            && (changes_owner || to.is_longer_or_deeper_than(from))
-        {
-            return Ok(Renamed::NeedsSurvey(Survey { folder, charged: changes_owner.then_some(0) }));
-        }
-
-        replaced.iter().try_for_each(|replaced| entry::hide(txn, &new_slot, *replaced, is_owner))?;
-        let merged = only.zip(entry::history(txn, &new_slot)?);
-        if let Some((only, history)) = merged {
-            let note = Note { author: self.user.name().to_owned(), ..versions::note(txn, &only)? };
-            versions::publish(txn, history, None, &only.content(), WriteMode::Replace, &note)?;
-            entry::destroy(txn, &old_slot, moved.target)?;
-            moved.target = Target::File(history);
-        }
-        self.drop_attempt(txn, &old_slot)?;
-        self.drop_attempt(txn, &new_slot)?;
-        ENTRIES.remove(txn, &old_slot);
-        entry::occupy(txn, &new_slot, &moved)?;
-        let unsettled = settling::begin(txn, moved.target, changes_owner && merged.is_none())?;
-        if changes_owner {
-            let incoming = survey.and_then(|survey| survey.charged).unwrap_or(0);
-            self.admit(
-                txn,
-                account_of(to),
-                moved.blob().map_or(Demand::to_receive(incoming), Demand::to_write),
-            )?;
-        }
-        Ok(Renamed::Done(unsettled))
+/// A file takes its history along. One with a single version instead becomes the next version
+/// of the history at `to`, since many clients upload under a temporary name.
+pub(crate) fn rename(
+    namespace: &Namespace,
+    txn: &mut Txn,
+    from: &StorePath,
+    to: &StorePath,
+    survey: Option<Survey>,
+) -> Result<Renamed> {
+    let (old_slot, old_right) = resolve::slot_in_writable_folder(namespace, txn, from)?;
+    let mut moved = ENTRIES.get(txn, &old_slot)?.ok_or(ErrorKind::NotFound)?;
+    let (new_slot, new_right) = resolve::slot_in_writable_folder(namespace, txn, to)?;
+    if from == to {
+        return Ok(Renamed::Done(None));
     }
+    if to.starts_with(from) {
+        return Err(Error::new(ErrorKind::Invalid, "a folder cannot move into itself"));
+    }
+    let (is_owner, changes_owner) =
+        (old_right.min(new_right) == Right::Own, account_of(from) != account_of(to));
+    if changes_owner && !is_owner {
+        return Err(denied("only administrators move files between homes; clone the file instead"));
+    }
+    settling::require_settled_owner(txn, moved.target)?;
+    let replaced = ENTRIES.get(txn, &new_slot)?;
+    match (moved.target, replaced.map(|replaced| replaced.target)) {
+        (Target::File(_), Some(Target::Folder(_))) => return Err(ErrorKind::IsADirectory.into()),
+        (Target::Folder(_), Some(_)) => return Err(ErrorKind::AlreadyExists.into()),
+        _ => {}
+    }
+    // A file's only version has no history to protect, unless a sharer moves what another wrote.
+    let mut only = moved.blob().map(|blob| latest(txn, blob)).transpose()?.filter(|only| only.number == 1);
+    if let Some(version) = &only
+        && !is_owner
+        && versions::note(txn, version)?.author != namespace.user.name()
+    {
+        only = None;
+    }
+    if !is_owner && only.is_none() {
+        require_no_stricter_retention(txn, moved.target, new_slot.0)?;
+    }
+    if !is_owner
+        && (only.is_none() || entry::history(txn, &new_slot)?.is_none())
+        && let Some(displaced) = entry::occupant(txn, &new_slot)?
+    {
+        require_name_keeps_its_rule(txn, moved.target, displaced.target)?;
+    }
+    let survey = survey.filter(|survey| Some(survey.folder) == moved.folder());
+    if let (Some(folder), None) = (moved.folder(), survey)
+        && (changes_owner || to.is_longer_or_deeper_than(from))
+    {
+        return Ok(Renamed::NeedsSurvey(Survey { folder, charged: changes_owner.then_some(0) }));
+    }
+
+    replaced.iter().try_for_each(|replaced| slots::hide(txn, &new_slot, *replaced, is_owner))?;
+    let merged = only.zip(entry::history(txn, &new_slot)?);
+    if let Some((only, history)) = merged {
+        let note = Note { author: namespace.user.name().to_owned(), ..versions::note(txn, &only)? };
+        versions::publish(txn, history, None, &only.content(), WriteMode::Replace, &note)?;
+        slots::destroy(txn, &old_slot, moved.target)?;
+        moved.target = Target::File(history);
+    }
+    attempts::drop_attempt(namespace, txn, &old_slot)?;
+    attempts::drop_attempt(namespace, txn, &new_slot)?;
+    ENTRIES.remove(txn, &old_slot);
+    slots::occupy(txn, &new_slot, &moved)?;
+    let unsettled = settling::begin(txn, moved.target, changes_owner && merged.is_none())?;
+    if changes_owner {
+        let incoming = survey.and_then(|survey| survey.charged).unwrap_or(0);
+        room::admit(
+            namespace,
+            txn,
+            account_of(to),
+            moved.blob().map_or(Demand::to_receive(incoming), Demand::to_write),
+        )?;
+    }
+    Ok(Renamed::Done(unsettled))
 }
 
 /// What has a retention rule of its own keeps it in any folder.
 fn require_no_stricter_retention(view: &dyn View, moved: Target, into: FolderId) -> Result<()> {
     if !POLICIES.get(view, &moved)?.is_some_and(|own| own.has_retention())
-        && policy::in_force(view, Target::Folder(into))?.is_stricter_than(&policy::in_force(view, moved)?)
+        && rules::in_force(view, Target::Folder(into))?.is_stricter_than(&rules::in_force(view, moved)?)
     {
         return Err(denied(
             "the retention rule there keeps fewer versions, so only the owner can move it; clone it instead",
@@ -159,7 +162,7 @@ fn require_name_keeps_its_rule(view: &dyn View, moved: Target, displaced: Target
     if POLICIES.get(view, &displaced)?.is_some_and(|own| own.has_retention()) {
         return Err(denied("the owner has set a retention rule on that name, which the move would end"));
     }
-    if POLICIES.get(view, &moved)?.unwrap_or_default().is_stricter_than(&policy::in_force(view, displaced)?) {
+    if POLICIES.get(view, &moved)?.unwrap_or_default().is_stricter_than(&rules::in_force(view, displaced)?) {
         return Err(denied(
             "its retention rule keeps fewer versions than that of the name, so only the owner can move it there; \
              clone it instead",

@@ -8,14 +8,15 @@ use blobferry_dsi::{
 };
 
 use super::{
-    Namespace, denied,
     entry::{self, DELETED, ENTRIES, Entry, FolderId, Slot, Target},
-    shares::Right,
+    handle::Namespace,
+    pinned,
+    rights::{self, Right},
 };
 use crate::{
     catalog::View,
     engine::blobs::{BlobId, Version, versions},
-    errors::is_failure,
+    errors::{denied, is_failure},
 };
 
 /// What a path names.
@@ -50,155 +51,179 @@ impl Found {
     }
 }
 
-impl Namespace {
-    pub(crate) fn stat(&self, view: &dyn View, path: &StorePath) -> Result<Metadata> {
-        let (found, right) = self.find(view, path)?;
-        Ok(self.describe(path, found, right))
-    }
+pub(crate) fn stat(namespace: &Namespace, view: &dyn View, path: &StorePath) -> Result<Metadata> {
+    let (found, right) = find(namespace, view, path)?;
+    Ok(describe(path, found, right))
+}
 
-    /// The version that reading `path` gives now.
-    pub(crate) fn readable(&self, view: &dyn View, path: &StorePath) -> Result<(Version, Metadata)> {
-        match self.find(view, path)? {
-            (found @ (Found::File(_, version) | Found::Version(version)), right) => {
-                Ok((version, self.describe(path, found, right)))
-            }
-            _ => Err(ErrorKind::IsADirectory.into()),
+/// The version that reading `path` gives now.
+pub(crate) fn readable(
+    namespace: &Namespace,
+    view: &dyn View,
+    path: &StorePath,
+) -> Result<(Version, Metadata)> {
+    match find(namespace, view, path)? {
+        (found @ (Found::File(_, version) | Found::Version(version)), right) => {
+            Ok((version, describe(path, found, right)))
         }
+        _ => Err(ErrorKind::IsADirectory.into()),
     }
+}
 
-    /// Looks up a path that the user may read.
-    pub(super) fn find(&self, view: &dyn View, path: &StorePath) -> Result<(Found, Right)> {
-        if let Some(pinned) = self.find_pinned(view, path)? {
-            return Ok((Found::Version(pinned), Right::Read));
+/// Looks up a path that the user may read.
+pub(super) fn find(namespace: &Namespace, view: &dyn View, path: &StorePath) -> Result<(Found, Right)> {
+    if let Some(pinned) = pinned::find_pinned(namespace, view, path)? {
+        return Ok((Found::Version(pinned), Right::Read));
+    }
+    let folders = if is_in_versions(path) { Folders::AlsoRemoved } else { Folders::Present };
+    let (found, right) = follow(namespace, view, path, folders)?;
+    if right == Right::None {
+        // A file that is shared stays so while it is deleted.
+        if right_to_history(namespace, view, path)? > Right::None {
+            return Err(ErrorKind::NotFound.into());
         }
-        let folders = if is_in_versions(path) { Folders::AlsoRemoved } else { Folders::Present };
-        let (found, right) = self.follow(view, path, folders)?;
-        if right == Right::None {
-            // A file that is shared stays so while it is deleted.
-            if self.right_to_history(view, path)? > Right::None {
-                return Err(ErrorKind::NotFound.into());
-            }
-            layout::check(&self.user, path, Access::Read)?;
-        }
-        Ok((found?, right))
+        layout::check(&namespace.user, path, Access::Read)?;
     }
+    Ok((found?, right))
+}
 
-    /// The slot for a path that the user may change. It may be free, but its folder exists.
-    pub(super) fn writable_slot(&self, view: &dyn View, path: &StorePath) -> Result<Slot> {
-        let (slot, right) = self.slot(view, path, Folders::Present)?;
-        self.require_write(
-            path,
-            if right < Right::Write { self.right_to_history(view, path)? } else { right },
-        )?;
-        slot
+/// The slot for a path that the user may change. It may be free, but its folder exists.
+pub(super) fn writable_slot(namespace: &Namespace, view: &dyn View, path: &StorePath) -> Result<Slot> {
+    let (slot, right) = slot(namespace, view, path, Folders::Present)?;
+    require_write(
+        namespace,
+        path,
+        if right < Right::Write { right_to_history(namespace, view, path)? } else { right },
+    )?;
+    slot
+}
+
+/// Like `writable_slot`, where a share of the file alone is not enough.
+pub(super) fn slot_in_writable_folder(
+    namespace: &Namespace,
+    view: &dyn View,
+    path: &StorePath,
+) -> Result<(Slot, Right)> {
+    let (slot, right) = slot(namespace, view, path, Folders::Present)?;
+    require_write(namespace, path, right)?;
+    Ok((slot?, right))
+}
+
+/// Like `writable_slot`, for a path that exists.
+pub(super) fn writable_entry(
+    namespace: &Namespace,
+    view: &dyn View,
+    path: &StorePath,
+) -> Result<(Slot, Entry)> {
+    let slot = writable_slot(namespace, view, path)?;
+    let entry = ENTRIES.get(view, &slot)?.ok_or(ErrorKind::NotFound)?;
+    Ok((slot, entry))
+}
+
+/// A file or folder of the user's own, which may be deleted, or a top folder.
+pub(super) fn owned(namespace: &Namespace, view: &dyn View, path: &StorePath) -> Result<(Slot, Entry)> {
+    require_owner(namespace, path)?;
+    let slot = slot(namespace, view, path, Folders::AlsoRemoved)?.0?;
+    let entry = entry::occupant(view, &slot)?.ok_or(ErrorKind::NotFound)?;
+    Ok((slot, entry))
+}
+
+pub(super) fn require_owner(namespace: &Namespace, path: &StorePath) -> Result<()> {
+    if rights::right_by_layout(namespace, path) < Right::Own {
+        return Err(denied("only the owner and administrators can do this"));
     }
+    Ok(())
+}
 
-    /// Like `writable_slot`, where a share of the file alone is not enough.
-    pub(super) fn slot_in_writable_folder(&self, view: &dyn View, path: &StorePath) -> Result<(Slot, Right)> {
-        let (slot, right) = self.slot(view, path, Folders::Present)?;
-        self.require_write(path, right)?;
-        Ok((slot?, right))
-    }
-
-    /// Like `writable_slot`, for a path that exists.
-    pub(super) fn writable_entry(&self, view: &dyn View, path: &StorePath) -> Result<(Slot, Entry)> {
-        let slot = self.writable_slot(view, path)?;
-        let entry = ENTRIES.get(view, &slot)?.ok_or(ErrorKind::NotFound)?;
-        Ok((slot, entry))
-    }
-
-    /// A file or folder of the user's own, which may be deleted, or a top folder.
-    pub(super) fn owned(&self, view: &dyn View, path: &StorePath) -> Result<(Slot, Entry)> {
-        self.require_owner(path)?;
-        let slot = self.slot(view, path, Folders::AlsoRemoved)?.0?;
-        let entry = entry::occupant(view, &slot)?.ok_or(ErrorKind::NotFound)?;
-        Ok((slot, entry))
-    }
-
-    pub(super) fn require_owner(&self, path: &StorePath) -> Result<()> {
-        if self.right_by_layout(path) < Right::Own {
-            return Err(denied("only the owner and administrators can do this"));
-        }
-        Ok(())
-    }
-
-    /// What `path` names, or why it names nothing, and the user's right where the walk ended.
-    /// The caller must not tell the former to a user without a right.
-    fn follow(&self, view: &dyn View, path: &StorePath, folders: Folders) -> Result<(Result<Found>, Right)> {
-        let root = Entry::new(Target::Folder(FolderId::ROOT), SystemTime::UNIX_EPOCH.into());
-        let (mut found, mut right) = (Found::Folder(FolderId::ROOT, root), self.right_by_layout(path));
-        for name in path.names() {
-            found = match step(view, found, name, folders) {
-                Ok(found) => found,
-                Err(error) if is_failure(&error) => return Err(error),
-                Err(error) => return Ok((Err(error), right)),
-            };
-            if let Some(target) = found.target() {
-                right = self.with_share(view, right, target)?;
-            }
-        }
-        Ok((Ok(found), right))
-    }
-
-    /// Like `follow`, for the slot of `path` and the right to its folder.
-    fn slot(&self, view: &dyn View, path: &StorePath, folders: Folders) -> Result<(Result<Slot>, Right)> {
-        let Some((parent, name)) = path.parent().zip(path.name()) else {
-            return Ok((Err(denied("the root is fixed")), Right::None));
+/// What `path` names, or why it names nothing, and the user's right where the walk ended.
+/// The caller must not tell the former to a user without a right.
+fn follow(
+    namespace: &Namespace,
+    view: &dyn View,
+    path: &StorePath,
+    folders: Folders,
+) -> Result<(Result<Found>, Right)> {
+    let root = Entry::new(Target::Folder(FolderId::ROOT), SystemTime::UNIX_EPOCH.into());
+    let (mut found, mut right) =
+        (Found::Folder(FolderId::ROOT, root), rights::right_by_layout(namespace, path));
+    for name in path.names() {
+        found = match step(view, found, name, folders) {
+            Ok(found) => found,
+            Err(error) if is_failure(&error) => return Err(error),
+            Err(error) => return Ok((Err(error), right)),
         };
-        let (folder, right) = self.follow(view, &parent, folders)?;
-        let slot = match folder {
-            _ if is_in_versions(path) => Err(denied(&format!("{VERSIONS} is read-only"))),
-            Ok(Found::Folder(folder, _)) => Ok((folder, name.to_owned())),
-            Ok(_) => Err(ErrorKind::NotADirectory.into()),
-            Err(error) => Err(error),
-        };
-        Ok((slot, right))
+        if let Some(target) = found.target() {
+            right = rights::with_share(namespace, view, right, target)?;
+        }
     }
+    Ok((Ok(found), right))
+}
 
-    /// The right that a share of the file at `path`, which may be deleted, gives by itself.
-    fn right_to_history(&self, view: &dyn View, path: &StorePath) -> Result<Right> {
-        let Ok(slot) = self.slot(view, path, Folders::AlsoRemoved)?.0 else { return Ok(Right::None) };
-        entry::history(view, &slot)?
-            .map_or(Ok(Right::None), |blob| self.with_share(view, Right::None, Target::File(blob)))
-    }
+/// Like `follow`, for the slot of `path` and the right to its folder.
+fn slot(
+    namespace: &Namespace,
+    view: &dyn View,
+    path: &StorePath,
+    folders: Folders,
+) -> Result<(Result<Slot>, Right)> {
+    let Some((parent, name)) = path.parent().zip(path.name()) else {
+        return Ok((Err(denied("the root is fixed")), Right::None));
+    };
+    let (folder, right) = follow(namespace, view, &parent, folders)?;
+    let slot = match folder {
+        _ if is_in_versions(path) => Err(denied(&format!("{VERSIONS} is read-only"))),
+        Ok(Found::Folder(folder, _)) => Ok((folder, name.to_owned())),
+        Ok(_) => Err(ErrorKind::NotADirectory.into()),
+        Err(error) => Err(error),
+    };
+    Ok((slot, right))
+}
 
-    fn require_write(&self, path: &StorePath, right: Right) -> Result<()> {
-        match right {
-            Right::Write | Right::Own if layout::is_changeable(path) => Ok(()),
-            Right::Read if layout::is_changeable(path) && self.right_by_layout(path) == Right::None => {
-                Err(denied("it is shared with you for reading only"))
-            }
-            _ => layout::check(&self.user, path, Access::Write),
-        }
-    }
+/// The right that a share of the file at `path`, which may be deleted, gives by itself.
+fn right_to_history(namespace: &Namespace, view: &dyn View, path: &StorePath) -> Result<Right> {
+    let Ok(slot) = slot(namespace, view, path, Folders::AlsoRemoved)?.0 else { return Ok(Right::None) };
+    entry::history(view, &slot)?
+        .map_or(Ok(Right::None), |blob| rights::with_share(namespace, view, Right::None, Target::File(blob)))
+}
 
-    pub(super) fn describe(&self, path: &StorePath, found: Found, right: Right) -> Metadata {
-        let (kind, unique) = match found {
-            Found::Folder(folder, _) => (FileKind::Directory, format!("d{:x}", folder.0)),
-            Found::File(_, version) => (FileKind::File, format!("f{:x}", version.blob.0)),
-            Found::Histories(folder) => (FileKind::Directory, format!("d{:x}-v", folder.0)),
-            Found::History(version) => (FileKind::Directory, format!("f{:x}-v", version.blob.0)),
-            Found::Version(version) => (FileKind::File, format!("f{:x}-v{}", version.blob.0, version.number)),
-        };
-        let mut metadata = Metadata::new(kind, unique);
-        if let Some(owner) = layout::home_owner(path) {
-            metadata.owner = owner.to_owned();
+fn require_write(namespace: &Namespace, path: &StorePath, right: Right) -> Result<()> {
+    match right {
+        Right::Write | Right::Own if layout::is_changeable(path) => Ok(()),
+        Right::Read
+            if layout::is_changeable(path) && rights::right_by_layout(namespace, path) == Right::None =>
+        {
+            Err(denied("it is shared with you for reading only"))
         }
-        if let Found::File(_, version) | Found::Version(version) = found {
-            (metadata.size, metadata.version) = (version.record.size, Some(version.number));
-        }
-        match found {
-            Found::Folder(_, entry) | Found::File(entry, _) => {
-                (metadata.mode, metadata.modified) = (entry.mode, entry.modified.into());
-                metadata.writable = right >= Right::Write;
-            }
-            Found::History(version) | Found::Version(version) => {
-                (metadata.mode, metadata.modified) = (metadata.mode & 0o555, version.record.time.into());
-            }
-            Found::Histories(_) => metadata.mode &= 0o555,
-        }
-        metadata
+        _ => layout::check(&namespace.user, path, Access::Write),
     }
+}
+
+pub(super) fn describe(path: &StorePath, found: Found, right: Right) -> Metadata {
+    let (kind, unique) = match found {
+        Found::Folder(folder, _) => (FileKind::Directory, format!("d{:x}", folder.0)),
+        Found::File(_, version) => (FileKind::File, format!("f{:x}", version.blob.0)),
+        Found::Histories(folder) => (FileKind::Directory, format!("d{:x}-v", folder.0)),
+        Found::History(version) => (FileKind::Directory, format!("f{:x}-v", version.blob.0)),
+        Found::Version(version) => (FileKind::File, format!("f{:x}-v{}", version.blob.0, version.number)),
+    };
+    let mut metadata = Metadata::new(kind, unique);
+    if let Some(owner) = layout::home_owner(path) {
+        metadata.owner = owner.to_owned();
+    }
+    if let Found::File(_, version) | Found::Version(version) = found {
+        (metadata.size, metadata.version) = (version.record.size, Some(version.number));
+    }
+    match found {
+        Found::Folder(_, entry) | Found::File(entry, _) => {
+            (metadata.mode, metadata.modified) = (entry.mode, entry.modified.into());
+            metadata.writable = right >= Right::Write;
+        }
+        Found::History(version) | Found::Version(version) => {
+            (metadata.mode, metadata.modified) = (metadata.mode & 0o555, version.record.time.into());
+        }
+        Found::Histories(_) => metadata.mode &= 0o555,
+    }
+    metadata
 }
 
 fn is_in_versions(path: &StorePath) -> bool {

@@ -6,118 +6,87 @@
 
 use async_trait::async_trait;
 use blobferry_dsi::{Error, ErrorKind, Result};
-use parking_lot::Mutex;
 
 use super::{
-    Namespace,
+    entry::{PLACES, Target},
+    handle::Namespace,
+    shortfall::{Demand, Lack},
+    slots,
     trash::{self, Item},
     walk,
 };
 use crate::{
     catalog::{Catalog, Txn, View},
-    engine::blobs::{BlobId, Overdraft, Transactions, ledger},
+    engine::blobs::{Overdraft, Transactions, ledger},
 };
 
 /// The most files that a change purges in its own transaction.
 const FEW: usize = 32;
 
-/// What the tries of one change have found out.
-#[derive(Default)]
-pub(super) struct Room(Mutex<Findings>);
-
-#[derive(Default)]
-struct Findings {
-    /// What the last try lacked, and could not purge itself.
-    lack: Option<Lack>,
-    /// What deleted files are known to free, and whether all were counted.
-    counted: (u64, bool),
+/// Fails unless `account` is within its quota, or gets there by purging deleted files. Only the
+/// owner's changes purge.
+pub(super) fn admit(namespace: &Namespace, txn: &mut Txn, account: &str, demand: Demand) -> Result<()> {
+    namespace.room.0.lock().lack = None;
+    let Some((bytes, refusal)) = excess(namespace, txn, account, demand.incoming)? else { return Ok(()) };
+    if !namespace.owns(account) {
+        return Err(refusal);
+    }
+    let oldest = trash::oldest(txn, account, None, FEW)?;
+    if let Some(enough) = enough_for(&oldest, bytes) {
+        return enough.iter().try_for_each(|item| purge(item, txn));
+    }
+    let mut findings = namespace.room.0.lock();
+    let (counted, is_all) = findings.counted;
+    if oldest.len() < FEW || (is_all && counted < bytes) {
+        return Err(refusal);
+    }
+    findings.lack = Some(Lack { account: account.to_owned(), bytes, demand });
+    if counted >= bytes { Ok(()) } else { Err(refusal) }
 }
 
-#[derive(Clone)]
-struct Lack {
-    account: String,
-    bytes: u64,
-    demand: Demand,
+/// Whether the last refusal of `admit` stands only until more deleted files are counted.
+pub(super) fn may_yet_find_room(namespace: &Namespace) -> bool {
+    namespace.room.0.lock().lack.is_some()
 }
 
-/// What a change asks of an account, beside the charges that it has made.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Demand {
-    /// Bytes that are charged after the change.
+/// By how many bytes `account` is over its limit once it has `incoming` more, and the error for that.
+pub(super) fn excess(
+    namespace: &Namespace,
+    view: &dyn View,
+    account: &str,
     incoming: u64,
-    /// The file that it writes. If that is deleted it comes back, and so frees nothing.
-    written: Option<BlobId>,
-}
-
-impl Demand {
-    pub(super) fn to_write(blob: BlobId) -> Self {
-        Self { incoming: 0, written: Some(blob) }
-    }
-
-    pub(super) fn to_receive(bytes: u64) -> Self {
-        Self { incoming: bytes, written: None }
-    }
-}
-
-impl Namespace {
-    /// Fails unless `account` is within its quota, or gets there by purging deleted files. Only the
-    /// owner's changes purge.
-    pub(super) fn admit(&self, txn: &mut Txn, account: &str, demand: Demand) -> Result<()> {
-        self.room.0.lock().lack = None;
-        let Some((bytes, refusal)) = self.excess(txn, account, demand.incoming)? else { return Ok(()) };
-        if !self.owns(account) {
-            return Err(refusal);
-        }
-        let oldest = trash::oldest(txn, account, None, FEW)?;
-        if let Some(enough) = enough_for(&oldest, bytes) {
-            return enough.iter().try_for_each(|item| item.purge(txn));
-        }
-        let mut findings = self.room.0.lock();
-        let (counted, is_all) = findings.counted;
-        if oldest.len() < FEW || (is_all && counted < bytes) {
-            return Err(refusal);
-        }
-        findings.lack = Some(Lack { account: account.to_owned(), bytes, demand });
-        if counted >= bytes { Ok(()) } else { Err(refusal) }
-    }
-
-    /// Whether the last refusal of `admit` stands only until more deleted files are counted.
-    pub(super) fn may_yet_find_room(&self) -> bool {
-        self.room.0.lock().lack.is_some()
-    }
-
-    /// By how many bytes `account` is over its limit once it has `incoming` more, and the error for that.
-    pub(super) fn excess(
-        &self,
-        view: &dyn View,
-        account: &str,
-        incoming: u64,
-    ) -> Result<Option<(u64, Error)>> {
-        let Some(limit) = self.limit(view, account)? else { return Ok(None) };
-        let used = ledger::balance(view, account)?.used().saturating_add(incoming);
-        Ok((used > limit).then(|| {
-            let advice = if self.owns(account) {
-                "delete files or old versions, or have the quota raised. Files that others have deleted stay until `rm --purge` of a folder above them"
-            } else {
-                "only the owner can make room"
-            };
-            let why = format!("{account} would hold {used} bytes, and may hold {limit}; {advice}");
-            (used - limit, Error::new(ErrorKind::QuotaExceeded, why))
-        }))
-    }
-
-    /// Purges a batch towards `lack`, and returns how many of its bytes are left to free.
-    fn purge_batch(&self, txn: &mut Txn, lack: &Lack) -> Result<u64> {
-        let Some((excess, _)) = self.excess(txn, &lack.account, lack.demand.incoming)? else { return Ok(0) };
-        let (wanted, oldest) = (excess.min(lack.bytes), trash::oldest(txn, &lack.account, None, walk::PAGE)?);
-        let batch = enough_for(&oldest, wanted).unwrap_or(&oldest);
-        batch.iter().try_for_each(|item| item.purge(txn))?;
-        Ok(if batch.is_empty() {
-            0
+) -> Result<Option<(u64, Error)>> {
+    let Some(limit) = limit(namespace, view, account)? else { return Ok(None) };
+    let used = ledger::balance(view, account)?.used().saturating_add(incoming);
+    Ok((used > limit).then(|| {
+        let advice = if namespace.owns(account) {
+            "delete files or old versions, or have the quota raised. Files that others have deleted stay until `rm --purge` of a folder above them"
         } else {
-            batch.iter().fold(wanted, |left, item| left.saturating_sub(item.charged))
-        })
-    }
+            "only the owner can make room"
+        };
+        let why = format!("{account} would hold {used} bytes, and may hold {limit}; {advice}");
+        (used - limit, Error::new(ErrorKind::QuotaExceeded, why))
+    }))
+}
+
+/// Purges a batch towards `lack`, and returns how many of its bytes are left to free.
+fn purge_batch(namespace: &Namespace, txn: &mut Txn, lack: &Lack) -> Result<u64> {
+    let Some((excess, _)) = excess(namespace, txn, &lack.account, lack.demand.incoming)? else {
+        return Ok(0);
+    };
+    let (wanted, oldest) = (excess.min(lack.bytes), trash::oldest(txn, &lack.account, None, walk::PAGE)?);
+    let batch = enough_for(&oldest, wanted).unwrap_or(&oldest);
+    batch.iter().try_for_each(|item| purge(item, txn))?;
+    Ok(if batch.is_empty() {
+        0
+    } else {
+        batch.iter().fold(wanted, |left, item| left.saturating_sub(item.charged))
+    })
+}
+
+pub(super) fn limit(namespace: &Namespace, view: &dyn View, account: &str) -> Result<Option<u64>> {
+    let limit = ledger::balance(view, account)?.limit.or(namespace.config.default_quota);
+    Ok(limit.filter(|limit| *limit < u64::MAX))
 }
 
 #[async_trait]
@@ -141,7 +110,7 @@ impl Overdraft for Namespace {
         let Some(mut lack) = std::mem::take(&mut *self.room.0.lock()).lack else { return Ok(()) };
         while lack.bytes > 0 {
             let (namespace, left) = (self.clone(), lack.clone());
-            lack.bytes = transactions.delete(move |txn| namespace.purge_batch(txn, &left)).await?;
+            lack.bytes = transactions.delete(move |txn| purge_batch(&namespace, txn, &left)).await?;
         }
         Ok(())
     }
@@ -154,4 +123,9 @@ fn enough_for(items: &[Item], mut bytes: u64) -> Option<&[Item]> {
         bytes == 0
     });
     last.map(|last| &items[..=last])
+}
+
+pub(super) fn purge(item: &Item, txn: &mut Txn) -> Result<()> {
+    let target = Target::File(item.blob());
+    slots::destroy(txn, &PLACES.require(txn, &target)?, target)
 }

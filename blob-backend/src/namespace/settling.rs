@@ -8,8 +8,9 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use super::{
     entry::{DELETED, FolderId, PLACES, Target},
     place::Place,
-    policy::{self, POLICIES},
-    shares, trash,
+    rights,
+    rules::{self, POLICIES},
+    trash,
     walk::Walk,
 };
 use crate::{
@@ -31,7 +32,7 @@ pub(crate) struct Unsettled(FolderId, Job);
 
 /// Settles `top` itself, and notes it if there is work below it.
 pub(super) fn begin(txn: &mut Txn, top: Target, has_new_owner: bool) -> Result<Option<Unsettled>> {
-    if !has_new_owner && policy::in_force(txn, top)?.replicas.is_none() {
+    if !has_new_owner && rules::in_force(txn, top)?.replicas.is_none() {
         return Ok(None);
     }
     settle(txn, PLACES.require(txn, &top)?.0, &[top], has_new_owner)?;
@@ -91,10 +92,10 @@ fn settle(txn: &mut Txn, folder: FolderId, targets: &[Target], has_new_owner: bo
     let rows = Vec::from_iter(rows.filter(|(_, slot, _)| slot.0 == folder));
     let Some((_, first, _)) = rows.first() else { return Ok(()) };
     let place = Place::at(txn, first.clone())?;
-    let inherited = policy::in_force(txn, Target::Folder(folder))?.replicas;
+    let inherited = rules::in_force(txn, Target::Folder(folder))?.replicas;
     for (target, slot, own) in rows {
         if has_new_owner {
-            shares::end_all(txn, target)?;
+            rights::end_all(txn, target)?;
         }
         let Target::File(blob) = target else { continue };
         if has_new_owner {

@@ -4,7 +4,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use blobferry_dsi::Result;
 
-use super::entry::{self, Deleted, PLACES, Target};
+use super::entry::Deleted;
 use crate::{
     catalog::{Space, Table, Txn, View},
     encoding::Timestamp,
@@ -28,11 +28,6 @@ pub(crate) struct Item {
 impl Item {
     pub(super) fn blob(&self) -> BlobId {
         self.key.1.1
-    }
-
-    pub(super) fn purge(&self, txn: &mut Txn) -> Result<()> {
-        let target = Target::File(self.blob());
-        entry::destroy(txn, &PLACES.require(txn, &target)?, target)
     }
 
     fn may_make_room(&self) -> bool {

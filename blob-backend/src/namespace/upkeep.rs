@@ -7,11 +7,12 @@ use blobferry_dsi::{Collected, Result, VersionList};
 
 use super::{
     attempts::{self, ATTEMPTS},
-    entry::{self, DELETED, PLACES, Slot, Target},
+    entry::{DELETED, PLACES, Slot, Target},
     history::delete_named_version,
     place::name_of,
-    policy::{self, POLICIES, Rules},
-    purged, settling,
+    purged,
+    rules::{self, POLICIES, Rules},
+    settling, slots,
     walk::Walk,
 };
 use crate::{
@@ -95,7 +96,7 @@ fn expire_versions(transactions: &Transactions, blob: BlobId, now: Timestamp) ->
         if PLACES.get(txn, &Target::File(blob))?.is_none() {
             return Ok(0);
         }
-        let rules = policy::in_force(txn, Target::File(blob))?;
+        let rules = rules::in_force(txn, Target::File(blob))?;
         deletion::delete_oldest(txn, blob, |_, next, newer| rules.lets_go(next, newer, now))
     };
     futures::executor::block_on(transactions.delete_in_batches(batch))
@@ -122,7 +123,7 @@ fn purge_deleted(catalog: &Catalog, keep: Duration, now: Timestamp, report: &mut
 fn purge_upwards(txn: &mut Txn, mut slot: Slot, is_due: impl Fn(Timestamp) -> bool) -> Result<u64> {
     let mut files = 0;
     while let Some(deleted) = DELETED.get(txn, &slot)?.filter(|deleted| is_due(deleted.time))
-        && entry::destroy_if_empty(txn, &slot, deleted.entry.target)?
+        && slots::destroy_if_empty(txn, &slot, deleted.entry.target)?
     {
         files += u64::from(deleted.entry.blob().is_some());
         slot = PLACES.require(txn, &Target::Folder(slot.0))?;

@@ -19,7 +19,7 @@ use crate::{
         view::Row,
     },
     engine::{lifecycle::Core, providers::Given},
-    namespace::{Namespace, Renamed},
+    namespace::{Namespace, Renamed, change, rename, write},
     tests::fixture::{Session, new_store, noise},
 };
 
@@ -146,8 +146,8 @@ impl Bench {
             let fill = move |namespace: &Namespace, txn: &mut Txn| {
                 batch.clone().try_for_each(|number| {
                     let path = home.resolve(&name(number))?;
-                    namespace.clone_file(txn, &home.join("empty")?, &path, &Terms::default())?;
-                    if is_deleted(number) { namespace.remove_file(txn, &path) } else { Ok(()) }
+                    write::clone_file(namespace, txn, &home.join("empty")?, &path, &Terms::default())?;
+                    if is_deleted(number) { change::remove_file(namespace, txn, &path) } else { Ok(()) }
                 })
             };
             self.as_user(User::new("alice"), fill).await;
@@ -255,7 +255,9 @@ async fn the_collector_finishes_a_change_of_owner_that_was_interrupted() {
     let rename = async |survey| {
         let (from, to) = (bench.alice.path("d"), bench.admin.path("d"));
         bench
-            .as_user(User::admin("admin"), move |namespace, txn| namespace.rename(txn, &from, &to, survey))
+            .as_user(User::admin("admin"), move |namespace, txn| {
+                rename::rename(namespace, txn, &from, &to, survey)
+            })
             .await
     };
     let Renamed::NeedsSurvey(survey) = rename(None).await else { panic!("the folder moved unseen") };

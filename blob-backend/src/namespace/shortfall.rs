@@ -1,0 +1,43 @@
+//! What the attempts at one change have learned about the room that it lacks under a quota.
+
+use parking_lot::Mutex;
+
+use crate::engine::blobs::BlobId;
+
+/// What the tries of one change have found out.
+#[derive(Default)]
+pub(super) struct Room(pub(super) Mutex<Findings>);
+
+#[derive(Default)]
+pub(super) struct Findings {
+    /// What the last try lacked, and could not purge itself.
+    pub(super) lack: Option<Lack>,
+    /// What deleted files are known to free, and whether all were counted.
+    pub(super) counted: (u64, bool),
+}
+
+#[derive(Clone)]
+pub(super) struct Lack {
+    pub(super) account: String,
+    pub(super) bytes: u64,
+    pub(super) demand: Demand,
+}
+
+/// What a change asks of an account, beside the charges that it has made.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Demand {
+    /// Bytes that are charged after the change.
+    pub(super) incoming: u64,
+    /// The file that it writes. If that is deleted it comes back, and so frees nothing.
+    pub(super) written: Option<BlobId>,
+}
+
+impl Demand {
+    pub(super) fn to_write(blob: BlobId) -> Self {
+        Self { incoming: 0, written: Some(blob) }
+    }
+
+    pub(super) fn to_receive(bytes: u64) -> Self {
+        Self { incoming: bytes, written: None }
+    }
+}
