@@ -17,9 +17,9 @@ use crate::{
     config::Config,
     engine::{
         blobs::{BlobId, Content, Note, Published, Version, deletion, queries, records::BLOBS, versions},
-        lifecycle::Core,
+        lifecycle::BlobStore,
         read::Snapshot,
-        upload::{Plan, Publisher, Upload},
+        upload::{Publisher, Upload, UploadPlan},
     },
 };
 
@@ -91,7 +91,10 @@ impl Engine {
 
     /// Makes a blob that has no version yet.
     pub async fn create(&self) -> Result<BlobId> {
-        self.core().transactions.add(Durability::Synced, |txn| versions::create(txn, ACCOUNT)).await
+        self.store()
+            .transactions
+            .write_if_room(Durability::Synced, |txn| versions::create(txn, ACCOUNT))
+            .await
     }
 
     /// Starts the next version. Any number of uploads to one blob move their data at once; each
@@ -102,16 +105,16 @@ impl Engine {
         options: WriteOptions,
     ) -> Result<Arc<dyn blobferry_dsi::Upload>> {
         let (chunk_size, checked) =
-            (options.chunk_size.unwrap_or(self.core().config.chunk_size), options.clone());
-        let begin = Upload::begin(self.core().uploads.clone(), move |txn, _| {
+            (options.chunk_size.unwrap_or(self.store().config.chunk_size), options.clone());
+        let begin = Upload::begin(self.store().uploads.clone(), move |txn, _| {
             let latest = check_terms(txn, blob, &checked.terms)?;
             let start =
                 versions::landing_offset(checked.mode, latest.map_or(0, |latest| latest.record.size))?;
-            Ok((Plan::private(start, chunk_size), ()))
+            Ok((UploadPlan::private(start, chunk_size), ()))
         });
         Ok(Arc::new(BlobUpload {
             upload: begin.await?.0,
-            publisher: self.core().publisher.clone(),
+            publisher: self.store().publisher.clone(),
             blob,
             options,
         }))
@@ -127,7 +130,7 @@ impl Engine {
     /// Opens a version. It stays readable while the reader is held, even if it is deleted.
     pub async fn read(&self, blob: BlobId, version: Option<u64>) -> Result<Arc<dyn Reader>> {
         let (snapshot, ()) =
-            Snapshot::open(self.core().readers.clone(), move |view| Ok((find(view, blob, version)?, ())))
+            Snapshot::open(self.store().readers.clone(), move |view| Ok((find(view, blob, version)?, ())))
                 .await?;
         Ok(Arc::new(FileReader { metadata: describe(&snapshot.version), snapshot }))
     }
@@ -139,12 +142,12 @@ impl Engine {
                 .map(|latest| versions::status(view, &latest))
                 .transpose()
         };
-        self.core().catalog.read(status).await
+        self.store().catalog.read(status).await
     }
 
     /// The first `limit` versions with numbers above `after`.
     pub async fn versions(&self, blob: BlobId, after: u64, limit: usize) -> Result<Vec<VersionInfo>> {
-        self.core()
+        self.store()
             .catalog
             .read(move |view| versions::describe_page(view, own(view, blob)?, after, limit))
             .await
@@ -152,12 +155,12 @@ impl Engine {
 
     /// Like `versions`, but waits until there is at least one.
     pub async fn watch(&self, blob: BlobId, after: u64, limit: usize) -> Result<Vec<VersionInfo>> {
-        queries::watch(&self.core().catalog, move |view| own(view, blob), after, limit).await
+        queries::watch(&self.store().catalog, move |view| own(view, blob), after, limit).await
     }
 
     /// Makes a blob whose version 1 equals a version of another, in constant time.
     pub async fn clone_blob(&self, blob: BlobId, version: Option<u64>) -> Result<BlobId> {
-        let clone = self.core().transactions.add(Durability::Synced, move |txn| {
+        let clone = self.store().transactions.write_if_room(Durability::Synced, move |txn| {
             let source = find(txn, blob, version)?;
             let (clone, note) = (versions::create(txn, ACCOUNT)?, versions::note(txn, &source)?);
             versions::publish(txn, clone, None, &source.content(), WriteMode::Replace, &note).map(|_| clone)
@@ -174,12 +177,12 @@ impl Engine {
         to: BlobId,
         options: WriteOptions,
     ) -> Result<u64> {
-        let chunk_size = options.chunk_size.unwrap_or(self.core().config.chunk_size);
+        let chunk_size = options.chunk_size.unwrap_or(self.store().config.chunk_size);
         let merge = move |txn: &mut Txn| {
             publish(txn, to, &find(txn, from, Some(version))?.part(range.clone())?, &options)
         };
-        let published = self.core().transactions.add(Durability::Synced, merge).await?;
-        self.core().publisher.defragmenter.tidy_after(&published, chunk_size).await;
+        let published = self.store().transactions.write_if_room(Durability::Synced, merge).await?;
+        self.store().publisher.defragmenter.defragment_after(&published, chunk_size).await;
         Ok(published.version.number)
     }
 
@@ -188,7 +191,7 @@ impl Engine {
         let options = WriteOptions { mode: WriteMode::Replace, ..options };
         let rollback =
             move |txn: &mut Txn| publish(txn, blob, &find(txn, blob, Some(version))?.content(), &options);
-        Ok(self.core().transactions.add(Durability::Synced, rollback).await?.version.number)
+        Ok(self.store().transactions.write_if_room(Durability::Synced, rollback).await?.version.number)
     }
 
     /// See [`blobferry_dsi::Versioned::diff`].
@@ -202,7 +205,7 @@ impl Engine {
         let diff = move |view: &dyn View| {
             queries::diff(view, &find(view, a.0, Some(a.1))?, &find(view, b.0, Some(b.1))?, start, limit)
         };
-        self.core().catalog.read(diff).await
+        self.store().catalog.read(diff).await
     }
 
     /// See [`blobferry_dsi::Versioned::locate`].
@@ -213,18 +216,18 @@ impl Engine {
         range: Range<u64>,
         limit: usize,
     ) -> Result<Vec<Placement>> {
-        let core = self.core().clone();
-        self.core()
+        let store = self.store().clone();
+        self.store()
             .catalog
             .read(move |view| {
-                queries::placements(&core.providers, view, &find(view, blob, version)?, range, limit)
+                queries::placements(&store.providers, view, &find(view, blob, version)?, range, limit)
             })
             .await
     }
 
     /// Deletes one version. Its number is not used again.
     pub async fn delete_version(&self, blob: BlobId, version: u64) -> Result<()> {
-        self.core()
+        self.store()
             .transactions
             .delete(move |txn| deletion::delete_run(txn, &[find(txn, blob, Some(version))?]))
             .await
@@ -232,7 +235,7 @@ impl Engine {
 
     /// Deletes the versions with numbers below `before`, but never the latest. Returns how many.
     pub async fn prune(&self, blob: BlobId, before: u64) -> Result<u64> {
-        self.core()
+        self.store()
             .transactions
             .delete_in_batches(move |txn| {
                 deletion::delete_oldest(txn, own(txn, blob)?, |version, _, _| version.number < before)
@@ -242,7 +245,7 @@ impl Engine {
 
     /// Deletes a blob with all its versions.
     pub async fn delete(&self, blob: BlobId) -> Result<()> {
-        self.core().transactions.delete(move |txn| deletion::delete_blob(txn, own(txn, blob)?)).await
+        self.store().transactions.delete(move |txn| deletion::delete_blob(txn, own(txn, blob)?)).await
     }
 
     /// See [`blobferry_dsi::Upkeep::collect`].
@@ -257,7 +260,7 @@ impl Engine {
 
     /// The space of the whole store.
     pub async fn usage(&self) -> Result<StoreUsage> {
-        read_rolling(&self.core().catalog, queries::store_usage).await
+        read_rolling(&self.store().catalog, queries::store_usage).await
     }
 
     /// See [`blobferry_dsi::Upkeep::backup`] and [`BlobBackend::restore`].
@@ -265,8 +268,8 @@ impl Engine {
         self.0.maintenance().backup()
     }
 
-    fn core(&self) -> &Arc<Core> {
-        &self.0.core
+    fn store(&self) -> &Arc<BlobStore> {
+        &self.0.store
     }
 }
 

@@ -15,7 +15,7 @@ use rustix::{
     fs::{FallocateFlags, OFlags},
 };
 
-use crate::random::random;
+use crate::random::random_bytes;
 
 /// Direct I/O needs memory, offsets and lengths at multiples of this.
 pub(crate) const ALIGNMENT: usize = 4096;
@@ -82,7 +82,7 @@ pub(crate) fn create_dir_durably(disk: &dyn FileSystem, path: &Path) -> io::Resu
 /// Gives `path` new content. After a crash it has the old or the new, and a draft may be left whose
 /// name ends in `.draft`.
 pub(crate) fn replace_durably(disk: &dyn FileSystem, path: &Path, data: &[u8]) -> io::Result<()> {
-    let draft = path.with_added_extension(format!("{}.draft", hex::encode(random::<4>())));
+    let draft = path.with_added_extension(format!("{}.draft", hex::encode(random_bytes::<4>())));
     let write = || {
         disk.create(&draft, data)?.sync()?;
         disk.rename(&draft, path)
@@ -162,7 +162,8 @@ impl FileSystem for LocalDisk {
             return Ok(());
         }
         // Some file systems cannot allocate, or only pretend to. They may compress, too.
-        let mut noise = io::Read::take(blake3::Hasher::new().update(&random::<16>()).finalize_xof(), bytes);
+        let mut noise =
+            io::Read::take(blake3::Hasher::new().update(&random_bytes::<16>()).finalize_xof(), bytes);
         io::copy(&mut noise, &mut file).map(drop)
     }
 }

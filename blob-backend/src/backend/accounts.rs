@@ -7,7 +7,7 @@ use blobferry_dsi::{Accounts, Result};
 
 use crate::{
     catalog::{Durability, Space, Table, Txn},
-    engine::lifecycle::Core,
+    engine::lifecycle::BlobStore,
 };
 
 const ACCOUNTS: Table<String, Vec<u8>> = Table::new(Space::Accounts);
@@ -15,7 +15,7 @@ const ACCOUNTS: Table<String, Vec<u8>> = Table::new(Space::Accounts);
 const SECRETS: Table<String, Vec<u8>> = Table::new(Space::Secrets);
 const SECRET: &str = "servers";
 
-pub(super) struct CatalogAccounts(pub(super) Arc<Core>);
+pub(super) struct CatalogAccounts(pub(super) Arc<BlobStore>);
 
 #[async_trait]
 impl Accounts for CatalogAccounts {
@@ -40,7 +40,10 @@ impl Accounts for CatalogAccounts {
             }
             Ok(true)
         };
-        self.0.transactions.journalled(async { self.0.catalog.write(Durability::Synced, swap).await }).await
+        self.0
+            .transactions
+            .await_journal(async { self.0.catalog.write(Durability::Synced, swap).await })
+            .await
     }
 
     fn is_shared(&self) -> bool {
@@ -53,11 +56,12 @@ impl Accounts for CatalogAccounts {
     }
 
     async fn swap_secret(&self, expected: Option<&[u8]>, new: &[u8]) -> Result<bool> {
-        let (core, expected, new) =
+        let (store, expected, new) =
             (self.0.clone(), expected.map(Vec::from), self.0.identity.seal_secret(new));
         let swap = move |txn: &mut Txn| {
             let stored = SECRETS.get(txn, &SECRET.to_owned())?;
-            let is_expected = stored.map(|stored| core.identity.open_secret(stored)).transpose()? == expected;
+            let is_expected =
+                stored.map(|stored| store.identity.open_secret(stored)).transpose()? == expected;
             if is_expected {
                 SECRETS.put(txn, &SECRET.to_owned(), &new);
             }

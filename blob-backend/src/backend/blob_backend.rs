@@ -10,21 +10,21 @@ use super::{accounts, maintenance::Maintenance, user_storage::UserStorage};
 use crate::{
     catalog::Durability,
     config::Config,
-    engine::lifecycle::{Core, migration, open, recovery, restore},
+    engine::lifecycle::{BlobStore, migration, open, recovery, restore},
     namespace::{Namespace, change, place},
     recover::{RecoverOptions, Recovered},
 };
 
 /// The blob store as a backend of the server.
 pub struct BlobBackend {
-    pub(crate) core: Arc<Core>,
+    pub(crate) store: Arc<BlobStore>,
     upkeep: Option<AbortOnDropHandle<()>>,
 }
 
 impl BlobBackend {
     /// Opens the store, or makes an empty one. Only one process can have an embedded one open.
     pub async fn open(config: Config) -> Result<Self> {
-        Ok(Self::on(tokio::task::spawn_blocking(move || Core::open(config)).await??))
+        Ok(Self::on(tokio::task::spawn_blocking(move || BlobStore::open(config)).await??))
     }
 
     /// Refuses a catalog URL or S3 settings with which `open` would fail. Touches neither the store nor the network.
@@ -57,15 +57,15 @@ impl BlobBackend {
     }
 
     pub(crate) fn maintenance(&self) -> Maintenance {
-        Maintenance(self.core.clone())
+        Maintenance(self.store.clone())
     }
 
-    pub(crate) fn on(core: Arc<Core>) -> Self {
-        let upkeep = core
+    pub(crate) fn on(store: Arc<BlobStore>) -> Self {
+        let upkeep = store
             .config
             .collect_interval
-            .map(|interval| tokio::spawn(Maintenance(core.clone()).run_forever(interval)));
-        Self { core, upkeep: upkeep.map(AbortOnDropHandle::new) }
+            .map(|interval| tokio::spawn(Maintenance(store.clone()).run_forever(interval)));
+        Self { store, upkeep: upkeep.map(AbortOnDropHandle::new) }
     }
 }
 
@@ -73,14 +73,14 @@ impl BlobBackend {
 impl Backend for BlobBackend {
     async fn login(&self, user: &User) -> Result<Arc<dyn Storage>> {
         let storage = UserStorage {
-            core: self.core.clone(),
-            namespace: Namespace::new(user.clone(), self.core.config.clone()),
+            store: self.store.clone(),
+            namespace: Namespace::new(user.clone(), self.store.config.clone()),
             home: layout::home(user)?,
         };
         let namespace = storage.namespace.clone();
-        if !self.core.catalog.read(move |view| change::has_home(&namespace, view)).await? {
+        if !self.store.catalog.read(move |view| change::has_home(&namespace, view)).await? {
             let namespace = storage.namespace.clone();
-            self.core
+            self.store
                 .catalog
                 .write(Durability::Synced, move |txn| change::make_home(&namespace, txn))
                 .await?;
@@ -89,18 +89,18 @@ impl Backend for BlobBackend {
     }
 
     async fn check(&self) -> Result<()> {
-        let core = self.core.clone();
-        tokio::task::spawn_blocking(move || core.provider_admin.check_providers()).await?
+        let store = self.store.clone();
+        tokio::task::spawn_blocking(move || store.provider_admin.check_providers()).await?
     }
 
     fn accounts(&self) -> Option<Arc<dyn Accounts>> {
-        Some(Arc::new(accounts::CatalogAccounts(self.core.clone())))
+        Some(Arc::new(accounts::CatalogAccounts(self.store.clone())))
     }
 
     async fn shutdown(&self) {
         self.upkeep.iter().for_each(AbortOnDropHandle::abort);
-        let core = self.core.clone();
-        if let Err(error) = tokio::task::spawn_blocking(move || core.close()).await {
+        let store = self.store.clone();
+        if let Err(error) = tokio::task::spawn_blocking(move || store.close()).await {
             tracing::error!(%error, "the store did not close cleanly");
         }
     }

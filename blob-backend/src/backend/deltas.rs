@@ -59,13 +59,13 @@ impl Deltas for UserStorage {
             .await?;
         let Some(path) = found.as_ref().filter(|_| fingerprint.is_some()) else { return Ok(found) };
         // A damaged copy is no match: sending the content is what heals it.
-        let is_sound = match FileReader::open(self, path).await {
-            Ok(reader) => tokio::task::spawn_blocking(move || chunk_map::is_sound(&reader.snapshot)).await?,
+        let is_intact = match FileReader::open(self, path).await {
+            Ok(reader) => tokio::task::spawn_blocking(move || chunk_map::is_intact(&reader.snapshot)).await?,
             Err(error) => Err(error),
         };
-        match is_sound {
+        match is_intact {
             Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Damaged) => Ok(None),
-            is_sound => Ok(if is_sound? { found } else { None }),
+            is_intact => Ok(if is_intact? { found } else { None }),
         }
     }
 
@@ -77,7 +77,7 @@ impl Deltas for UserStorage {
 
     async fn unpin(&self, pin: &StorePath, holder: &str) -> Result<()> {
         let (namespace, pin, holder) = (self.namespace.clone(), pin.clone(), holder.to_owned());
-        self.core.transactions.delete(move |txn| images::unpin(&namespace, txn, &pin, &holder)).await
+        self.store.transactions.delete(move |txn| images::unpin(&namespace, txn, &pin, &holder)).await
     }
 
     async fn hint(&self, source: &StorePath) -> Result<Bytes> {

@@ -24,7 +24,7 @@ pub(crate) struct FileReader {
 impl FileReader {
     pub(super) async fn open(storage: &UserStorage, path: &StorePath) -> Result<Self> {
         let (namespace, path) = (storage.namespace.clone(), path.clone());
-        let (snapshot, metadata) = Snapshot::open(storage.core.readers.clone(), move |view| {
+        let (snapshot, metadata) = Snapshot::open(storage.store.readers.clone(), move |view| {
             resolve::readable(&namespace, view, &path)
         })
         .await?;
@@ -76,7 +76,7 @@ impl FileUpload {
         Ok(Self {
             upload,
             bases,
-            publisher: storage.core.publisher.clone(),
+            publisher: storage.store.publisher.clone(),
             namespace: storage.namespace.clone(),
             path: path.clone(),
             options,
@@ -86,14 +86,14 @@ impl FileUpload {
 
 async fn begin(storage: &UserStorage, path: StorePath, options: UploadOptions) -> Result<Upload> {
     let namespace = storage.namespace.clone();
-    let begin = Upload::begin(storage.core.uploads.clone(), move |txn, upload| {
+    let begin = Upload::begin(storage.store.uploads.clone(), move |txn, upload| {
         let planned = write::plan_upload(&namespace, txn, &path, &options)?;
         attempts::note_attempt(&namespace, txn, &path, upload, &options).map(|()| planned)
     });
     let (upload, overwrites) = begin.await?;
     if overwrites {
         // The attempt must be known after a crash: see `Storage::unfinished`.
-        storage.core.catalog.write(Durability::Synced, |_| Ok(())).await?;
+        storage.store.catalog.write(Durability::Synced, |_| Ok(())).await?;
     }
     Ok(upload)
 }
@@ -104,7 +104,7 @@ async fn resume(
     options: UploadOptions,
     kept: ByteRanges,
 ) -> Result<Upload> {
-    let (namespace, expiry) = (storage.namespace.clone(), storage.core.config.upload_expiry);
+    let (namespace, expiry) = (storage.namespace.clone(), storage.store.config.upload_expiry);
     let find = move |view: &dyn View| {
         let (plan, _) = write::plan_upload(&namespace, view, &path, &options)?;
         let (upload, found) = attempts::unfinished(&namespace, view, &path, expiry)?.unzip();
@@ -112,7 +112,7 @@ async fn resume(
         // `check_resume` has refused a resume of nothing.
         Ok((upload.ok_or(ErrorKind::NotFound)?, plan))
     };
-    Upload::resume(storage.core.uploads.clone(), kept, find).await
+    Upload::resume(storage.store.uploads.clone(), kept, find).await
 }
 
 #[async_trait]

@@ -12,8 +12,8 @@ use tokio::task::spawn_blocking;
 
 use crate::{
     engine::{
-        lifecycle::{Core, backup},
-        reclaim::Effort,
+        lifecycle::{BlobStore, backup},
+        reclaim::CollectMode,
     },
     namespace::{place, upkeep},
 };
@@ -22,11 +22,11 @@ use crate::{
 pub(super) const COLLECT_DELAY: Duration = Duration::from_millis(500);
 
 /// The long jobs, with no check of rights.
-pub(crate) struct Maintenance(pub(super) Arc<Core>);
+pub(crate) struct Maintenance(pub(super) Arc<BlobStore>);
 
 impl Maintenance {
     pub(crate) async fn collect(self) -> Result<Collected> {
-        self.collect_with(Effort::Thorough, true).await
+        self.collect_with(CollectMode::Thorough, true).await
     }
 
     pub(crate) async fn scrub(self) -> Result<ScrubReport> {
@@ -38,7 +38,7 @@ impl Maintenance {
         let mut next_expiry = Instant::now();
         loop {
             let expire = Instant::now() >= next_expiry;
-            if let Err(error) = self.collect_with(Effort::Routine, expire).await {
+            if let Err(error) = self.collect_with(CollectMode::Routine, expire).await {
                 tracing::warn!(%error, "collection stopped early");
             }
             if expire {
@@ -50,12 +50,12 @@ impl Maintenance {
         }
     }
 
-    pub(super) async fn collect_with(&self, effort: Effort, expire: bool) -> Result<Collected> {
-        let core = self.0.clone();
+    pub(super) async fn collect_with(&self, effort: CollectMode, expire: bool) -> Result<Collected> {
+        let store = self.0.clone();
         spawn_blocking(move || {
-            let report = core.collector.collect(effort, |report| {
+            let report = store.collector.collect(effort, |report| {
                 if expire {
-                    upkeep::expire(&core.transactions, &core.clock, core.config.keep_deleted, report)
+                    upkeep::expire(&store.transactions, &store.clock, store.config.keep_deleted, report)
                 } else {
                     Ok(())
                 }
@@ -64,7 +64,7 @@ impl Maintenance {
             if versions_expired + files_purged > 0 {
                 tracing::info!(versions_expired, files_purged, "removed what had expired");
             }
-            upkeep::forget_spent(&core.catalog).map(|()| report)
+            upkeep::forget_obsolete(&store.catalog).map(|()| report)
         })
         .await?
     }

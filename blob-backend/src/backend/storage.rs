@@ -50,19 +50,19 @@ impl Storage for UserStorage {
     }
 
     async fn rename(&self, from: &StorePath, to: &StorePath) -> Result<()> {
-        let mut survey = None;
+        let mut scan = None;
         loop {
             let (target, to) = (to.clone(), to.clone());
             match self
-                .change(from, move |namespace, txn, from| {
-                    rename::rename(namespace, txn, from, &target, survey)
-                })
+                .change(from, move |namespace, txn, from| rename::rename(namespace, txn, from, &target, scan))
                 .await?
             {
-                Renamed::Done(unsettled) => return self.settle(unsettled).await,
-                Renamed::NeedsSurvey(due) => {
-                    survey =
-                        Some(self.in_steps(move |transactions| due.take(&transactions.catalog, &to)).await?)
+                Renamed::Done(pending) => return self.propagate(pending).await,
+                Renamed::NeedsScan(due) => {
+                    scan = Some(
+                        self.run_to_completion(move |transactions| due.take(&transactions.catalog, &to))
+                            .await?,
+                    )
                 }
             }
         }
@@ -91,7 +91,7 @@ impl Storage for UserStorage {
         if algorithm == Algorithm::Adler32
             && range.start == 0
             && range.end >= version.record.size
-            && let Some(digest) = self.core.publisher.recent_digests.take((version.blob, version.number))
+            && let Some(digest) = self.store.publisher.recent_digests.take((version.blob, version.number))
         {
             return Ok(format!("{digest:08x}"));
         }
@@ -115,7 +115,7 @@ impl Storage for UserStorage {
     }
 
     async fn unfinished(&self, path: &StorePath) -> Result<Option<Unfinished>> {
-        let expiry = self.core.config.upload_expiry;
+        let expiry = self.store.config.upload_expiry;
         let found = self
             .query(path, move |namespace, view, path| attempts::unfinished(namespace, view, path, expiry));
         Ok(found.await?.map(|(_, unfinished)| unfinished))

@@ -25,7 +25,7 @@ impl Stripes for UserStorage {
                 write::plan_upload(namespace, view, path, &UploadOptions::default())
             })
             .await?;
-        Ok(Arc::new(Upload::join(self.core.uploads.clone(), ticket, plan).await?))
+        Ok(Arc::new(Upload::join(self.store.uploads.clone(), ticket, plan).await?))
     }
 }
 

@@ -14,7 +14,7 @@ use tokio::task::spawn_blocking;
 use super::{maintenance::COLLECT_DELAY, user_storage::UserStorage};
 use crate::{
     catalog::read_rolling,
-    engine::reclaim::Effort,
+    engine::reclaim::CollectMode,
     namespace::{quota, upkeep, usage},
 };
 
@@ -24,7 +24,7 @@ const DRAIN_ROUNDS: usize = 20;
 impl Upkeep for UserStorage {
     async fn usage(&self, path: &StorePath) -> Result<Usage> {
         let (namespace, path) = (self.namespace.clone(), path.clone());
-        read_rolling(&self.core.catalog, move |view| usage::usage(&namespace, view, &path)).await
+        read_rolling(&self.store.catalog, move |view| usage::usage(&namespace, view, &path)).await
     }
 
     async fn quota(&self, user: &str) -> Result<Quota> {
@@ -38,8 +38,8 @@ impl Upkeep for UserStorage {
     }
 
     async fn revert(&self, author: &str, since: SystemTime, dry_run: bool) -> Result<VersionList> {
-        let (core, author) = (self.maintenance()?.0, author.to_owned());
-        spawn_blocking(move || upkeep::revert(&core.transactions, &author, since, dry_run)).await?
+        let (store, author) = (self.maintenance()?.0, author.to_owned());
+        spawn_blocking(move || upkeep::revert(&store.transactions, &author, since, dry_run)).await?
     }
 
     async fn collect(&self) -> Result<Collected> {
@@ -47,7 +47,7 @@ impl Upkeep for UserStorage {
     }
 
     async fn remove_unknown(&self) -> Result<Collected> {
-        self.maintenance()?.collect_with(Effort::RemoveUnknown, true).await
+        self.maintenance()?.collect_with(CollectMode::RemoveUnknown, true).await
     }
 
     async fn scrub(&self) -> Result<ScrubReport> {
@@ -55,23 +55,23 @@ impl Upkeep for UserStorage {
     }
 
     async fn providers(&self) -> Result<Vec<ProviderInfo>> {
-        let core = self.maintenance()?.0;
-        spawn_blocking(move || core.provider_admin.describe_providers()).await?
+        let store = self.maintenance()?.0;
+        spawn_blocking(move || store.provider_admin.describe_providers()).await?
     }
 
     async fn add_provider(&self, location: &str) -> Result<()> {
-        let (core, location) = (self.maintenance()?.0, location.to_owned());
-        spawn_blocking(move || core.provider_admin.add_provider(&location)).await?
+        let (store, location) = (self.maintenance()?.0, location.to_owned());
+        spawn_blocking(move || store.provider_admin.add_provider(&location)).await?
     }
 
     async fn drain_provider(&self, provider: &str) -> Result<()> {
-        let (core, provider) = (self.maintenance()?.0, provider.to_owned());
+        let (store, provider) = (self.maintenance()?.0, provider.to_owned());
         spawn_blocking(move || {
-            let id = core.provider_admin.drain_provider(&provider)?;
+            let id = store.provider_admin.drain_provider(&provider)?;
             // Packs that uploads had in flight can move only in a later round.
             for _ in 0..DRAIN_ROUNDS {
-                core.collector.collect(Effort::Thorough, |_| Ok(()))?;
-                if core.providers.members().iter().all(|member| member.id != id) {
+                store.collector.collect(CollectMode::Thorough, |_| Ok(()))?;
+                if store.providers.members().iter().all(|member| member.id != id) {
                     return Ok(());
                 }
                 std::thread::sleep(COLLECT_DELAY);

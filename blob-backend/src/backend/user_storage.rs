@@ -9,12 +9,12 @@ use futures::{StreamExt, TryStreamExt, stream};
 use super::maintenance::Maintenance;
 use crate::{
     catalog::{Durability, Txn, View},
-    engine::{blobs::Transactions, lifecycle::Core},
-    namespace::{Cursor, Namespace, Unsettled, listing, settling},
+    engine::{blobs::Transactions, lifecycle::BlobStore},
+    namespace::{Cursor, Namespace, PendingPropagation, listing, propagation},
 };
 
 pub(super) struct UserStorage {
-    pub(super) core: Arc<Core>,
+    pub(super) store: Arc<BlobStore>,
     pub(super) namespace: Namespace,
     pub(super) home: StorePath,
 }
@@ -22,7 +22,11 @@ pub(super) struct UserStorage {
 impl UserStorage {
     /// See [`Namespace::for_one_change`].
     pub(super) fn for_one_change(&self) -> Self {
-        Self { core: self.core.clone(), namespace: self.namespace.for_one_change(), home: self.home.clone() }
+        Self {
+            store: self.store.clone(),
+            namespace: self.namespace.for_one_change(),
+            home: self.home.clone(),
+        }
     }
 
     pub(super) async fn query<T: Send + 'static>(
@@ -31,7 +35,7 @@ impl UserStorage {
         query: impl FnOnce(&Namespace, &dyn View, &StorePath) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (namespace, path) = (self.namespace.clone(), path.clone());
-        self.core.catalog.read(move |view| query(&namespace, view, &path)).await
+        self.store.catalog.read(move |view| query(&namespace, view, &path)).await
     }
 
     /// Like `change`, for one that takes room and can be refused for lack of it.
@@ -40,7 +44,7 @@ impl UserStorage {
         path: &StorePath,
         change: impl Fn(&Namespace, &mut Txn, &StorePath) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let transactions = self.core.transactions.clone();
+        let transactions = self.store.transactions.clone();
         self.change(path, move |namespace, txn, path| {
             transactions.check_room().and_then(|()| change(namespace, txn, path))
         })
@@ -55,26 +59,26 @@ impl UserStorage {
         let overdraft = self.namespace.for_one_change();
         let (namespace, path) = (overdraft.clone(), path.clone());
         let change = move |txn: &mut Txn| change(&namespace, txn, &path);
-        self.core.transactions.write_with_overdraft(Some(&overdraft), Durability::Synced, change).await
+        self.store.transactions.write_with_overdraft(Some(&overdraft), Durability::Synced, change).await
     }
 
     /// Runs work of many steps, which goes on if the caller stops waiting.
-    pub(super) async fn in_steps<T: Send + 'static>(
+    pub(super) async fn run_to_completion<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Transactions) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let transactions = self.core.transactions.clone();
+        let transactions = self.store.transactions.clone();
         tokio::task::spawn_blocking(move || work(&transactions)).await?
     }
 
     /// The rest of a listing, read in snapshots of up to `page_len` entries.
     pub(super) fn entries_from(&self, first: Cursor, page_len: usize) -> Listing {
-        let (core, namespace) = (self.core.clone(), self.namespace.clone());
+        let (store, namespace) = (self.store.clone(), self.namespace.clone());
         let pages = stream::try_unfold(Some(first), move |cursor| {
-            let (core, namespace) = (core.clone(), namespace.clone());
+            let (store, namespace) = (store.clone(), namespace.clone());
             async move {
                 let Some(cursor) = cursor else { return Ok::<_, Error>(None) };
-                let (entries, next) = core
+                let (entries, next) = store
                     .catalog
                     .read(move |view| listing::next_page(&namespace, view, cursor, page_len))
                     .await?;
@@ -84,12 +88,12 @@ impl UserStorage {
         pages.try_flatten().boxed()
     }
 
-    pub(super) async fn settle(&self, unsettled: Option<Unsettled>) -> Result<()> {
-        let Some(folder) = unsettled else { return Ok(()) };
-        self.in_steps(move |transactions| settling::finish(&transactions.catalog, folder)).await
+    pub(super) async fn propagate(&self, pending: Option<PendingPropagation>) -> Result<()> {
+        let Some(folder) = pending else { return Ok(()) };
+        self.run_to_completion(move |transactions| propagation::finish(&transactions.catalog, folder)).await
     }
 
     pub(super) fn maintenance(&self) -> Result<Maintenance> {
-        self.namespace.require_admin().map(|()| Maintenance(self.core.clone()))
+        self.namespace.require_admin().map(|()| Maintenance(self.store.clone()))
     }
 }

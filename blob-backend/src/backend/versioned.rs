@@ -30,7 +30,7 @@ impl Versioned for UserStorage {
     async fn watch(&self, history: &StorePath, after: u64, limit: usize) -> Result<Vec<VersionInfo>> {
         let (namespace, path) = (self.namespace.clone(), history.clone());
         queries::watch(
-            &self.core.catalog,
+            &self.store.catalog,
             move |view| Ok(history::history(&namespace, view, &path)?.blob),
             after,
             limit,
@@ -55,7 +55,7 @@ impl Versioned for UserStorage {
         let ((published, metadata), chunk_size) = self
             .add(to, move |namespace, txn, to| write::merge(namespace, txn, &part, to, mode, &terms))
             .await?;
-        self.core.publisher.defragmenter.tidy_after(&published, chunk_size).await;
+        self.store.publisher.defragmenter.defragment_after(&published, chunk_size).await;
         Ok(metadata)
     }
 
@@ -79,10 +79,10 @@ impl Versioned for UserStorage {
     }
 
     async fn locate(&self, source: &StorePath, range: Range<u64>, limit: usize) -> Result<Vec<Placement>> {
-        let core = self.core.clone();
+        let store = self.store.clone();
         self.query(source, move |namespace, view, path| {
             queries::placements(
-                &core.providers,
+                &store.providers,
                 view,
                 &resolve::readable(namespace, view, path)?.0,
                 range,
@@ -94,7 +94,7 @@ impl Versioned for UserStorage {
 
     async fn delete_version(&self, history: &StorePath, number: u64) -> Result<()> {
         let (namespace, path) = (self.namespace.clone(), history.clone());
-        self.core
+        self.store
             .transactions
             .delete(move |txn| history::delete_version(&namespace, txn, &path, number))
             .await
@@ -102,7 +102,7 @@ impl Versioned for UserStorage {
 
     async fn prune(&self, history: &StorePath, before: u64) -> Result<u64> {
         let (namespace, path) = (self.namespace.clone(), history.clone());
-        self.core
+        self.store
             .transactions
             .delete_in_batches(move |txn| history::prune(&namespace, txn, &path, before))
             .await
@@ -111,12 +111,15 @@ impl Versioned for UserStorage {
     async fn purge(&self, path: &StorePath) -> Result<u64> {
         let (namespace, file) = (self.namespace.clone(), path.clone());
         let Some(folder) =
-            self.core.transactions.delete(move |txn| purge::purge_if_file(&namespace, txn, &file)).await?
+            self.store.transactions.delete(move |txn| purge::purge_if_file(&namespace, txn, &file)).await?
         else {
             return Ok(1);
         };
         let (namespace, path) = (self.namespace.clone(), path.clone());
-        self.in_steps(move |transactions| purge::purge_folder(&namespace, transactions, &path, folder)).await
+        self.run_to_completion(move |transactions| {
+            purge::purge_folder(&namespace, transactions, &path, folder)
+        })
+        .await
     }
 
     async fn policy(&self, path: &StorePath) -> Result<(Policy, Policy)> {
@@ -126,7 +129,7 @@ impl Versioned for UserStorage {
     async fn set_policy(&self, path: &StorePath, policy: Policy) -> Result<()> {
         let set =
             self.change(path, move |namespace, txn, path| policy::set_policy(namespace, txn, path, policy));
-        self.settle(set.await?).await
+        self.propagate(set.await?).await
     }
 
     async fn share(&self, path: &StorePath, user: &str, access: Option<Access>) -> Result<()> {
@@ -136,7 +139,7 @@ impl Versioned for UserStorage {
             Some(access) => shares::share(namespace, txn, path, &user, access),
             None => shares::unshare(namespace, txn, path, &user, &purged),
         });
-        self.core.transactions.journalled(change).await
+        self.store.transactions.await_journal(change).await
     }
 
     async fn shares(&self, limit: usize) -> Result<Vec<Share>> {

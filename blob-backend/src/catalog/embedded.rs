@@ -23,7 +23,7 @@ use super::{
     key::Key,
     outbox::{self, Batch},
     space::Space,
-    store::{Durability, Exclusive, Site, Store},
+    store::{Durability, Site, Store, WriteTxn},
     txn::Changes,
     view::{Order, Row, View},
 };
@@ -166,7 +166,7 @@ impl Store for EmbeddedStore {
     }
 
     /// The file is locked and the catalog has one writing thread, so a snapshot is exclusive.
-    fn write(&self) -> Result<Box<dyn Exclusive + '_>> {
+    fn write(&self) -> Result<Box<dyn WriteTxn + '_>> {
         let database = self.database()?;
         Ok(Box::new(Writing { snapshot: self.snapshot(&database)?, database }))
     }
@@ -271,7 +271,7 @@ impl View for Writing<'_> {
     }
 }
 
-impl Exclusive for Writing<'_> {
+impl WriteTxn for Writing<'_> {
     fn instance(&self) -> &str {
         &self.snapshot.store.instance
     }

@@ -41,7 +41,7 @@ impl Gate {
     }
 
     /// Has calls wait for a new check. A refusal stands meanwhile.
-    pub(crate) fn doubt(&self) {
+    pub(crate) fn require_check(&self) {
         let mut admission = self.admission.lock();
         if let Admission::Open(_) = *admission {
             *admission = Admission::Checking;
@@ -60,7 +60,7 @@ impl Gate {
     }
 
     /// Returns the instance that may be used. Blocks.
-    pub(super) fn pass(&self) -> Result<String> {
+    pub(super) fn wait_until_open(&self) -> Result<String> {
         let mut admission = self.admission.lock();
         let must_wait = |admission: &mut _| {
             matches!(admission, Admission::Checking) && !self.is_closing.load(Ordering::SeqCst)

@@ -80,7 +80,7 @@ impl Catalog {
 
     pub(super) fn snapshot(&self) -> Result<Box<dyn View + '_>> {
         if !self.is_direct {
-            self.gate().pass()?;
+            self.gate().wait_until_open()?;
         }
         self.store.read()
     }
@@ -111,7 +111,7 @@ impl Catalog {
     }
 
     /// Visits the rows that pass their check, holding no snapshot meanwhile. Blocks.
-    pub(crate) fn for_each_sound_row<K: Key, V: BorshSerialize + BorshDeserialize>(
+    pub(crate) fn for_each_valid_row<K: Key, V: BorshSerialize + BorshDeserialize>(
         &self,
         table: &Table<K, V>,
         mut visit: impl FnMut(K, V) -> Result<()>,

@@ -9,7 +9,7 @@ use super::{
     key::Key,
     outbox::{self, Batch},
     space::Space,
-    store::{Durability, Exclusive, Site, Store},
+    store::{Durability, Site, Store, WriteTxn},
     txn::Changes,
     view::{Order, Row, View},
 };
@@ -71,7 +71,7 @@ impl Store for MemoryStore {
         Ok(Box::new(Transaction { database: self.address.database.lock().clone(), writing: None }))
     }
 
-    fn write(&self) -> Result<Box<dyn Exclusive + '_>> {
+    fn write(&self) -> Result<Box<dyn WriteTxn + '_>> {
         self.address.count_call();
         let writing = Some((self, self.address.writing.lock()));
         (self.check)()?;
@@ -119,7 +119,7 @@ impl View for Transaction<'_> {
     }
 }
 
-impl Exclusive for Transaction<'_> {
+impl WriteTxn for Transaction<'_> {
     fn instance(&self) -> &str {
         &self.database.site.instance
     }

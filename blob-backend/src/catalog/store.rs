@@ -50,7 +50,7 @@ pub(crate) trait Store: Send + Sync {
     fn read(&self) -> Result<Box<dyn View + '_>>;
 
     /// The last committed state, to make changes from.
-    fn write(&self) -> Result<Box<dyn Exclusive + '_>>;
+    fn write(&self) -> Result<Box<dyn WriteTxn + '_>>;
 
     /// Whether other servers may use it too.
     fn is_shared(&self) -> bool {
@@ -80,7 +80,7 @@ pub(crate) trait Store: Send + Sync {
 }
 
 /// The right to change the catalog.
-pub(crate) trait Exclusive: View {
+pub(crate) trait WriteTxn: View {
     /// The [`Site::instance`] that this transaction runs on.
     fn instance(&self) -> &str;
 

@@ -95,7 +95,7 @@ impl<K: Key, V: BorshSerialize + BorshDeserialize> Table<K, V> {
     }
 
     /// Like `for_each`, leaving out the rows that fail their check.
-    pub(crate) fn for_each_sound(&self, view: &dyn View, mut visit: impl FnMut(K, V)) -> Result<()> {
+    pub(crate) fn for_each_valid(&self, view: &dyn View, mut visit: impl FnMut(K, V)) -> Result<()> {
         self.for_each(view, |key, value| {
             value.into_iter().zip([key]).for_each(|(value, key)| visit(key, value));
             Ok(())

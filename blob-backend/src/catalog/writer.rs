@@ -19,7 +19,7 @@ use tokio::sync::{oneshot, watch};
 use super::{
     gate::Gate,
     outbox::Batch,
-    store::{Durability, Exclusive, Store},
+    store::{Durability, Store, WriteTxn},
     tail::TailWriter,
     txn::Txn,
 };
@@ -136,20 +136,20 @@ impl Committer {
     fn commit_with_retries(&self, group: &mut [Box<dyn Job>], is_direct: bool) -> Result<Durability> {
         let (start, mut replays_at_first_try) = (std::time::Instant::now(), None);
         loop {
-            let admitted = if is_direct { None } else { Some(self.gate.pass()?) };
+            let admitted = if is_direct { None } else { Some(self.gate.wait_until_open()?) };
             // The database that took the first try has failed over, and its commit may have been replayed.
             if replays_at_first_try.is_some_and(|replays| replays != self.gate.replays()) {
                 let why = "the catalog has failed over; the change may or may not have been made";
                 return Err(Error::new(ErrorKind::Unavailable, why));
             }
             let mut tail = self.turn.lock();
-            let outcome = self.store.write().and_then(|exclusive| {
-                if admitted.as_ref().is_some_and(|admitted| admitted != exclusive.instance()) {
-                    self.gate.doubt();
+            let outcome = self.store.write().and_then(|write_txn| {
+                if admitted.as_ref().is_some_and(|admitted| admitted != write_txn.instance()) {
+                    self.gate.require_check();
                     return Err(Error::conflict(Conflict::LostRace, "the catalog's database keeps changing"));
                 }
                 replays_at_first_try = Some(self.gate.replays());
-                self.commit_group(exclusive, group, is_direct)
+                self.commit_group(write_txn, group, is_direct)
             });
             match outcome {
                 Err(error) if error.kind() != ErrorKind::Conflict => return Err(error),
@@ -169,11 +169,11 @@ impl Committer {
 
     fn commit_group(
         &self,
-        exclusive: Box<dyn Exclusive + '_>,
+        write_txn: Box<dyn WriteTxn + '_>,
         group: &mut [Box<dyn Job>],
         is_direct: bool,
     ) -> Result<Durability> {
-        let mut all = Txn::new(&*exclusive);
+        let mut all = Txn::new(&*write_txn);
         let mut durability = Durability::Deferred;
         for job in group {
             let mut txn = Txn::new(&all);
@@ -183,8 +183,8 @@ impl Committer {
             }
         }
         let changes = all.into_changes();
-        let batch = if is_direct { None } else { Batch::of(&changes, exclusive.now())? };
-        exclusive.commit(&changes, batch.as_ref(), durability)?;
+        let batch = if is_direct { None } else { Batch::of(&changes, write_txn.now())? };
+        write_txn.commit(&changes, batch.as_ref(), durability)?;
         self.journalled_bytes.fetch_add(batch.map_or(0, |batch| batch.size() as u64), Ordering::Relaxed);
         Ok(durability)
     }

@@ -105,7 +105,7 @@ fn attempt_key(namespace: &Namespace, slot: &Slot) -> (Slot, String) {
 }
 
 /// Whether the attempt under `key` has neither data nor a file to warn of.
-pub(super) fn is_spent(view: &dyn View, key: &(Slot, String), attempt: &Attempt) -> Result<bool> {
+pub(super) fn is_obsolete(view: &dyn View, key: &(Slot, String), attempt: &Attempt) -> Result<bool> {
     Ok(record::UPLOADS.get(view, &attempt.upload)?.is_none() && ENTRIES.get(view, &key.0)?.is_none())
 }
 

@@ -67,7 +67,7 @@ pub(crate) fn remove_dir(namespace: &Namespace, txn: &mut Txn, path: &StorePath)
         return slots::destroy(txn, &slot, entry.target);
     }
     rights::end_all(txn, entry.target)?;
-    slots::hide(txn, &slot, entry, is_owner)
+    slots::mark_deleted(txn, &slot, entry, is_owner)
 }
 
 /// Hides the file. Its history stays, and an upload to the name continues it.
@@ -80,7 +80,7 @@ pub(crate) fn remove_file(namespace: &Namespace, txn: &mut Txn, path: &StorePath
         attempts::drop_attempt(namespace, txn, &slot)?
     };
     match ENTRIES.get(txn, &slot)? {
-        Some(entry) if entry.blob().is_some() => slots::hide(txn, &slot, entry, is_owner)?,
+        Some(entry) if entry.blob().is_some() => slots::mark_deleted(txn, &slot, entry, is_owner)?,
         Some(_) => return Err(ErrorKind::IsADirectory.into()),
         None if had_attempt => {}
         None => return Err(ErrorKind::NotFound.into()),

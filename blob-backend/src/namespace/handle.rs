@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use blobferry_dsi::{Result, User};
 
-use super::shortfall::Room;
+use super::shortfall::Shortfall;
 use crate::{config::Config, errors::denied};
 
 /// The namespace as one user sees it.
@@ -12,12 +12,12 @@ use crate::{config::Config, errors::denied};
 pub(crate) struct Namespace {
     pub(super) user: User,
     pub(super) config: Arc<Config>,
-    pub(super) room: Arc<Room>,
+    pub(super) shortfall: Arc<Shortfall>,
 }
 
 impl Namespace {
     pub(crate) fn new(user: User, config: Arc<Config>) -> Self {
-        Self { user, config, room: Arc::default() }
+        Self { user, config, shortfall: Arc::default() }
     }
 
     /// A copy for one change that may need room under a quota. It shares no state with other changes.

@@ -5,7 +5,7 @@ use blobferry_dsi::{Error, ErrorKind, FileStatus, Result, StorePath, layout::VER
 use super::{
     entry::{DELETED, ENTRIES, Entry, PLACES, Slot, Target},
     handle::Namespace,
-    resolve::{self, Found, latest},
+    resolve::{self, Resolved, latest},
     slots,
 };
 use crate::{
@@ -19,7 +19,7 @@ pub(crate) fn history(namespace: &Namespace, view: &dyn View, path: &StorePath) 
         Err(error) if error.kind() == ErrorKind::NotFound => {
             let (folder, name) = path.parent().zip(path.name()).ok_or(error)?;
             match resolve::find(namespace, view, &folder.join(VERSIONS)?.join(name)?) {
-                Ok((Found::Histories(_), _)) => {
+                Ok((Resolved::Histories(_), _)) => {
                     let why = format!(
                         "this folder was removed; `blobferry ls` of {VERSIONS} in it shows its files, \
                          and `mkdir -p` and a `rollback` of each bring them back"
@@ -32,8 +32,8 @@ pub(crate) fn history(namespace: &Namespace, view: &dyn View, path: &StorePath) 
         found => found,
     };
     match found?.0 {
-        Found::File(_, latest) | Found::History(latest) => Ok(latest),
-        Found::Version(_) => Err(Error::new(ErrorKind::Invalid, "name the file, not one of its versions")),
+        Resolved::File(_, latest) | Resolved::History(latest) => Ok(latest),
+        Resolved::Version(_) => Err(Error::new(ErrorKind::Invalid, "name the file, not one of its versions")),
         _ => Err(ErrorKind::IsADirectory.into()),
     }
 }

@@ -8,9 +8,10 @@ use super::{
     accounts::{PUBLIC_ACCOUNT, account_of},
     entry::{ENTRIES, PLACES, Target},
     handle::Namespace,
+    make_room,
     pinned::{self, pin_path},
     place::Place,
-    resolve, room, shares,
+    resolve, shares,
     shortfall::Demand,
 };
 use crate::{
@@ -39,7 +40,7 @@ pub(crate) fn pin(
     if account_of(source) != user
         && leases::pinned(txn, version.blob, version.number, user)?.is_none()
         && !(versions::note(txn, &version)?.author == user && leases::count(txn, version.blob, user)? == 1)
-        && let Some((_, refusal)) = room::excess(namespace, txn, user, 0)?
+        && let Some((_, refusal)) = make_room::excess(namespace, txn, user, 0)?
     {
         return Err(refusal);
     }
@@ -60,7 +61,7 @@ pub(crate) fn hint(namespace: &Namespace, view: &dyn View, source: &StorePath) -
 pub(crate) fn set_hint(namespace: &Namespace, txn: &mut Txn, path: &StorePath, hint: Vec<u8>) -> Result<()> {
     let blob = resolve::writable_entry(namespace, txn, path)?.1.blob().ok_or(ErrorKind::IsADirectory)?;
     hints::set(txn, blob, hint)?;
-    room::admit(namespace, txn, account_of(path), Demand::default())
+    make_room::enforce_quota(namespace, txn, account_of(path), Demand::default())
 }
 
 /// Looks only in the accounts where the user can read something, so that not even the time it
@@ -86,7 +87,7 @@ pub(crate) fn find_content(
         let mut candidates = content_index::find(view, account, size, root, MAX_CANDIDATES)?;
         candidates.sort_unstable();
         // A deleted file may have to make room for an upload, which it cannot as that one's base.
-        let wants_name = root.is_none() && room::limit(namespace, view, account)?.is_some();
+        let wants_name = root.is_none() && make_room::limit(namespace, view, account)?.is_some();
         for (blob, number) in candidates.into_iter().rev() {
             let Some((folder, name)) = PLACES.get(view, &Target::File(blob))? else { continue };
             if wants_name && ENTRIES.get(view, &(folder, name.clone()))?.is_none() {

@@ -5,7 +5,7 @@ use blobferry_dsi::{DirEntry, ErrorKind, Result, StorePath, layout};
 use super::{
     entry::{self, ENTRIES, Entry, FolderId, Target},
     handle::Namespace,
-    resolve::{self, Found, without_versions},
+    resolve::{self, Resolved, without_versions},
     rights::{self, Right},
 };
 use crate::{
@@ -50,10 +50,10 @@ impl Cursor {
 pub(crate) fn start_listing(namespace: &Namespace, view: &dyn View, path: &StorePath) -> Result<Cursor> {
     let (found, right) = resolve::find(namespace, view, path)?;
     let position = match found {
-        Found::Folder(folder, _) => Position::Entries { folder, after: None },
-        Found::Histories(folder) => Position::Histories { folder, after: None },
-        Found::History(latest) => Position::Versions { blob: latest.blob, after: 0 },
-        Found::File(..) | Found::Version(_) => return Err(ErrorKind::NotADirectory.into()),
+        Resolved::Folder(folder, _) => Position::Entries { folder, after: None },
+        Resolved::Histories(folder) => Position::Histories { folder, after: None },
+        Resolved::History(latest) => Position::Versions { blob: latest.blob, after: 0 },
+        Resolved::File(..) | Resolved::Version(_) => return Err(ErrorKind::NotADirectory.into()),
     };
     Ok(Cursor { path: path.clone(), position, right })
 }
@@ -83,8 +83,8 @@ pub(crate) fn next_page(
             let rows = rows.into_iter().filter(|row| row.is_deleted || row.entry.blob().is_some());
             let rows = with_versions(view, rows.map(|row| (row.name, row.entry)).collect())?;
             let histories = rows.into_iter().map(|(name, found)| match found {
-                Found::File(_, latest) => (name, Found::History(latest)),
-                Found::Folder(removed, _) => (name, Found::Histories(removed)),
+                Resolved::File(_, latest) => (name, Resolved::History(latest)),
+                Resolved::Folder(removed, _) => (name, Resolved::Histories(removed)),
                 other => (name, other),
             });
             (histories.collect(), next)
@@ -94,7 +94,7 @@ pub(crate) fn next_page(
             let next = page.get(limit - 1).map(|last| Position::Versions { blob, after: last.number });
             (
                 page.into_iter()
-                    .map(|version| (version.number.to_string(), Found::Version(version)))
+                    .map(|version| (version.number.to_string(), Resolved::Version(version)))
                     .collect(),
                 next,
             )
@@ -117,13 +117,13 @@ pub(crate) fn next_page(
     ))
 }
 
-fn with_versions(view: &dyn View, rows: Vec<(String, Entry)>) -> Result<Vec<(String, Found)>> {
+fn with_versions(view: &dyn View, rows: Vec<(String, Entry)>) -> Result<Vec<(String, Resolved)>> {
     let blobs: Vec<_> = rows.iter().filter_map(|(_, entry)| entry.blob()).collect();
     let mut latest = versions::latest_of_many(view, &blobs)?.into_iter();
     let pair = |(name, entry): (String, Entry)| match entry.target {
-        Target::Folder(folder) => Ok((name, Found::Folder(folder, entry))),
+        Target::Folder(folder) => Ok((name, Resolved::Folder(folder, entry))),
         Target::File(blob) => {
-            Ok((name, Found::File(entry, latest.next().flatten().ok_or_else(|| without_versions(blob))?)))
+            Ok((name, Resolved::File(entry, latest.next().flatten().ok_or_else(|| without_versions(blob))?)))
         }
     };
     rows.into_iter().map(pair).collect()

@@ -6,9 +6,9 @@ use blobferry_dsi::{Error, ErrorKind, Policy, Result, StorePath};
 use super::{
     entry::Target,
     handle::Namespace,
-    resolve::{self, Found},
+    propagation::{self, PendingPropagation},
+    resolve::{self, Resolved},
     rules::{POLICIES, Rules, in_force},
-    settling::{self, Unsettled},
 };
 use crate::{
     catalog::{Txn, View},
@@ -16,7 +16,8 @@ use crate::{
 };
 
 pub(crate) fn policy(namespace: &Namespace, view: &dyn View, path: &StorePath) -> Result<(Policy, Policy)> {
-    let (Found::Folder(_, entry) | Found::File(entry, _)) = resolve::find(namespace, view, path)?.0 else {
+    let (Resolved::Folder(_, entry) | Resolved::File(entry, _)) = resolve::find(namespace, view, path)?.0
+    else {
         return Err(Error::new(ErrorKind::Invalid, "only files and folders have a policy"));
     };
     let mut in_force = in_force(view, entry.target)?;
@@ -29,7 +30,7 @@ pub(crate) fn set_policy(
     txn: &mut Txn,
     path: &StorePath,
     policy: Policy,
-) -> Result<Option<Unsettled>> {
+) -> Result<Option<PendingPropagation>> {
     policy.chunk_size.map(checked).transpose()?;
     let target = resolve::owned(namespace, txn, path)?.1.target;
     let keep_for_millis = policy.keep_for.map(|duration| duration.as_millis().try_into().unwrap_or(u64::MAX));
@@ -43,9 +44,9 @@ pub(crate) fn set_policy(
         rules => POLICIES.put(txn, &target, &rules),
     }
     if let Some(replicas) = policy.replicas {
-        provider_table::check_room_for(txn, replicas.get())?;
+        provider_table::require_providers_for(txn, replicas.get())?;
     }
-    settling::begin(txn, target, false)
+    propagation::begin(txn, target, false)
 }
 
 pub(super) fn chunk_size(namespace: &Namespace, view: &dyn View, target: Target) -> Result<ChunkSize> {

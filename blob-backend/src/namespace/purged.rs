@@ -36,7 +36,7 @@ pub(super) fn last_place(view: &dyn View, target: Target) -> Result<Option<Place
 pub(super) fn formerly_at(view: &dyn View, path: &StorePath) -> Result<Vec<BlobId>> {
     let mut blobs = Vec::new();
     FORMER_PLACES
-        .for_each_sound(view, |blob, place| blobs.extend((place.path == path.as_str()).then_some(blob)))?;
+        .for_each_valid(view, |blob, place| blobs.extend((place.path == path.as_str()).then_some(blob)))?;
     Ok(blobs)
 }
 

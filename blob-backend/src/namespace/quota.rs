@@ -8,8 +8,8 @@ use super::{
     accounts::{PUBLIC_ACCOUNT, account_of},
     attempts::ATTEMPTS,
     handle::Namespace,
+    make_room,
     place::Place,
-    room,
     shortfall::Demand,
     trash,
 };
@@ -30,7 +30,7 @@ pub(crate) fn quota(namespace: &Namespace, view: &dyn View, account: &str) -> Re
     check_account(account)?;
     let mut quota = Quota::default();
     (quota.limit, quota.used) =
-        (room::limit(namespace, view, account)?, ledger::balance(view, account)?.used());
+        (make_room::limit(namespace, view, account)?, ledger::balance(view, account)?.used());
     quota.deleted = trash::charged(view, account)?;
     ATTEMPTS.for_each(view, |(slot, _), attempt| {
         if let Some(upload) = UPLOADS.get(view, &attempt?.upload)?
@@ -64,7 +64,9 @@ pub(super) fn payer(namespace: &Namespace, path: &StorePath) -> Payer {
     let own = namespace.clone();
     Payer {
         account: account_of(path).to_owned(),
-        admit: Arc::new(move |txn, account| room::admit(&own, txn, account, Demand::default())),
+        check_quota: Arc::new(move |txn, account| {
+            make_room::enforce_quota(&own, txn, account, Demand::default())
+        }),
         overdraft: Arc::new(namespace.clone()),
     }
 }

@@ -7,11 +7,11 @@ use super::{
     attempts,
     entry::{self, ENTRIES, FolderId, Target},
     handle::Namespace,
+    make_room,
+    propagation::{self, PendingPropagation},
     resolve::{self, latest},
     rights::Right,
-    room,
     rules::{self, POLICIES},
-    settling::{self, Unsettled},
     shortfall::Demand,
     slots,
     walk::Walk,
@@ -24,20 +24,20 @@ use crate::{
 };
 
 pub(crate) enum Renamed {
-    Done(Option<Unsettled>),
+    Done(Option<PendingPropagation>),
     /// Nothing has changed: what is in the folder must be looked at first.
-    NeedsSurvey(Survey),
+    NeedsScan(FolderScan),
 }
 
 /// What is known about the content of a folder that is to move.
 #[derive(Clone, Copy)]
-pub(crate) struct Survey {
+pub(crate) struct FolderScan {
     folder: FolderId,
     /// What its files are charged, if they change their owner.
     charged: Option<u64>,
 }
 
-impl Survey {
+impl FolderScan {
     /// Fails if anything in the folder would be beyond the limits of a path at `to`. Blocks.
     pub(crate) fn take(mut self, catalog: &Catalog, to: &StorePath) -> Result<Self> {
         let mut walk = Walk::below(self.folder, to.clone());
@@ -73,7 +73,7 @@ pub(crate) fn rename(
     txn: &mut Txn,
     from: &StorePath,
     to: &StorePath,
-    survey: Option<Survey>,
+    scan: Option<FolderScan>,
 ) -> Result<Renamed> {
     let (old_slot, old_right) = resolve::slot_in_writable_folder(namespace, txn, from)?;
     let mut moved = ENTRIES.get(txn, &old_slot)?.ok_or(ErrorKind::NotFound)?;
@@ -89,7 +89,7 @@ pub(crate) fn rename(
     if changes_owner && !is_owner {
         return Err(denied("only administrators move files between homes; clone the file instead"));
     }
-    settling::require_settled_owner(txn, moved.target)?;
+    propagation::require_no_owner_change(txn, moved.target)?;
     let replaced = ENTRIES.get(txn, &new_slot)?;
     match (moved.target, replaced.map(|replaced| replaced.target)) {
         (Target::File(_), Some(Target::Folder(_))) => return Err(ErrorKind::IsADirectory.into()),
@@ -113,14 +113,14 @@ pub(crate) fn rename(
     {
         require_name_keeps_its_rule(txn, moved.target, displaced.target)?;
     }
-    let survey = survey.filter(|survey| Some(survey.folder) == moved.folder());
-    if let (Some(folder), None) = (moved.folder(), survey)
+    let scan = scan.filter(|scan| Some(scan.folder) == moved.folder());
+    if let (Some(folder), None) = (moved.folder(), scan)
         && (changes_owner || to.is_longer_or_deeper_than(from))
     {
-        return Ok(Renamed::NeedsSurvey(Survey { folder, charged: changes_owner.then_some(0) }));
+        return Ok(Renamed::NeedsScan(FolderScan { folder, charged: changes_owner.then_some(0) }));
     }
 
-    replaced.iter().try_for_each(|replaced| slots::hide(txn, &new_slot, *replaced, is_owner))?;
+    replaced.iter().try_for_each(|replaced| slots::mark_deleted(txn, &new_slot, *replaced, is_owner))?;
     let merged = only.zip(entry::history(txn, &new_slot)?);
     if let Some((only, history)) = merged {
         let note = Note { author: namespace.user.name().to_owned(), ..versions::note(txn, &only)? };
@@ -132,17 +132,17 @@ pub(crate) fn rename(
     attempts::drop_attempt(namespace, txn, &new_slot)?;
     ENTRIES.remove(txn, &old_slot);
     slots::occupy(txn, &new_slot, &moved)?;
-    let unsettled = settling::begin(txn, moved.target, changes_owner && merged.is_none())?;
+    let pending = propagation::begin(txn, moved.target, changes_owner && merged.is_none())?;
     if changes_owner {
-        let incoming = survey.and_then(|survey| survey.charged).unwrap_or(0);
-        room::admit(
+        let incoming = scan.and_then(|scan| scan.charged).unwrap_or(0);
+        make_room::enforce_quota(
             namespace,
             txn,
             account_of(to),
             moved.blob().map_or(Demand::to_receive(incoming), Demand::to_write),
         )?;
     }
-    Ok(Renamed::Done(unsettled))
+    Ok(Renamed::Done(pending))
 }
 
 /// What has a retention rule of its own keeps it in any folder.

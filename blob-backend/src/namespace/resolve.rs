@@ -21,7 +21,7 @@ use crate::{
 
 /// What a path names.
 #[derive(Clone, Copy)]
-pub(super) enum Found {
+pub(super) enum Resolved {
     Folder(FolderId, Entry),
     /// A file and its latest version.
     File(Entry, Version),
@@ -40,7 +40,7 @@ pub(crate) enum Folders {
     AlsoRemoved,
 }
 
-impl Found {
+impl Resolved {
     /// What a share of it is kept under.
     fn target(&self) -> Option<Target> {
         match self {
@@ -63,7 +63,7 @@ pub(crate) fn readable(
     path: &StorePath,
 ) -> Result<(Version, Metadata)> {
     match find(namespace, view, path)? {
-        (found @ (Found::File(_, version) | Found::Version(version)), right) => {
+        (found @ (Resolved::File(_, version) | Resolved::Version(version)), right) => {
             Ok((version, describe(path, found, right)))
         }
         _ => Err(ErrorKind::IsADirectory.into()),
@@ -71,9 +71,9 @@ pub(crate) fn readable(
 }
 
 /// Looks up a path that the user may read.
-pub(super) fn find(namespace: &Namespace, view: &dyn View, path: &StorePath) -> Result<(Found, Right)> {
+pub(super) fn find(namespace: &Namespace, view: &dyn View, path: &StorePath) -> Result<(Resolved, Right)> {
     if let Some(pinned) = pinned::find_pinned(namespace, view, path)? {
-        return Ok((Found::Version(pinned), Right::Read));
+        return Ok((Resolved::Version(pinned), Right::Read));
     }
     let folders = if is_in_versions(path) { Folders::AlsoRemoved } else { Folders::Present };
     let (found, right) = follow(namespace, view, path, folders)?;
@@ -142,10 +142,10 @@ fn follow(
     view: &dyn View,
     path: &StorePath,
     folders: Folders,
-) -> Result<(Result<Found>, Right)> {
+) -> Result<(Result<Resolved>, Right)> {
     let root = Entry::new(Target::Folder(FolderId::ROOT), SystemTime::UNIX_EPOCH.into());
     let (mut found, mut right) =
-        (Found::Folder(FolderId::ROOT, root), rights::right_by_layout(namespace, path));
+        (Resolved::Folder(FolderId::ROOT, root), rights::right_by_layout(namespace, path));
     for name in path.names() {
         found = match step(view, found, name, folders) {
             Ok(found) => found,
@@ -172,7 +172,7 @@ fn slot(
     let (folder, right) = follow(namespace, view, &parent, folders)?;
     let slot = match folder {
         _ if is_in_versions(path) => Err(denied(&format!("{VERSIONS} is read-only"))),
-        Ok(Found::Folder(folder, _)) => Ok((folder, name.to_owned())),
+        Ok(Resolved::Folder(folder, _)) => Ok((folder, name.to_owned())),
         Ok(_) => Err(ErrorKind::NotADirectory.into()),
         Err(error) => Err(error),
     };
@@ -198,30 +198,30 @@ fn require_write(namespace: &Namespace, path: &StorePath, right: Right) -> Resul
     }
 }
 
-pub(super) fn describe(path: &StorePath, found: Found, right: Right) -> Metadata {
+pub(super) fn describe(path: &StorePath, found: Resolved, right: Right) -> Metadata {
     let (kind, unique) = match found {
-        Found::Folder(folder, _) => (FileKind::Directory, format!("d{:x}", folder.0)),
-        Found::File(_, version) => (FileKind::File, format!("f{:x}", version.blob.0)),
-        Found::Histories(folder) => (FileKind::Directory, format!("d{:x}-v", folder.0)),
-        Found::History(version) => (FileKind::Directory, format!("f{:x}-v", version.blob.0)),
-        Found::Version(version) => (FileKind::File, format!("f{:x}-v{}", version.blob.0, version.number)),
+        Resolved::Folder(folder, _) => (FileKind::Directory, format!("d{:x}", folder.0)),
+        Resolved::File(_, version) => (FileKind::File, format!("f{:x}", version.blob.0)),
+        Resolved::Histories(folder) => (FileKind::Directory, format!("d{:x}-v", folder.0)),
+        Resolved::History(version) => (FileKind::Directory, format!("f{:x}-v", version.blob.0)),
+        Resolved::Version(version) => (FileKind::File, format!("f{:x}-v{}", version.blob.0, version.number)),
     };
     let mut metadata = Metadata::new(kind, unique);
     if let Some(owner) = layout::home_owner(path) {
         metadata.owner = owner.to_owned();
     }
-    if let Found::File(_, version) | Found::Version(version) = found {
+    if let Resolved::File(_, version) | Resolved::Version(version) = found {
         (metadata.size, metadata.version) = (version.record.size, Some(version.number));
     }
     match found {
-        Found::Folder(_, entry) | Found::File(entry, _) => {
+        Resolved::Folder(_, entry) | Resolved::File(entry, _) => {
             (metadata.mode, metadata.modified) = (entry.mode, entry.modified.into());
             metadata.writable = right >= Right::Write;
         }
-        Found::History(version) | Found::Version(version) => {
+        Resolved::History(version) | Resolved::Version(version) => {
             (metadata.mode, metadata.modified) = (metadata.mode & 0o555, version.record.time.into());
         }
-        Found::Histories(_) => metadata.mode &= 0o555,
+        Resolved::Histories(_) => metadata.mode &= 0o555,
     }
     metadata
 }
@@ -230,10 +230,10 @@ fn is_in_versions(path: &StorePath) -> bool {
     path.names().any(|name| name == VERSIONS)
 }
 
-fn step(view: &dyn View, from: Found, name: &str, folders: Folders) -> Result<Found> {
+fn step(view: &dyn View, from: Resolved, name: &str, folders: Folders) -> Result<Resolved> {
     match from {
-        Found::Folder(folder, _) if name == VERSIONS => Ok(Found::Histories(folder)),
-        Found::Folder(folder, _) => {
+        Resolved::Folder(folder, _) if name == VERSIONS => Ok(Resolved::Histories(folder)),
+        Resolved::Folder(folder, _) => {
             let slot = (folder, name.to_owned());
             let entry = match ENTRIES.get(view, &slot)? {
                 None if folders == Folders::AlsoRemoved => removed_folder(view, &slot)?,
@@ -241,19 +241,19 @@ fn step(view: &dyn View, from: Found, name: &str, folders: Folders) -> Result<Fo
             };
             let entry = entry.ok_or(ErrorKind::NotFound)?;
             Ok(match entry.target {
-                Target::Folder(folder) => Found::Folder(folder, entry),
-                Target::File(blob) => Found::File(entry, latest(view, blob)?),
+                Target::Folder(folder) => Resolved::Folder(folder, entry),
+                Target::File(blob) => Resolved::File(entry, latest(view, blob)?),
             })
         }
-        Found::Histories(folder) => {
+        Resolved::Histories(folder) => {
             let slot = (folder, name.to_owned());
             if let Some(blob) = entry::history(view, &slot)? {
-                return Ok(Found::History(latest(view, blob)?));
+                return Ok(Resolved::History(latest(view, blob)?));
             }
             let removed = removed_folder(view, &slot)?.and_then(|entry| entry.folder());
-            Ok(Found::Histories(removed.ok_or(ErrorKind::NotFound)?))
+            Ok(Resolved::Histories(removed.ok_or(ErrorKind::NotFound)?))
         }
-        Found::History(latest) => {
+        Resolved::History(latest) => {
             // One spelling for each version: no sign and no leading zero.
             let number = name.parse::<u64>().ok().filter(|number| number.to_string() == name);
             let version =
@@ -264,9 +264,9 @@ fn step(view: &dyn View, from: Found, name: &str, folders: Folders) -> Result<Fo
                     format!("there is no such version; the latest is {}", latest.number),
                 )
             };
-            version.map(Found::Version).ok_or_else(missing)
+            version.map(Resolved::Version).ok_or_else(missing)
         }
-        Found::File(..) | Found::Version(_) => Err(ErrorKind::NotADirectory.into()),
+        Resolved::File(..) | Resolved::Version(_) => Err(ErrorKind::NotADirectory.into()),
     }
 }
 

@@ -31,7 +31,7 @@ impl Rules {
     }
 
     /// Whether a version goes that is followed by `next`, and by `newer` versions in all.
-    pub(super) fn lets_go(&self, next: &Version, newer: u64, now: Timestamp) -> bool {
+    pub(super) fn allows_expiry(&self, next: &Version, newer: u64, now: Timestamp) -> bool {
         self.has_retention()
             && self.keep_last.is_none_or(|count| newer >= count.get())
             && self

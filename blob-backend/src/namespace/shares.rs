@@ -8,9 +8,8 @@ use blobferry_dsi::{Conflict, Error, ErrorKind, Result, Share, StorePath, layout
 use super::{
     entry::Target,
     handle::Namespace,
-    purged, resolve,
+    propagation, purged, resolve,
     rights::{self, Right, SHARES, shared_above},
-    settling,
 };
 use crate::{
     catalog::{Txn, View},
@@ -30,7 +29,7 @@ pub(crate) fn share(
 ) -> Result<()> {
     StorePath::root().join(user)?;
     let key = (resolve::owned(namespace, txn, path)?.1.target, user.to_owned());
-    settling::require_settled_owner(txn, key.0)?;
+    propagation::require_no_owner_change(txn, key.0)?;
     SHARES.put(txn, &key, &(access == Access::Write));
     if SHARES.page(txn, &key.0, None, MAX_SHARES_OF_ONE + 1)?.len() > MAX_SHARES_OF_ONE {
         return Err(Error::new(

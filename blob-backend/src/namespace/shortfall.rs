@@ -6,18 +6,18 @@ use crate::engine::blobs::BlobId;
 
 /// What the tries of one change have found out.
 #[derive(Default)]
-pub(super) struct Room(pub(super) Mutex<Findings>);
+pub(super) struct Shortfall(pub(super) Mutex<Findings>);
 
 #[derive(Default)]
 pub(super) struct Findings {
     /// What the last try lacked, and could not purge itself.
-    pub(super) lack: Option<Lack>,
+    pub(super) deficit: Option<Deficit>,
     /// What deleted files are known to free, and whether all were counted.
     pub(super) counted: (u64, bool),
 }
 
 #[derive(Clone)]
-pub(super) struct Lack {
+pub(super) struct Deficit {
     pub(super) account: String,
     pub(super) bytes: u64,
     pub(super) demand: Demand,

@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// Takes an entry out of its folder and keeps it as deleted.
-pub(super) fn hide(txn: &mut Txn, slot: &Slot, entry: Entry, is_by_owner: bool) -> Result<()> {
+pub(super) fn mark_deleted(txn: &mut Txn, slot: &Slot, entry: Entry, is_by_owner: bool) -> Result<()> {
     let deleted = Deleted { entry, time: txn.now() };
     ENTRIES.remove(txn, slot);
     DELETED.put(txn, slot, &deleted);

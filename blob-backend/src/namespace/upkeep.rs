@@ -10,9 +10,9 @@ use super::{
     entry::{DELETED, PLACES, Slot, Target},
     history::delete_named_version,
     place::name_of,
-    purged,
+    propagation, purged,
     rules::{self, POLICIES, Rules},
-    settling, slots,
+    slots,
     walk::Walk,
 };
 use crate::{
@@ -36,14 +36,14 @@ pub(crate) fn expire(
     keep_deleted: Duration,
     report: &mut Collected,
 ) -> Result<()> {
-    settling::finish_all(&transactions.catalog)?;
+    propagation::finish_all(&transactions.catalog)?;
     let now = clock.expiry_time()?;
     apply_retention(transactions, now, report)?;
     purge_deleted(&transactions.catalog, keep_deleted, now, report)
 }
 
 fn apply_retention(transactions: &Transactions, now: Timestamp, report: &mut Collected) -> Result<()> {
-    transactions.catalog.for_each_sound_row(&POLICIES, |top, rules| {
+    transactions.catalog.for_each_valid_row(&POLICIES, |top, rules| {
         if !rules.has_retention() {
             return Ok(());
         }
@@ -83,7 +83,7 @@ fn due_of(view: &dyn View, blobs: &[BlobId], rules: Rules, now: Timestamp) -> Re
     for (&blob, record) in blobs.iter().zip(BLOBS.get_many(view, blobs)?) {
         if let Some(record) = record.filter(|record| record.versions > 1)
             && let [_, next] = &versions::page(view, blob, 0, 2)?[..]
-            && rules.lets_go(next, record.versions - 1, now)
+            && rules.allows_expiry(next, record.versions - 1, now)
         {
             due.push(blob);
         }
@@ -97,7 +97,7 @@ fn expire_versions(transactions: &Transactions, blob: BlobId, now: Timestamp) ->
             return Ok(0);
         }
         let rules = rules::in_force(txn, Target::File(blob))?;
-        deletion::delete_oldest(txn, blob, |_, next, newer| rules.lets_go(next, newer, now))
+        deletion::delete_oldest(txn, blob, |_, next, newer| rules.allows_expiry(next, newer, now))
     };
     futures::executor::block_on(transactions.delete_in_batches(batch))
 }
@@ -132,25 +132,25 @@ fn purge_upwards(txn: &mut Txn, mut slot: Slot, is_due: impl Fn(Timestamp) -> bo
 }
 
 /// Forgets the records that were kept for the sake of uploads and pins which are gone.
-pub(crate) fn forget_spent(catalog: &Catalog) -> Result<()> {
-    forget_spent_attempts(catalog)?;
+pub(crate) fn forget_obsolete(catalog: &Catalog) -> Result<()> {
+    forget_obsolete_attempts(catalog)?;
     purged::forget_unpinned(catalog)
 }
 
 /// Forgets the unfinished uploads that have neither data nor a file to warn of.
-fn forget_spent_attempts(catalog: &Catalog) -> Result<()> {
+fn forget_obsolete_attempts(catalog: &Catalog) -> Result<()> {
     catalog.for_each_page(&ATTEMPTS, |view, page| {
-        let mut spent = Vec::new();
+        let mut obsolete = Vec::new();
         for (key, attempt) in page {
-            if attempts::is_spent(view, &key, &attempt)? {
-                spent.push((key, attempt.upload));
+            if attempts::is_obsolete(view, &key, &attempt)? {
+                obsolete.push((key, attempt.upload));
             }
         }
-        if spent.is_empty() {
+        if obsolete.is_empty() {
             return Ok(());
         }
         let forget = catalog.write(Durability::Deferred, move |txn| {
-            for (key, upload) in &spent {
+            for (key, upload) in &obsolete {
                 if ATTEMPTS.get(txn, key)?.is_some_and(|attempt| attempt.upload == *upload) {
                     ATTEMPTS.remove(txn, key);
                 }

@@ -4,7 +4,7 @@ use blobferry_dsi::{Error, ErrorKind, Result, StorePath, Usage, layout};
 
 use super::{
     handle::Namespace,
-    resolve::{self, Found},
+    resolve::{self, Resolved},
     walk::Walk,
 };
 use crate::{
@@ -17,7 +17,7 @@ use crate::{
 pub(crate) fn usage(namespace: &Namespace, view: &dyn View, path: &StorePath) -> Result<Usage> {
     let home = layout::home(&namespace.user)?;
     let path = if home.starts_with(path) && !namespace.user.is_admin() { &home } else { path };
-    let (Found::Folder(_, top) | Found::File(top, _)) = resolve::find(namespace, view, path)?.0 else {
+    let (Resolved::Folder(_, top) | Resolved::File(top, _)) = resolve::find(namespace, view, path)?.0 else {
         return Err(Error::new(ErrorKind::Invalid, "name a file or a folder"));
     };
     let mut usage = Usage::default();

@@ -12,10 +12,10 @@ use super::{
     attempts,
     entry::{self, DELETED, ENTRIES, Entry, Slot, Target},
     handle::Namespace,
-    history, policy, quota,
-    resolve::{self, Found, latest},
+    history, make_room, policy, quota,
+    resolve::{self, Resolved, latest},
     rights::Right,
-    room, rules,
+    rules,
     shortfall::Demand,
     slots, trash,
 };
@@ -23,7 +23,7 @@ use crate::{
     catalog::{Txn, View},
     engine::{
         blobs::{BlobId, Content, Note, Published, Version, hints, replication, versions},
-        upload::{Plan, UploadId},
+        upload::{UploadId, UploadPlan},
     },
 };
 
@@ -36,13 +36,13 @@ pub(crate) fn plan_upload(
     view: &dyn View,
     path: &StorePath,
     options: &UploadOptions,
-) -> Result<(Plan, bool)> {
+) -> Result<(UploadPlan, bool)> {
     let (slot, existing) = writable_file(namespace, view, path, &options.terms)?;
     let start = versions::landing_offset(options.mode, existing.map_or(0, |(_, latest)| latest.record.size))?;
     let target = entry::history(view, &slot)?.map_or(Target::Folder(slot.0), Target::File);
     let replicas = rules::in_force(view, target)?.replicas.map_or(0, std::num::NonZero::get);
     Ok((
-        Plan {
+        UploadPlan {
             start,
             chunk_size: policy::chunk_size(namespace, view, target)?,
             replicas,
@@ -77,7 +77,7 @@ pub(crate) fn clone_file(
         publish(namespace, txn, to, (&source.content(), Some(source.blob)), WriteMode::Replace, terms)?;
     if !hint.is_empty() {
         hints::set(txn, published.version.blob, hint)?;
-        room::admit(namespace, txn, account_of(to), Demand::to_write(published.version.blob))?;
+        make_room::enforce_quota(namespace, txn, account_of(to), Demand::to_write(published.version.blob))?;
     }
     Ok(metadata)
 }
@@ -138,20 +138,20 @@ fn publish(
         let entry = existing
             .map_or(Entry::new(Target::File(blob), modified), |(entry, _)| Entry { modified, ..entry });
         slots::occupy(txn, &slot, &entry)?;
-        room::admit(namespace, txn, account, Demand::to_write(blob))?;
+        make_room::enforce_quota(namespace, txn, account, Demand::to_write(blob))?;
         if let Some(replicas) = rules::in_force(txn, entry.target)?.replicas {
             // Its new packs have the copies; those that it shares may not.
             replication::request(txn, blob, replicas.get(), published.version.number - 1)?;
             published.replicas = replicas.get();
         }
-        let metadata = resolve::describe(path, Found::File(entry, published.version), Right::Write);
+        let metadata = resolve::describe(path, Resolved::File(entry, published.version), Right::Write);
         Ok((published, metadata))
     };
     match (txn.attempt(publish), DELETED.get(txn, &slot)?) {
         // Deleting a file must make room, also for one of the same name, unless it is being brought back.
         (Err(error), Some(deleted))
             if error.kind() == ErrorKind::QuotaExceeded
-                && !room::may_yet_find_room(namespace)
+                && !make_room::may_yet_find_room(namespace)
                 && origin != deleted.entry.blob()
                 && namespace.owns(account)
                 && trash::may_make_room(txn, &deleted)? =>

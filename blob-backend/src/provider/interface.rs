@@ -29,12 +29,12 @@ pub(crate) fn is_archived(error: &Error) -> bool {
 /// An object that was to be deleted, and still takes room.
 #[derive(Clone)]
 pub(crate) struct Leftover {
-    pub(crate) fate: Fate,
+    pub(crate) state: LeftoverState,
     pub(crate) why: Error,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Fate {
+pub(crate) enum LeftoverState {
     /// The store refused.
     InPlace,
     /// It is no longer listed or read. A later try may remove the version that the store keeps.

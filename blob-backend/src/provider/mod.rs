@@ -11,7 +11,7 @@ mod s3;
 pub(crate) use cache::Cache;
 pub(crate) use folder::FolderProvider;
 pub(crate) use interface::{
-    Fate, JournalFolder, Leftover, MAX_OBJECT, PACK_ALIGNMENT, Priority, Provider, is_archived,
+    JournalFolder, Leftover, LeftoverState, MAX_OBJECT, PACK_ALIGNMENT, Priority, Provider, is_archived,
 };
 pub(crate) use pack_id::PackId;
 pub(crate) use s3::S3Provider;

@@ -98,7 +98,7 @@ impl Repo {
     }
 
     pub(super) async fn ship(&self) {
-        self.backend.core.transactions.journalled(async { Ok(()) }).await.unwrap();
+        self.backend.store.transactions.await_journal(async { Ok(()) }).await.unwrap();
     }
 
     /// Another server with the same settings, or why it does not start.
@@ -133,7 +133,7 @@ impl Repo {
     pub(super) async fn rows(&self, space: Space) -> usize {
         let scan = self
             .backend
-            .core
+            .store
             .catalog
             .read(move |view| view.scan(space, &[], None, Order::Ascending, usize::MAX));
         scan.await.unwrap().len()

@@ -94,7 +94,7 @@ async fn no_checkpoint_pushes_out_the_sound_copy_of_a_damaged_record() {
     let mut repo = Repo::embedded(|config| config.checkpoint_from = 0).await;
     let user = repo.login("alice").await;
     user.put("f", &noise(1, 5000)).await;
-    let rot = repo.backend.core.catalog.direct().write(Durability::Synced, |txn| {
+    let rot = repo.backend.store.catalog.direct().write(Durability::Synced, |txn| {
         let (key, mut value) = txn.scan(Space::Notes, &[], None, Order::Ascending, 1)?.remove(0);
         value[4] ^= 1;
         txn.set(Space::Notes, key, Some(value));
@@ -169,7 +169,7 @@ async fn a_journal_that_is_deleted_under_a_running_server_is_written_again() {
 #[tokio::test]
 async fn a_checkpoint_of_large_records_has_parts_of_bounded_size() {
     let repo = Repo::embedded(|_| {}).await;
-    let fill = repo.backend.core.catalog.write(Durability::Synced, |txn| {
+    let fill = repo.backend.store.catalog.write(Durability::Synced, |txn| {
         (0..100_u64)
             .for_each(|blob| Table::new(Space::Hints).put(txn, &blob, &noise(blob, 200_000).to_vec()));
         Ok(())

@@ -1,6 +1,7 @@
 //! Tests of the whole crate, through the storage interface.
 
-mod care;
+mod blobseer_examples;
+mod damage;
 mod deleting;
 mod deltas;
 mod faults;
@@ -9,19 +10,18 @@ mod history;
 mod journal;
 mod lost_packs;
 mod migration;
-mod mistakes;
 mod model;
-mod paper;
 mod quotas;
 mod races;
 mod recovery;
 mod replicas;
 mod rights;
+mod scrub_and_backup;
 mod servers;
 pub(crate) mod services;
 mod sharing;
+mod stale_catalogs;
 mod storing;
-mod trouble;
 mod upgrade;
 
 mod conformance {

@@ -9,7 +9,7 @@ use super::fixture::{MIB, Repo, Session, noise, packs_in};
 use crate::{
     BlobBackend, Config,
     catalog::Durability,
-    engine::providers::{State, provider_table},
+    engine::providers::{MemberState, provider_table},
 };
 
 async fn repo(replicas: u8) -> (Repo, Session) {
@@ -306,12 +306,12 @@ async fn a_provider_that_is_listed_and_not_yet_labelled_does_not_stop_a_start() 
     let mut repo =
         Repo::embedded(|config| config.providers = vec![config.dir.join("a").to_str().unwrap().to_owned()])
             .await;
-    let unsettle = repo.backend.core.catalog.write(Durability::Synced, |txn| {
+    let unsettle = repo.backend.store.catalog.write(Durability::Synced, |txn| {
         for (id, record) in provider_table::all(txn)? {
-            provider_table::ROSTER.put(
+            provider_table::PROVIDERS.put(
                 txn,
                 &id,
-                &provider_table::ProviderRecord { state: State::Joining, ..record },
+                &provider_table::ProviderRecord { state: MemberState::Joining, ..record },
             );
         }
         Ok(())

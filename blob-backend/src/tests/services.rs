@@ -8,7 +8,7 @@ fn setting(name: &str) -> String {
 }
 
 fn new_name() -> String {
-    format!("t{}", hex::encode(crate::random::random::<8>()))
+    format!("t{}", hex::encode(crate::random::random_bytes::<8>()))
 }
 
 pub(super) fn sql(url: &str, statement: &str) {

@@ -14,7 +14,7 @@ async fn a_cluster_is_not_upgraded_while_one_of_its_servers_sends_heartbeats() {
     })
     .await;
     // Heartbeats are the same in both formats, so this server can stand for one of format 1.
-    let downgrade = repo.backend.core.catalog.write(Durability::Synced, |txn| {
+    let downgrade = repo.backend.store.catalog.write(Durability::Synced, |txn| {
         Table::new(Space::Settings).put(txn, &"format".to_owned(), &1_u32);
         Ok(())
     });

@@ -5,5 +5,5 @@ mod pool;
 mod spawn;
 
 pub(crate) use background::{Background, ClosedFlag};
-pub(crate) use pool::Pool;
+pub(crate) use pool::WorkerPool;
 pub(crate) use spawn::spawn_thread;

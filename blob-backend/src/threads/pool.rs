@@ -8,9 +8,9 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use crate::errors::closed;
 
 /// Runs blocking work off the async threads, a bounded number at a time, first come first served.
-pub(crate) struct Pool(Arc<Semaphore>);
+pub(crate) struct WorkerPool(Arc<Semaphore>);
 
-impl Pool {
+impl WorkerPool {
     pub(crate) fn new(workers: usize) -> Self {
         Self(Arc::new(Semaphore::new(workers)))
     }

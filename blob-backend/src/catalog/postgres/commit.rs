@@ -25,11 +25,11 @@ use crate::{
     catalog::{
         outbox::Batch,
         space::Space,
-        store::{Durability, Exclusive},
+        store::{Durability, WriteTxn},
         txn::Changes,
         view::Row,
     },
-    random::random,
+    random::random_bytes,
 };
 
 /// A server that freezes while it holds the lock loses its connection after these five seconds.
@@ -41,7 +41,7 @@ const END_FROZEN_HOLDER: &str = "SELECT pg_terminate_backend(pid) FROM pg_locks 
     WHERE locktype = 'advisory' AND granted AND classid = 'blobferry'::regclass AND datname = current_database() \
     AND objid = 0 AND objsubid = 2 AND wait_event_type = 'Client' AND state_change < now() - interval '5s'";
 
-pub(super) struct Writing<'a> {
+pub(super) struct PostgresTxn<'a> {
     database: &'a Database,
     commit_state: &'a CommitState,
     state: RefCell<State>,
@@ -58,7 +58,7 @@ struct State {
     failure: Option<Failure>,
 }
 
-impl<'a> Writing<'a> {
+impl<'a> PostgresTxn<'a> {
     pub(super) fn begin(database: &'a Database, commit_state: &'a CommitState) -> Result<Self> {
         let locks_first = commit_state.lost_last_race.swap(false, Ordering::Relaxed);
         let (session, (commits, instance)) = with_retries(|| {
@@ -79,7 +79,7 @@ impl<'a> Writing<'a> {
     }
 }
 
-impl Queries for Writing<'_> {
+impl Queries for PostgresTxn<'_> {
     fn database(&self) -> &Database {
         self.database
     }
@@ -105,7 +105,7 @@ impl Queries for Writing<'_> {
     }
 }
 
-impl Exclusive for Writing<'_> {
+impl WriteTxn for PostgresTxn<'_> {
     fn instance(&self) -> &str {
         &self.instance
     }
@@ -158,7 +158,7 @@ pub(super) struct CommitState {
 
 impl CommitState {
     pub(super) fn new() -> Self {
-        Self { client_id: i64::from_le_bytes(random()), serial: 0.into(), lost_last_race: false.into() }
+        Self { client_id: i64::from_le_bytes(random_bytes()), serial: 0.into(), lost_last_race: false.into() }
     }
 
     /// Looks up a commit whose answer was lost. The lock comes free only once that has ended.

@@ -17,7 +17,7 @@ use super::{
     failure::Failure,
     url::{Endpoint, Settings},
 };
-use crate::random::random;
+use crate::random::random_bytes;
 
 /// For the whole login at one address, unless the URL has `connect_timeout`. The last address holds up
 /// no other, and may be a database that has to wake up first.
@@ -121,7 +121,7 @@ impl Connector {
 
     fn put_in_order(&self, endpoints: &mut [Endpoint], is_first: impl Fn(&Endpoint) -> bool) {
         if self.settings.config.get_load_balance_hosts() == LoadBalanceHosts::Random {
-            endpoints.sort_by_cached_key(|_| random::<8>());
+            endpoints.sort_by_cached_key(|_| random_bytes::<8>());
         }
         endpoints.sort_by_key(|endpoint| !is_first(endpoint));
     }

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     catalog::{
-        store::{Exclusive, Site, Store},
+        store::{Site, Store, WriteTxn},
         view::View,
     },
     encoding::Timestamp,
@@ -77,8 +77,8 @@ impl Store for PostgresStore {
         Ok(Box::new(Snapshot::new(&self.database)))
     }
 
-    fn write(&self) -> Result<Box<dyn Exclusive + '_>> {
-        Ok(Box::new(commit::Writing::begin(&self.database, &self.commits)?))
+    fn write(&self) -> Result<Box<dyn WriteTxn + '_>> {
+        Ok(Box::new(commit::PostgresTxn::begin(&self.database, &self.commits)?))
     }
 
     fn is_shared(&self) -> bool {

@@ -15,7 +15,7 @@ use crate::{
 };
 
 /// Deleted blobs whose versions the collector has yet to remove, and their accounts.
-pub(crate) const DOOMED: Table<BlobId, String> = Table::new(Space::Doomed);
+pub(crate) const DELETED_BLOBS: Table<BlobId, String> = Table::new(Space::Doomed);
 
 /// The most versions that one transaction deletes.
 pub(crate) const BATCH: usize = 256;
@@ -31,7 +31,7 @@ pub(crate) fn delete_run(txn: &mut Txn, run: &[Version]) -> Result<()> {
         blob.logical_bytes = blob.logical_bytes.saturating_sub(version.record.size.into());
         blob.charged = blob.charged.saturating_sub(version.record.charge.into());
     }
-    ledger::recharge(txn, &blob.account, charged, blob.charged)?;
+    ledger::adjust_charge(txn, &blob.account, charged, blob.charged)?;
     match versions::page(txn, last.blob, last.number, 1)?.pop() {
         // It now pays for what it shared with them.
         Some(next) => drop(versions::store_with_charge(txn, &mut blob, next)?),
@@ -62,17 +62,17 @@ pub(crate) fn delete_blob(txn: &mut Txn, blob: BlobId) -> Result<()> {
     let record = BLOBS.require(txn, &blob)?;
     BLOBS.remove(txn, &blob);
     HINTS.remove(txn, &blob);
-    DOOMED.put(txn, &blob, &record.account);
-    ledger::recharge(txn, &record.account, record.charged, 0)
+    DELETED_BLOBS.put(txn, &blob, &record.account);
+    ledger::adjust_charge(txn, &record.account, record.charged, 0)
 }
 
 /// Removes a batch of a deleted blob's versions. Returns whether that was all.
-pub(crate) fn dismantle(txn: &mut Txn, blob: BlobId) -> Result<bool> {
-    let Some(account) = DOOMED.get(txn, &blob)? else { return Ok(true) };
+pub(crate) fn remove_some_versions(txn: &mut Txn, blob: BlobId) -> Result<bool> {
+    let Some(account) = DELETED_BLOBS.get(txn, &blob)? else { return Ok(true) };
     let batch = versions::page(txn, blob, 0, BATCH)?;
     batch.iter().try_for_each(|version| remove(txn, &account, version))?;
     if batch.len() < BATCH {
-        DOOMED.remove(txn, &blob);
+        DELETED_BLOBS.remove(txn, &blob);
     }
     Ok(batch.len() < BATCH)
 }

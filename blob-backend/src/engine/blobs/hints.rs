@@ -20,7 +20,7 @@ pub(crate) fn set(txn: &mut Txn, blob: BlobId, hint: Vec<u8>) -> Result<()> {
     }
     let (mut record, old, new) =
         (BLOBS.require(txn, &blob)?, get(txn, blob)?.len() as u128, hint.len() as u128);
-    ledger::recharge(txn, &record.account, old, new)?;
+    ledger::adjust_charge(txn, &record.account, old, new)?;
     record.charged = (record.charged + new).saturating_sub(old);
     BLOBS.put(txn, &blob, &record);
     if hint.is_empty() {

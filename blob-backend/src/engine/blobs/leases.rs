@@ -92,7 +92,7 @@ pub(crate) fn release(txn: &mut Txn, blob: BlobId, number: u64, user: &str, hold
 pub(super) fn charge_holders(txn: &mut Txn, version: &Version) -> Result<()> {
     for (key, mut leases) in LEASES.page(txn, &(version.blob, version.number), None, usize::MAX)? {
         leases.charged = leases.version.tree.weight() + ledger::VERSION_OVERHEAD;
-        ledger::recharge(txn, &key.1, 0, leases.charged.into())?;
+        ledger::adjust_charge(txn, &key.1, 0, leases.charged.into())?;
         LEASES.put(txn, &key, &leases);
     }
     Ok(())
@@ -106,7 +106,7 @@ fn end_leases(txn: &mut Txn, key: &Key, ends: impl Fn(&str, Timestamp) -> bool) 
         return Ok(());
     }
     LEASES.remove(txn, key);
-    ledger::recharge(txn, &key.1, leases.charged.into(), 0)?;
+    ledger::adjust_charge(txn, &key.1, leases.charged.into(), 0)?;
     refs::release_later(txn, leases.version.tree)
 }
 

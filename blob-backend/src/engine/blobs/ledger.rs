@@ -41,7 +41,7 @@ pub(crate) fn set_limit(txn: &mut Txn, account: &str, limit: Option<u64>) -> Res
 }
 
 /// Replaces a charge of `old` bytes by one of `new`.
-pub(crate) fn recharge(txn: &mut Txn, account: &str, old: u128, new: u128) -> Result<()> {
+pub(crate) fn adjust_charge(txn: &mut Txn, account: &str, old: u128, new: u128) -> Result<()> {
     if old != new {
         let mut balance = balance(txn, account)?;
         balance.used = (balance.used + new).saturating_sub(old);

@@ -74,7 +74,7 @@ pub(crate) fn placements(
         for ((extent, record), pack) in extents.iter().zip(records).zip(packs) {
             let members = pack.copies.iter().filter_map(|copy| providers.member(*copy));
             let mut providers: Vec<_> = members
-                .filter(|member| !record.damaged && member.away().is_none())
+                .filter(|member| !record.damaged && member.outage().is_none())
                 .map(|member| member.record().name)
                 .collect();
             providers.sort_unstable();

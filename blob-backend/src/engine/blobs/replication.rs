@@ -15,18 +15,18 @@ use crate::{
 };
 
 /// For each blob, the count that it asks for, and the last version that is known to have it.
-const RAISES: Table<BlobId, (u8, u64)> = Table::new(Space::Raises);
+const REPLICA_REQUESTS: Table<BlobId, (u8, u64)> = Table::new(Space::Raises);
 
 /// Has the collector give `replicas` copies to the versions of `blob` above number `after`.
 pub(crate) fn request(txn: &mut Txn, blob: BlobId, replicas: u8, after: u64) -> Result<()> {
-    let (earlier_count, earlier_start) = RAISES.get(txn, &blob)?.unwrap_or((replicas, after));
-    RAISES.put(txn, &blob, &(replicas.max(earlier_count), after.min(earlier_start)));
+    let (earlier_count, earlier_start) = REPLICA_REQUESTS.get(txn, &blob)?.unwrap_or((replicas, after));
+    REPLICA_REQUESTS.put(txn, &blob, &(replicas.max(earlier_count), after.min(earlier_start)));
     Ok(())
 }
 
 /// Blocks.
 pub(crate) fn raise_replicas(catalog: &Catalog) -> Result<()> {
-    catalog.for_each_sound_row(&RAISES, |blob, (replicas, mut done)| {
+    catalog.for_each_valid_row(&REPLICA_REQUESTS, |blob, (replicas, mut done)| {
         loop {
             let next = match catalog.read_blocking(|view| raise_next(catalog, view, blob, replicas, done)) {
                 Err(error) if error.kind() == ErrorKind::Damaged => {
@@ -36,12 +36,14 @@ pub(crate) fn raise_replicas(catalog: &Catalog) -> Result<()> {
                 next => next?,
             };
             let advance = catalog.write(Durability::Deferred, move |txn| {
-                if RAISES.get(txn, &blob)? != Some((replicas, done)) {
+                if REPLICA_REQUESTS.get(txn, &blob)? != Some((replicas, done)) {
                     return Ok(None);
                 }
                 match next {
-                    Some(number) => RAISES.put(txn, &blob, &(replicas, number)),
-                    None if versions::page(txn, blob, done, 1)?.is_empty() => RAISES.remove(txn, &blob),
+                    Some(number) => REPLICA_REQUESTS.put(txn, &blob, &(replicas, number)),
+                    None if versions::page(txn, blob, done, 1)?.is_empty() => {
+                        REPLICA_REQUESTS.remove(txn, &blob)
+                    }
                     None => {}
                 }
                 Ok(next)

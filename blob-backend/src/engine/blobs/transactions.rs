@@ -16,10 +16,10 @@ use crate::{
 #[async_trait]
 pub(crate) trait Overdraft: Send + Sync {
     /// Follows a refusal for lack of quota, and returns whether to run the transaction again.
-    async fn find_cover(&self, catalog: &Catalog) -> Result<bool>;
+    async fn count_purgeable(&self, catalog: &Catalog) -> Result<bool>;
 
     /// Follows the commit, and purges what the account was overdrawn by.
-    async fn pay_back(&self, transactions: &Transactions) -> Result<()>;
+    async fn purge_excess(&self, transactions: &Transactions) -> Result<()>;
 }
 
 /// Runs the transactions that add data, delete data or change rights.
@@ -46,7 +46,7 @@ impl Transactions {
     }
 
     /// Queues a transaction that takes room, unless what is left must go to deletions.
-    pub(crate) fn add<T: Send + 'static>(
+    pub(crate) fn write_if_room<T: Send + 'static>(
         self: &Arc<Self>,
         durability: Durability,
         change: impl Fn(&mut Txn) -> Result<T> + Send + 'static,
@@ -68,7 +68,7 @@ impl Transactions {
 
     /// Awaits `change`, and then until all commits are on the providers. A change of rights is answered
     /// only then, so that no recovery undoes it.
-    pub(crate) async fn journalled<T>(&self, change: impl Future<Output = Result<T>>) -> Result<T> {
+    pub(crate) async fn await_journal<T>(&self, change: impl Future<Output = Result<T>>) -> Result<T> {
         let (ownership, instance) = (self.ownership.clone(), self.ownership.instance());
         let outcome = change.await?;
         let shipped = tokio::task::spawn_blocking(move || ownership.ship_as_owner(instance)).await?;
@@ -114,14 +114,14 @@ impl Transactions {
             let change = change.clone();
             let error = match self.catalog.write(durability, move |txn| change.lock()(txn)).await {
                 Ok(outcome) => {
-                    if let Err(error) = overdraft.pay_back(self).await {
+                    if let Err(error) = overdraft.purge_excess(self).await {
                         tracing::warn!(%error, "an account stays over its quota until its next write");
                     }
                     return Ok(outcome);
                 }
                 Err(error) => error,
             };
-            if error.kind() != ErrorKind::QuotaExceeded || !overdraft.find_cover(&self.catalog).await? {
+            if error.kind() != ErrorKind::QuotaExceeded || !overdraft.count_purgeable(&self.catalog).await? {
                 return Err(error);
             }
         }

@@ -174,8 +174,8 @@ pub(crate) fn replace_tree(txn: &mut Txn, latest: &Version, tree: Tree, draft: &
 /// Has another account charged for the blob.
 pub(crate) fn transfer(txn: &mut Txn, blob: BlobId, account: &str) -> Result<()> {
     let record = BLOBS.require(txn, &blob)?;
-    ledger::recharge(txn, &record.account, record.charged, 0)?;
-    ledger::recharge(txn, account, 0, record.charged)?;
+    ledger::adjust_charge(txn, &record.account, record.charged, 0)?;
+    ledger::adjust_charge(txn, account, 0, record.charged)?;
     for version in page(txn, blob, 0, usize::MAX)? {
         content_index::remove(txn, &record.account, &version);
         content_index::add(txn, account, &version);
@@ -199,7 +199,7 @@ pub(super) fn store_with_charge(
         weight => weight?,
     };
     let (old, new) = (version.record.charge.into(), weight + ledger::VERSION_OVERHEAD);
-    ledger::recharge(txn, &blob.account, old, new.into())?;
+    ledger::adjust_charge(txn, &blob.account, old, new.into())?;
     blob.charged = (blob.charged + u128::from(new)).saturating_sub(old);
     version.record.charge = new;
     VERSIONS.put(txn, &key, &version.record);

@@ -22,7 +22,7 @@ use crate::{
         providers::Providers,
         repository::{Counter, ServerId, identity::server_name},
         tree::Pins,
-        upload::Active,
+        upload::ActiveUploads,
     },
     threads::ClosedFlag,
 };
@@ -31,7 +31,7 @@ use crate::{
 pub(crate) struct LocalUse {
     pub(crate) pins: Arc<Pins>,
     pub(crate) packer: Arc<Packer>,
-    pub(crate) uploads: Arc<Active>,
+    pub(crate) uploads: Arc<ActiveUploads>,
 }
 
 /// This server's turn to collect.
@@ -41,7 +41,7 @@ impl Drop for CollectorTurn<'_> {
     fn drop(&mut self) {
         // If this fails, the next heartbeat ends the turn.
         self.0.is_collecting.store(false, Ordering::SeqCst);
-        let _ = self.0.beat();
+        let _ = self.0.send_heartbeat();
     }
 }
 
@@ -80,7 +80,7 @@ impl Membership {
         }
     }
 
-    pub(crate) fn beat(&self) -> Result<()> {
+    pub(crate) fn send_heartbeat(&self) -> Result<()> {
         if !self.catalog.is_shared() {
             return Ok(());
         }
@@ -91,12 +91,12 @@ impl Membership {
         let round = self.catalog.read_blocking(|view| Counter::Rounds.last(view))?;
         self.providers.refresh(&self.catalog)?;
         let (server, heartbeat) = (self.server, self.heartbeat(self.catalog.now()?, round));
-        let beat = self.catalog.write(Durability::Deferred, move |txn| {
+        let write = self.catalog.write(Durability::Deferred, move |txn| {
             let was_known = SERVERS.get(txn, &server)?.is_some();
             SERVERS.put(txn, &server, &heartbeat);
             Ok(was_known)
         });
-        if !beat.wait()? {
+        if !write.wait()? {
             // It was taken for dead, and the packs that it had registered are given up.
             self.in_use.packer.forget_registered_packs();
         }
@@ -104,21 +104,21 @@ impl Membership {
     }
 
     /// Lets the others know at once that this server holds nothing any more. Returns whether it was the last.
-    pub(crate) fn sign_off(&self) -> Result<bool> {
+    pub(crate) fn deregister(&self) -> Result<bool> {
         if !self.catalog.is_shared() {
             return Ok(true);
         }
         let (own, timeout, _in_order) =
             (self.server, self.config.server_timeout, self.heartbeat_order.lock());
-        let sign_off = self.catalog.write(Durability::Deferred, move |txn| {
+        let deregister = self.catalog.write(Durability::Deferred, move |txn| {
             SERVERS.remove(txn, &own);
             Ok(live_servers(txn, timeout)?.is_empty())
         });
-        sign_off.wait()
+        deregister.wait()
     }
 
     /// The live servers by their last heartbeats.
-    pub(super) fn peers_now(&self) -> Result<Peers> {
+    pub(super) fn last_heartbeats(&self) -> Result<Peers> {
         let (own, timeout) = (self.server, self.config.server_timeout);
         let (last_pack, mut all, now) = (self.catalog).read_blocking(|view| {
             Ok((Counter::Packs.last(view)?, live_servers(view, timeout)?, view.now()))
@@ -129,16 +129,16 @@ impl Membership {
     }
 
     /// Asks every live server for a heartbeat, and waits until each has answered or timed out.
-    pub(crate) fn meet_peers(&self) -> Result<Peers> {
+    pub(crate) fn request_heartbeats(&self) -> Result<Peers> {
         if !self.catalog.is_shared() {
-            return self.peers_now();
+            return self.last_heartbeats();
         }
         let (own, timeout, start) = (self.server, self.config.server_timeout, Instant::now());
         let round = self.catalog.write(Durability::Synced, |txn| Counter::Rounds.take(txn, 1)).wait()?;
         let mut is_over = false;
         while !is_over {
             is_over = start.elapsed() >= 2 * timeout;
-            let peers = self.peers_now()?;
+            let peers = self.last_heartbeats()?;
             if peers.all.iter().all(|(_, peer)| peer.round >= round) {
                 // Those that have timed out must learn of it when they wake.
                 return self
@@ -177,11 +177,11 @@ impl Membership {
     }
 
     fn heartbeat(&self, time: Timestamp, round: u64) -> Heartbeat {
-        let in_reach = self
+        let reachable = self
             .providers
             .members()
             .into_iter()
-            .filter(|member| member.away().is_none() && member.provider().is_ok());
+            .filter(|member| member.outage().is_none() && member.provider().is_ok());
         Heartbeat {
             time,
             round,
@@ -190,7 +190,7 @@ impl Membership {
             pins: self.in_use.pins.roots(),
             packs: self.in_use.packer.packs_in_use(),
             uploads: self.in_use.uploads.idle_times(),
-            providers_in_reach: in_reach.map(|member| member.id).collect(),
+            reachable_providers: reachable.map(|member| member.id).collect(),
         }
     }
 }

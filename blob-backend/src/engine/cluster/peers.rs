@@ -17,7 +17,7 @@ use crate::{
         providers::ProviderId,
         repository::{ServerId, counters::epoch_of},
         tree::NodeId,
-        upload::Claim,
+        upload::UploadClaim,
     },
     provider::PackId,
 };
@@ -38,8 +38,8 @@ pub(super) struct Heartbeat {
     pub(super) pins: Vec<NodeId>,
     pub(super) packs: PacksInUse,
     /// Each with the milliseconds since its last write.
-    pub(super) uploads: Vec<(Claim, u64)>,
-    pub(super) providers_in_reach: Vec<ProviderId>,
+    pub(super) uploads: Vec<(UploadClaim, u64)>,
+    pub(super) reachable_providers: Vec<ProviderId>,
 }
 
 /// What the live servers, this one included, had in use at some moment after they were asked.
@@ -61,7 +61,7 @@ impl Peers {
     }
 
     /// False if a commit that the catalog has lost may have indexed the pack.
-    pub(crate) fn knows_fate_of(&self, pack: PackId, record: &PackRecord) -> bool {
+    pub(crate) fn is_accounted_for(&self, pack: PackId, record: &PackRecord) -> bool {
         let is_of_this_epoch = epoch_of(pack.0) == epoch_of(self.last_pack);
         record.size > 0
             || record.fenced
@@ -73,18 +73,18 @@ impl Peers {
     }
 
     /// `None` for an upload that has no handle anywhere.
-    pub(crate) fn idle_time(&self, claim: &Claim) -> Option<Duration> {
+    pub(crate) fn idle_time(&self, claim: &UploadClaim) -> Option<Duration> {
         let handles = self.all.iter().flat_map(|(_, peer)| &peer.uploads).filter(|(other, _)| other == claim);
         handles.map(|(_, millis)| Duration::from_millis(*millis)).min()
     }
 
-    pub(super) fn any_reaches(&self, provider: ProviderId) -> bool {
-        self.others().any(|peer| peer.providers_in_reach.contains(&provider))
+    pub(super) fn any_can_reach(&self, provider: ProviderId) -> bool {
+        self.others().any(|peer| peer.reachable_providers.contains(&provider))
     }
 
     /// The name of another server that does not reach `provider`.
-    pub(super) fn one_that_lacks(&self, provider: ProviderId) -> Option<String> {
-        self.others().find(|peer| !peer.providers_in_reach.contains(&provider)).map(|peer| peer.name.clone())
+    pub(super) fn first_unable_to_reach(&self, provider: ProviderId) -> Option<String> {
+        self.others().find(|peer| !peer.reachable_providers.contains(&provider)).map(|peer| peer.name.clone())
     }
 
     fn others(&self) -> impl Iterator<Item = &Heartbeat> {

@@ -5,13 +5,13 @@ use std::{sync::Arc, time::Duration};
 use blobferry_dsi::{Conflict, Error, Result};
 
 use super::{
-    copies::Copies,
-    index::Index,
+    copies::JournalCopies,
+    index::JournalIndex,
     object::{Kind, Position},
     ownership::{Claims, Ownership, taken_over},
     replay,
     ship::{self, Shipper},
-    state::{Claim, State},
+    state::{Claim, JournalState},
 };
 use crate::{
     catalog::{Catalog, Durability, Site, Txn},
@@ -25,7 +25,7 @@ const MAX_TRIES: usize = 16;
 
 /// What admitting a catalog came to.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Start {
+pub(crate) enum AdmitOutcome {
     /// The catalog has all that was committed to it.
     Continued,
     /// It may lack the last commits of an earlier epoch, and so the last moves of chunks.
@@ -36,8 +36,8 @@ pub(crate) enum Start {
 struct Survey {
     site: Site,
     claims: Claims,
-    index: Index,
-    state: State,
+    index: JournalIndex,
+    state: JournalState,
     /// The newest claim on the providers or in the catalog; its content is `None` if it is damaged.
     former: Option<(Position, Option<Claim>)>,
 }
@@ -46,7 +46,7 @@ struct Survey {
 pub(crate) struct Admission {
     config: Arc<Config>,
     catalog: Catalog,
-    copies: Arc<Copies>,
+    copies: Arc<JournalCopies>,
     shipper: Arc<Shipper>,
     ownership: Arc<Ownership>,
 }
@@ -55,7 +55,7 @@ impl Admission {
     pub(crate) fn new(
         config: &Arc<Config>,
         catalog: &Catalog,
-        copies: &Arc<Copies>,
+        copies: &Arc<JournalCopies>,
         shipper: &Arc<Shipper>,
         ownership: &Arc<Ownership>,
     ) -> Self {
@@ -71,10 +71,15 @@ impl Admission {
     /// Opens the catalog's gate once the catalog owns the providers and has all of their journal.
     /// `is_cancelled` ends a wait.
     ///
-    /// The epoch that the catalog is in goes on only if it `is_attended` by a running server. Otherwise
+    /// The epoch that the catalog is in goes on only if it `has_live_server` by a running server. Otherwise
     /// older rows may have been put back unseen, and the numbers of packs would be given out again.
-    pub(crate) fn admit(&self, is_attended: bool, is_cancelled: &dyn Fn() -> bool) -> Result<Start> {
-        let ended = self.catalog.direct().read_blocking(State::load)?.claim.filter(|_| !is_attended);
+    pub(crate) fn admit(
+        &self,
+        has_live_server: bool,
+        is_cancelled: &dyn Fn() -> bool,
+    ) -> Result<AdmitOutcome> {
+        let ended =
+            self.catalog.direct().read_blocking(JournalState::load)?.claim.filter(|_| !has_live_server);
         let mut has_replayed = false;
         for _ in 0..MAX_TRIES {
             if let Some(start) = self.try_to_admit(ended.as_ref(), is_cancelled, &mut has_replayed)? {
@@ -91,13 +96,13 @@ impl Admission {
         if !self.catalog.gate().is_open_for(&self.catalog.store().site()?.instance) {
             return Ok(false);
         }
-        let state = self.catalog.direct().read_blocking(State::load)?;
+        let state = self.catalog.direct().read_blocking(JournalState::load)?;
         Ok(state.claiming.is_none() && state.claim == self.ownership.claim())
     }
 
     /// For a catalog that is being filled from elsewhere: claims the providers, whoever had them,
     /// unless a server answers.
-    pub(crate) fn seize(&self) -> Result<()> {
+    pub(crate) fn force_claim(&self) -> Result<()> {
         for _ in 0..MAX_TRIES {
             let survey = self.survey()?;
             if self.wait_for_former(&survey, &|| false)?
@@ -118,10 +123,11 @@ impl Admission {
         Err(Error::conflict(Conflict::LostRace, "other servers keep claiming the providers"))
     }
 
-    /// After [`Self::seize`], once the catalog is filled: begins its epoch, with a chain of its own.
+    /// After [`Self::force_claim`], once the catalog is filled: begins its epoch, with a chain of its own.
     pub(crate) fn begin_chain(&self) -> Result<()> {
         let claim = self.ownership.claim().ok_or_else(closed)?;
-        let root = Position::root(claim.position.epoch, Index::of(&self.copies.members()?)?.highest_number);
+        let root =
+            Position::root(claim.position.epoch, JournalIndex::of(&self.copies.members()?)?.highest_number);
         self.begin_epoch(&claim, Some(root))?.then_some(()).ok_or_else(taken_over)
     }
 
@@ -139,7 +145,7 @@ impl Admission {
         ended: Option<&Claim>,
         is_cancelled: &dyn Fn() -> bool,
         has_replayed: &mut bool,
-    ) -> Result<Option<Start>> {
+    ) -> Result<Option<AdmitOutcome>> {
         self.copies.providers.attach_listed(&self.catalog.direct())?;
         let survey = self.survey()?;
         let Survey { site, claims, index, state, former } = &survey;
@@ -157,7 +163,7 @@ impl Admission {
             let has_failed_over = self.ownership.claim().is_some_and(|own| !own.site.is_same_timeline(site));
             return self
                 .enter(claim.clone(), *has_replayed || has_failed_over)
-                .map(|()| Some(Start::Continued));
+                .map(|()| Some(AdmitOutcome::Continued));
         }
 
         let running = self.ownership.claim();
@@ -200,7 +206,7 @@ impl Admission {
             None => self.claim(&survey, is_contested)?,
         };
         let Some(claim) = claim else { return Ok(None) };
-        let index = Index::of(&self.copies.members()?)?;
+        let index = JournalIndex::of(&self.copies.members()?)?;
         let root = keeps_own_history.then(|| Position::root(claim.position.epoch, index.highest_number));
         if root.is_none() {
             let after = replay::catch_up(&self.catalog, &self.copies, &index)?;
@@ -217,14 +223,18 @@ impl Admission {
             .flatten()
             .is_some_and(|former| !former.is_same_database(site) || !former.is_same_timeline(site));
         self.enter(claim, *has_replayed)?;
-        Ok(Some(if is_contested || *has_replayed || has_moved { Start::TookOver } else { Start::Continued }))
+        Ok(Some(if is_contested || *has_replayed || has_moved {
+            AdmitOutcome::TookOver
+        } else {
+            AdmitOutcome::Continued
+        }))
     }
 
     fn survey(&self) -> Result<Survey> {
         let (site, members) = (self.catalog.store().site()?, self.copies.members()?);
-        let (claims, index) = (Claims::on(&members)?, Index::of(&members)?);
+        let (claims, index) = (Claims::on(&members)?, JournalIndex::of(&members)?);
         // Read last: what this database's other servers put on the providers is in it by then.
-        let state = self.catalog.direct().read_blocking(State::load)?;
+        let state = self.catalog.direct().read_blocking(JournalState::load)?;
         let own = state.claims().find(|claim| !claims.has_rival_of(claim.position));
         let former = match (own, claims.newest()) {
             (Some(own), _) => Some((own.position, Some(own.clone()))),
@@ -248,9 +258,9 @@ impl Admission {
         let timeout = claim
             .as_ref()
             .map_or(self.config.server_timeout, |claim| Duration::from_millis(claim.timeout_millis));
-        let is_settled =
-            || Ok(is_cancelled() || self.catalog.direct().read_blocking(State::load)? != survey.state);
-        self.ownership.call(*position, timeout, &survey.site, is_settled)
+        let is_moot =
+            || Ok(is_cancelled() || self.catalog.direct().read_blocking(JournalState::load)? != survey.state);
+        self.ownership.call(*position, timeout, &survey.site, is_moot)
     }
 
     /// Makes the claim for a new epoch. `None` if another got in first.
@@ -274,7 +284,7 @@ impl Admission {
             (survey.state.clone(), survey.site.clone(), self.is_self_contained());
         let timeout_millis = self.config.server_timeout.as_millis().try_into().unwrap_or(u64::MAX);
         let record = self.catalog.direct().write(Durability::Synced, move |txn| {
-            let state = State::load(txn)?;
+            let state = JournalState::load(txn)?;
             if (&state.claim, &state.claiming) != (&seen.claim, &seen.claiming) {
                 return Ok(None);
             }
@@ -283,7 +293,7 @@ impl Admission {
                 .max(Counter::highest_epoch(txn)?);
             let position = Position::random(counters::next_epoch(used)?, 0);
             let claim = Claim { position, site: site.clone(), is_self_contained, timeout_millis };
-            State { claiming: Some(claim.clone()), ..state }.save(txn);
+            JournalState { claiming: Some(claim.clone()), ..state }.save(txn);
             Ok(Some(claim))
         });
         record.wait()?.map_or(Ok(None), |claim| self.publish(claim, is_contested))
@@ -311,12 +321,12 @@ impl Admission {
     fn begin_epoch(&self, claim: &Claim, root: Option<Position>) -> Result<bool> {
         let claim = claim.clone();
         let begin = move |txn: &mut Txn| {
-            let state = State::load(txn)?;
+            let state = JournalState::load(txn)?;
             if state.claiming.as_ref() != Some(&claim) {
                 return Ok(state.claim.as_ref() == Some(&claim));
             }
             Counter::begin_epoch(txn, claim.position.epoch);
-            State { claim: Some(claim.clone()), claiming: None, ..state }.save(txn);
+            JournalState { claim: Some(claim.clone()), claiming: None, ..state }.save(txn);
             ship::advance(txn, root.unwrap_or(state.head)).map(|()| true)
         };
         self.catalog.direct().write(Durability::Synced, begin).wait()
@@ -335,7 +345,7 @@ impl Admission {
 
     /// Gives the epoch a segment; call it soon after [`Self::admit`]. Until it has one, a recovery would follow whatever a deposed
     /// server still writes.
-    pub(crate) fn branch_off(&self) -> Result<()> {
+    pub(crate) fn write_first_segment(&self) -> Result<()> {
         self.catalog.write(Durability::Deferred, |txn| Counter::Packs.take(txn, 0)).wait()?;
         // A new store has no provider yet, and a full one must open.
         self.shipper.ship().unwrap_or_else(|error| tracing::debug!(%error, "the epoch has no segment yet"));

@@ -9,12 +9,12 @@ use blobferry_dsi::{Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{
-    copies::{Copies, remove_where, unless_damaged},
-    index::Index,
+    copies::{JournalCopies, remove_where, unless_damaged},
+    index::JournalIndex,
     object::{Kind, Name, Position},
     ownership::Ownership,
     ship::Shipper,
-    state::State,
+    state::JournalState,
 };
 use crate::{
     catalog::{Batch, Catalog, Changes, Durability, Space, next_batch, outbox},
@@ -46,7 +46,7 @@ pub(super) struct Manifest {
 pub(super) struct Checkpointer {
     config: Arc<Config>,
     catalog: Catalog,
-    copies: Arc<Copies>,
+    copies: Arc<JournalCopies>,
     shipper: Arc<Shipper>,
     ownership: Arc<Ownership>,
 }
@@ -55,7 +55,7 @@ impl Checkpointer {
     pub(super) fn new(
         config: &Arc<Config>,
         catalog: &Catalog,
-        copies: &Arc<Copies>,
+        copies: &Arc<JournalCopies>,
         shipper: &Arc<Shipper>,
         ownership: &Arc<Ownership>,
     ) -> Self {
@@ -69,16 +69,16 @@ impl Checkpointer {
     }
 
     /// Whether the journal can rebuild the catalog at all, as far as its names show.
-    pub(super) fn has_base(&self) -> Result<bool> {
-        let head = self.catalog.read_blocking(State::load)?.head;
-        Ok(Index::of(&self.copies.members()?)?.leads_to(head))
+    pub(super) fn has_usable_checkpoint(&self) -> Result<bool> {
+        let head = self.catalog.read_blocking(JournalState::load)?.head;
+        Ok(JournalIndex::of(&self.copies.members()?)?.leads_to(head))
     }
 
     /// True if the journal has no base, has outgrown its last checkpoint, or has changed and that is
     /// a week old.
     pub(super) fn is_checkpoint_due(&self) -> Result<bool> {
-        let head = self.catalog.read_blocking(State::load)?.head;
-        let index = Index::of(&self.copies.members()?)?;
+        let head = self.catalog.read_blocking(JournalState::load)?.head;
+        let index = JournalIndex::of(&self.copies.members()?)?;
         let Some((&name, listed)) = index.finished().next().filter(|_| index.leads_to(head)) else {
             return Ok(true);
         };
@@ -98,13 +98,13 @@ impl Checkpointer {
         self.shipper.ship()?;
         let (state, time, last_batch) = self
             .catalog
-            .read_blocking(|view| Ok((State::load(view)?, view.now(), outbox::last_shipped(view)?)))?;
+            .read_blocking(|view| Ok((JournalState::load(view)?, view.now(), outbox::last_shipped(view)?)))?;
         let (position, mut parts) = (Position::random(state.head.epoch, state.head.number), 0);
         let mut write = || {
             let (holders, damaged_rows) = self.copy_tables(position, &mut parts)?;
             self.check_damage(damaged_rows)?;
             self.ownership.ship_as_owner(state.claim.as_ref().map(|claim| claim.site.instance.clone()))?;
-            let State { head: end, claim, .. } = self.catalog.read_blocking(State::load)?;
+            let JournalState { head: end, claim, .. } = self.catalog.read_blocking(JournalState::load)?;
             if claim != state.claim {
                 return Err(Error::new(ErrorKind::Unavailable, "a new epoch began during the checkpoint"));
             }
@@ -131,10 +131,10 @@ impl Checkpointer {
 
     /// Fails if a checkpoint with this many damaged rows would push their sound copies out of the journal.
     fn check_damage(&self, damaged_rows: u64) -> Result<()> {
-        if damaged_rows == 0 || !self.has_base()? {
+        if damaged_rows == 0 || !self.has_usable_checkpoint()? {
             return Ok(());
         }
-        let index = Index::of(&self.copies.members()?)?;
+        let index = JournalIndex::of(&self.copies.members()?)?;
         let last =
             index.finished().next().map(|(&name, listed)| self.copies.get::<Manifest>(name, &listed.holders));
         if unless_damaged(last.transpose())?
@@ -194,7 +194,7 @@ impl Checkpointer {
 
 /// Goes by the provider's own listing, so that each keeps two checkpoints even if it missed the last.
 fn prune(member: &Arc<Member>) -> Result<()> {
-    let Some(floor) = Index::of(std::slice::from_ref(member))?.floor() else { return Ok(()) };
+    let Some(floor) = JournalIndex::of(std::slice::from_ref(member))?.floor() else { return Ok(()) };
     remove_where(member, JournalFolder::Checkpoints, |Name { position, .. }| position < floor)?;
     remove_where(member, JournalFolder::Segments, |Name { position, .. }| position.order() <= floor.order())
 }

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::{
-    index::Index,
+    index::JournalIndex,
     listing,
     object::{self, Kind, Name},
 };
@@ -21,14 +21,14 @@ use crate::{
     provider::JournalFolder,
 };
 
-pub(crate) struct Copies {
+pub(crate) struct JournalCopies {
     pub(crate) providers: Arc<Providers>,
     pub(crate) identity: Identity,
     /// The providers that had the whole journal at the last repair, and have taken every object since.
     pub(super) up_to_date: Mutex<BTreeSet<ProviderId>>,
 }
 
-impl Copies {
+impl JournalCopies {
     pub(crate) fn new(providers: Arc<Providers>, identity: Identity) -> Self {
         Self { providers, identity, up_to_date: Mutex::default() }
     }
@@ -38,14 +38,14 @@ impl Copies {
         let mut members = self.providers.members();
         members.retain(|member| member.is_writable());
         // One that was away may be back before the next probe.
-        if members.iter().all(|member| member.away().is_some()) {
-            let probes = members.iter().zip(self.providers.probe(&members, Wait::One));
+        if members.iter().all(|member| member.outage().is_some()) {
+            let probes = members.iter().zip(self.providers.probe(&members, Wait::FirstSuccess));
             probes
-                .map(|(member, probe)| probe.map_err(|error| member.name_in(&error)))
+                .map(|(member, probe)| probe.map_err(|error| member.annotate(&error)))
                 .reduce(Result::or)
                 .transpose()?;
         }
-        members.retain(|member| member.away().is_none());
+        members.retain(|member| member.outage().is_none());
         Ok(members)
     }
 
@@ -67,7 +67,7 @@ impl Copies {
             (Vec::new(), Error::new(ErrorKind::Unavailable, "the journal has no provider"));
         // These are due at a certain time, and one copy serves. Claims and checkpoints wait for every provider.
         let wait = if matches!(name.kind, Kind::Segment | Kind::Answer | Kind::Released) {
-            Wait::One
+            Wait::FirstSuccess
         } else {
             Wait::All
         };
@@ -77,7 +77,7 @@ impl Copies {
         for (member, outcome) in members.iter().zip(outcomes) {
             match outcome {
                 Ok(()) => holders.push(member.clone()),
-                Err(error) => failure = member.name_in(&error),
+                Err(error) => failure = member.annotate(&error),
             }
         }
         self.up_to_date.lock().retain(|id| holders.iter().any(|holder| holder.id == *id));
@@ -92,7 +92,7 @@ impl Copies {
             match copy.and_then(|bytes| Ok((object::decode(&self.identity, name, &bytes)?, bytes))) {
                 Ok(found) => return Ok(found),
                 Err(error) if error.kind() == ErrorKind::Damaged && failure.is_some() => {}
-                Err(error) => failure = Some(member.name_in(&error)),
+                Err(error) => failure = Some(member.annotate(&error)),
             }
         }
         Err(failure.unwrap_or_else(|| Error::new(ErrorKind::Damaged, format!("{name} is missing"))))
@@ -100,7 +100,7 @@ impl Copies {
 
     /// How far the journal goes, by the names of its objects; `None` if the providers have none.
     pub(crate) fn end(&self) -> Result<Option<(u32, u64)>> {
-        Ok(Index::of(&self.members()?)?.end())
+        Ok(JournalIndex::of(&self.members()?)?.end())
     }
 
     /// The wrapped data keys that can be read. It fails if there are some, and none can.
@@ -132,7 +132,7 @@ impl Copies {
 
 pub(super) fn put_bytes(member: &Member, name: Name, bytes: &Bytes) -> Result<()> {
     let put = member.provider()?.put_object(name.folder(), &name.to_string(), bytes.clone());
-    put.map_err(|error| member.name_in(&error))
+    put.map_err(|error| member.annotate(&error))
 }
 
 /// Removes the objects of `folder`, and their drafts, for which `is_due`.

@@ -5,13 +5,13 @@ use std::{collections::BTreeMap, sync::Arc};
 use blobferry_dsi::Result;
 
 use super::{
-    listing::{self, Listed, Listing},
+    listing::{self, ListedObject, Listing},
     object::{Kind, Name, Position},
 };
 use crate::{engine::providers::Member, provider::JournalFolder};
 
 /// It leaves out what a deposed server wrote after the next epoch had branched off.
-pub(super) struct Index {
+pub(super) struct JournalIndex {
     pub(super) segments: Listing,
     /// With their parts. Each is named after the segment that it follows.
     pub(super) checkpoints: Listing,
@@ -19,7 +19,7 @@ pub(super) struct Index {
     pub(super) highest_number: u64,
 }
 
-impl Index {
+impl JournalIndex {
     pub(super) fn of(members: &[Arc<Member>]) -> Result<Self> {
         // In this order, the segments that a listed checkpoint needs are listed too.
         let mut checkpoints = listing::list(members, JournalFolder::Checkpoints)?;
@@ -32,7 +32,7 @@ impl Index {
             lowest = lowest.min(position.number);
             branches.insert(position.epoch, lowest);
         }
-        let stands = |Name { position, .. }: &Name, _: &mut Listed| {
+        let stands = |Name { position, .. }: &Name, _: &mut ListedObject| {
             let mut later = branches.range(position.epoch.saturating_add(1)..);
             later.next().is_none_or(|(_, first)| position.number < *first)
         };
@@ -42,7 +42,7 @@ impl Index {
     }
 
     /// The checkpoints that were finished, the newest first.
-    pub(super) fn finished(&self) -> impl Iterator<Item = (&Name, &Listed)> {
+    pub(super) fn finished(&self) -> impl Iterator<Item = (&Name, &ListedObject)> {
         self.checkpoints.iter().rev().filter(|(name, _)| name.kind == Kind::Checkpoint)
     }
 
@@ -68,13 +68,13 @@ impl Index {
     }
 
     /// The segments after `position`, in order.
-    pub(super) fn after(&self, position: Position) -> impl Iterator<Item = (&Name, &Listed)> {
+    pub(super) fn after(&self, position: Position) -> impl Iterator<Item = (&Name, &ListedObject)> {
         let last_of_its_number = Position { id: [u8::MAX; 16], ..position }.name(Kind::Checkpoint);
         self.segments.range(last_of_its_number..)
     }
 
     /// The objects of one checkpoint.
-    pub(super) fn objects_of(&self, checkpoint: Position) -> impl Iterator<Item = (&Name, &Listed)> {
+    pub(super) fn objects_of(&self, checkpoint: Position) -> impl Iterator<Item = (&Name, &ListedObject)> {
         self.checkpoints.range(checkpoint.name(Kind::Part(0))..=checkpoint.name(Kind::Checkpoint))
     }
 

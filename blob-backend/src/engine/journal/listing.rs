@@ -8,10 +8,10 @@ use super::object::Name;
 use crate::{engine::providers::Member, provider::JournalFolder};
 
 /// The objects of one folder.
-pub(super) type Listing = BTreeMap<Name, Listed>;
+pub(super) type Listing = BTreeMap<Name, ListedObject>;
 
 #[derive(Clone, Default)]
-pub(super) struct Listed {
+pub(super) struct ListedObject {
     pub(super) size: u64,
     pub(super) holders: Vec<Arc<Member>>,
 }
@@ -20,7 +20,9 @@ pub(super) struct Listed {
 pub(super) fn list(members: &[Arc<Member>], folder: JournalFolder) -> Result<Listing> {
     let mut listing = Listing::new();
     for member in members {
-        for (text, size) in member.provider()?.list_objects(folder).map_err(|error| member.name_in(&error))? {
+        for (text, size) in
+            member.provider()?.list_objects(folder).map_err(|error| member.annotate(&error))?
+        {
             if let Some(name) = Name::parse(&text).filter(|name| name.folder() == folder) {
                 let listed = listing.entry(name).or_default();
                 listed.size = listed.size.max(size);

@@ -12,12 +12,12 @@ use std::{
 use blobferry_dsi::{Error, ErrorKind, Result};
 
 use super::{
-    index::Index,
-    listing::Listed,
+    index::JournalIndex,
+    listing::ListedObject,
     object::{Name, Position},
     replay::merge,
     ship::{Segment, Shipper},
-    state::{Claim, State},
+    state::{Claim, JournalState},
 };
 use crate::{
     catalog::{Batch, Changes, Durability, Space, TableCopy, View, outbox},
@@ -39,7 +39,7 @@ pub(crate) struct LiveCopy {
     /// The last segment that was read, and the last that must be.
     position: Position,
     target: Position,
-    listed: VecDeque<(Name, Listed)>,
+    listed: VecDeque<(Name, ListedObject)>,
     last_followed: Instant,
     /// The commits after `target` that complete the copy.
     last_commits: VecDeque<CommitId>,
@@ -53,7 +53,7 @@ pub(crate) struct LiveCopy {
 impl LiveCopy {
     pub(crate) fn begin(shipper: &Shipper) -> Result<Self> {
         shipper.catalog.read_blocking(|view| {
-            let State { head, claim, .. } = State::load(view)?;
+            let JournalState { head, claim, .. } = JournalState::load(view)?;
             Ok(Self {
                 claim,
                 tables: Some(TableCopy::of(Space::is_journalled)),
@@ -79,7 +79,7 @@ impl LiveCopy {
             self.next_of_outbox(shipper).map(Some)
         } else {
             // Only a transaction is sure to run on the database that was admitted.
-            let state = shipper.catalog.write(Durability::Deferred, |txn| State::load(txn)).wait()?;
+            let state = shipper.catalog.write(Durability::Deferred, |txn| JournalState::load(txn)).wait()?;
             let is_whole = state.claim == self.claim && self.awaited.is_empty();
             is_whole.then_some(None).ok_or_else(|| interrupted("its database has restarted or failed over"))
         }
@@ -100,7 +100,7 @@ impl LiveCopy {
                 self.awaited.insert((number, batch.time()?));
             }
             if rows.is_none() || self.last_followed.elapsed() >= FOLLOW_INTERVAL {
-                (self.target, self.last_followed) = (State::load(view)?.head, Instant::now());
+                (self.target, self.last_followed) = (JournalState::load(view)?.head, Instant::now());
             }
             Ok(rows.unwrap_or_default())
         })
@@ -108,7 +108,7 @@ impl LiveCopy {
 
     fn next_segment(&mut self, shipper: &Shipper) -> Result<Changes> {
         if self.listed.is_empty() {
-            let index = Index::of(&shipper.copies.members()?)?;
+            let index = JournalIndex::of(&shipper.copies.members()?)?;
             let due = index
                 .after(self.position)
                 .take_while(|(name, _)| name.position.order() <= self.target.order());
@@ -138,7 +138,7 @@ impl LiveCopy {
         shipper.ship()?;
         self.last_commits.clear();
         (self.target, self.time) =
-            shipper.catalog.read_blocking(|view| Ok((State::load(view)?.head, view.now())))?;
+            shipper.catalog.read_blocking(|view| Ok((JournalState::load(view)?.head, view.now())))?;
         Ok(Changes::new())
     }
 

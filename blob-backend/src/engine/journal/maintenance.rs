@@ -5,7 +5,9 @@ use std::sync::Arc;
 use blobferry_dsi::Result;
 use parking_lot::Mutex;
 
-use super::{checkpoint::Checkpointer, copies::remove_where, index::Index, repair::Repairer, ship::Shipper};
+use super::{
+    checkpoint::Checkpointer, copies::remove_where, index::JournalIndex, repair::Repairer, ship::Shipper,
+};
 use crate::{engine::providers::Member, provider::JournalFolder};
 
 /// Runs repairs and checkpoints, one at a time.
@@ -22,18 +24,18 @@ impl JournalMaintenance {
     }
 
     /// Sees to it that each provider in reach can rebuild the catalog as it is now.
-    pub(crate) fn make_whole(&self) -> Result<()> {
-        self.bring_up_to_date(|| Ok(!self.checkpointer.has_base()?))
+    pub(crate) fn ensure_recoverable(&self) -> Result<()> {
+        self.bring_up_to_date(|| Ok(!self.checkpointer.has_usable_checkpoint()?))
     }
 
-    /// Like `make_whole`, and also writes a checkpoint that is due.
+    /// Like `ensure_recoverable`, and also writes a checkpoint that is due.
     pub(crate) fn maintain(&self) -> Result<()> {
         self.bring_up_to_date(|| self.checkpointer.is_checkpoint_due())
     }
 
-    /// Like `make_whole`, after reading all that a recovery would read.
+    /// Like `ensure_recoverable`, after reading all that a recovery would read.
     pub(crate) fn scrub(&self) -> Result<()> {
-        self.bring_up_to_date(|| Ok(!self.repairer.verify()? || !self.checkpointer.has_base()?))
+        self.bring_up_to_date(|| Ok(!self.repairer.verify()? || !self.checkpointer.has_usable_checkpoint()?))
     }
 
     fn bring_up_to_date(&self, needs_checkpoint: impl FnOnce() -> Result<bool>) -> Result<()> {
@@ -49,9 +51,9 @@ impl JournalMaintenance {
 
     /// Takes the journal off a provider that has left the repository, once the others have it. Its last
     /// segment stays, and shows a catalog from before the drain that it is out of date.
-    pub(crate) fn withdraw_from(&self, member: &Arc<Member>) -> Result<()> {
-        self.make_whole()?;
-        let last = Index::of(std::slice::from_ref(member))?.segments.pop_last().map(|(name, _)| name);
+    pub(crate) fn remove_from(&self, member: &Arc<Member>) -> Result<()> {
+        self.ensure_recoverable()?;
+        let last = JournalIndex::of(std::slice::from_ref(member))?.segments.pop_last().map(|(name, _)| name);
         [JournalFolder::Checkpoints, JournalFolder::Segments, JournalFolder::Keys]
             .into_iter()
             .try_for_each(|folder| remove_where(member, folder, |name| Some(name) != last))

@@ -20,11 +20,11 @@ pub(crate) mod scratch;
 mod ship;
 pub(crate) mod state;
 
-pub(crate) use admission::{Admission, Start};
-pub(crate) use copies::Copies;
+pub(crate) use admission::{Admission, AdmitOutcome};
+pub(crate) use copies::JournalCopies;
 pub(crate) use live_copy::LiveCopy;
 pub(crate) use maintenance::JournalMaintenance;
 pub(crate) use ownership::Ownership;
 pub(crate) use parts::Journal;
-pub(crate) use replay::Reach;
+pub(crate) use replay::ReadableEnd;
 pub(crate) use ship::Shipper;

@@ -11,7 +11,7 @@ use crate::{
     engine::repository::{Identity, Subject, data_key},
     errors::disk_error,
     provider::{JournalFolder, MAX_OBJECT},
-    random::random,
+    random::random_bytes,
 };
 
 const MAGIC: [u8; 8] = *b"BFRYJRNL";
@@ -29,7 +29,7 @@ pub(super) struct Position {
 
 impl Position {
     pub(super) fn random(epoch: u32, number: u64) -> Self {
-        Self { epoch, number, id: random() }
+        Self { epoch, number, id: random_bytes() }
     }
 
     /// The start of a chain that follows from no segment. The number that it skips shows the break in a listing.

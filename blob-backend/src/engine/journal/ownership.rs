@@ -10,11 +10,11 @@ use borsh::BorshDeserialize;
 use parking_lot::Mutex;
 
 use super::{
-    copies::{Copies, unless_damaged},
+    copies::{JournalCopies, unless_damaged},
     listing::{self, Listing},
     object::{Kind, Name, Position},
     ship::Shipper,
-    state::{Claim, State},
+    state::{Claim, JournalState},
 };
 use crate::{
     catalog::{Catalog, Durability, Site, outbox},
@@ -27,7 +27,7 @@ use crate::{
 };
 
 /// A server looks for calls this many times within its `server_timeout`.
-const LOOKS_PER_TIMEOUT: u32 = 6;
+const POLLS_PER_TIMEOUT: u32 = 6;
 const MAX_CALL_TIME: Duration = Duration::from_secs(3600);
 
 /// The providers' folder of claims at one moment.
@@ -56,7 +56,7 @@ impl Claims {
     }
 
     /// `None` if it is not there, or damaged.
-    pub(super) fn read<T: BorshDeserialize>(&self, copies: &Copies, name: Name) -> Result<Option<T>> {
+    pub(super) fn read<T: BorshDeserialize>(&self, copies: &JournalCopies, name: Name) -> Result<Option<T>> {
         let holders = self.0.get(&name).map_or(&[][..], |listed| &listed.holders);
         Ok(unless_damaged(copies.get(name, holders))?.map(|(content, _)| content))
     }
@@ -66,7 +66,7 @@ impl Claims {
 pub(crate) struct Ownership {
     config: Arc<Config>,
     catalog: Catalog,
-    copies: Arc<Copies>,
+    copies: Arc<JournalCopies>,
     shipper: Arc<Shipper>,
     /// The claim of the epoch that this server was last admitted to.
     claim: Mutex<Option<Claim>>,
@@ -76,7 +76,7 @@ impl Ownership {
     pub(crate) fn new(
         config: &Arc<Config>,
         catalog: &Catalog,
-        copies: &Arc<Copies>,
+        copies: &Arc<JournalCopies>,
         shipper: &Arc<Shipper>,
     ) -> Self {
         Self {
@@ -110,7 +110,8 @@ impl Ownership {
             let is_waiting =
                 outbox::page(txn, 0, 1)?.first().is_some_and(|(oldest, _)| Some(*oldest) <= shipped);
             if is_waiting
-                || State::load(txn)?.claims().next().map(|claim| &claim.site.instance) != instance.as_ref()
+                || JournalState::load(txn)?.claims().next().map(|claim| &claim.site.instance)
+                    != instance.as_ref()
             {
                 return Err(Error::new(
                     ErrorKind::Unavailable,
@@ -124,22 +125,22 @@ impl Ownership {
 
     /// Returns the providers that show no rival claim. It fails if one does, or if none can be listed.
     pub(super) fn check_ownership(&self) -> Result<Vec<Arc<Member>>> {
-        Ok(self.look_at_claims(Wait::All)?.into_iter().map(|(member, _)| member).collect())
+        Ok(self.list_claims(Wait::All)?.into_iter().map(|(member, _)| member).collect())
     }
 
     /// How often [`Self::answer_calls`] must run.
-    pub(crate) fn look_interval(&self) -> Duration {
+    pub(crate) fn poll_interval(&self) -> Duration {
         let claimed = self.claim.lock().as_ref().map(|claim| Duration::from_millis(claim.timeout_millis));
-        claimed.unwrap_or(Duration::MAX).min(self.config.server_timeout) / LOOKS_PER_TIMEOUT
+        claimed.unwrap_or(Duration::MAX).min(self.config.server_timeout) / POLLS_PER_TIMEOUT
     }
 
     /// Checks the claims, and tells those who would take the providers over that this server runs.
     pub(crate) fn answer_calls(&self) -> Result<()> {
         let Some(own) = self.claim() else { return Ok(()) };
-        for (_, claims) in self.look_at_claims(Wait::One)? {
+        for (_, claims) in self.list_claims(Wait::FirstSuccess)? {
             // The last server stopped just as this one joined it.
             if claims.is_released(own.position) {
-                self.catalog.gate().doubt();
+                self.catalog.gate().require_check();
             }
             for call in
                 claims.of_kind(Kind::Call).filter(|call| !claims.0.contains_key(&call.name(Kind::Answer)))
@@ -163,13 +164,13 @@ impl Ownership {
     }
 
     /// Asks whether a server of the epoch `former` runs, and fails if one answers. Returns false if
-    /// it gave up because `is_settled` said that the answer no longer matters.
+    /// it gave up because `is_moot` said that the answer no longer matters.
     pub(super) fn call(
         &self,
         former: Position,
         timeout: Duration,
         site: &Site,
-        is_settled: impl Fn() -> Result<bool>,
+        is_moot: impl Fn() -> Result<bool>,
     ) -> Result<bool> {
         let (call, timeout) = (Position::random(former.epoch, 0), timeout.min(MAX_CALL_TIME));
         tracing::warn!(
@@ -185,7 +186,7 @@ impl Ownership {
                 let server =
                     claims.read(&self.copies, answer)?.unwrap_or_else(|| "another server".to_owned());
                 return Err(providers_in_use(&server));
-            } else if is_settled()? || claims.has_rival_of(former) && claims.newest() != Some(former) {
+            } else if is_moot()? || claims.has_rival_of(former) && claims.newest() != Some(former) {
                 return Ok(false);
             } else if is_over || claims.is_released(former) {
                 return Ok(true);
@@ -197,7 +198,7 @@ impl Ownership {
         outcome
     }
 
-    fn look_at_claims(&self, wait: Wait) -> Result<Vec<(Arc<Member>, Claims)>> {
+    fn list_claims(&self, wait: Wait) -> Result<Vec<(Arc<Member>, Claims)>> {
         let (members, mut seen, mut failure) = (self.copies.members()?, Vec::new(), None);
         let listings = self
             .copies
@@ -214,12 +215,12 @@ impl Ownership {
             return Err(error);
         }
         // Read after the listing: a claim is in its database before it is on a provider.
-        let state = self.catalog.read_blocking(State::load)?;
+        let state = self.catalog.read_blocking(JournalState::load)?;
         let is_unrivalled = |own: &Claim| !seen.iter().any(|(_, claims)| claims.has_rival_of(own.position));
         if state.claims().any(is_unrivalled) {
             return Ok(seen);
         }
-        self.catalog.gate().doubt();
+        self.catalog.gate().require_check();
         Err(taken_over())
     }
 

@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use super::{
-    admission::Admission, checkpoint::Checkpointer, copies::Copies, maintenance::JournalMaintenance,
+    admission::Admission, checkpoint::Checkpointer, copies::JournalCopies, maintenance::JournalMaintenance,
     ownership::Ownership, repair::Repairer, ship::Shipper,
 };
 use crate::{catalog::Catalog, config::Config};
 
 /// Owns the parts of the journal. Code that needs only one of them is given that one.
 pub(crate) struct Journal {
-    pub(crate) copies: Arc<Copies>,
+    pub(crate) copies: Arc<JournalCopies>,
     pub(crate) shipper: Arc<Shipper>,
     pub(crate) ownership: Arc<Ownership>,
     pub(crate) admission: Arc<Admission>,
@@ -18,7 +18,7 @@ pub(crate) struct Journal {
 }
 
 impl Journal {
-    pub(crate) fn new(config: &Arc<Config>, catalog: &Catalog, copies: Copies) -> Self {
+    pub(crate) fn new(config: &Arc<Config>, catalog: &Catalog, copies: JournalCopies) -> Self {
         let copies = Arc::new(copies);
         let shipper = Arc::new(Shipper::new(config, catalog, &copies));
         let ownership = Arc::new(Ownership::new(config, catalog, &copies, &shipper));

@@ -7,12 +7,12 @@ use borsh::BorshDeserialize;
 
 use super::{
     checkpoint::Manifest,
-    copies::{Copies, put_bytes, remove_where, unless_damaged},
-    index::Index,
-    listing::{self, Listed},
+    copies::{JournalCopies, put_bytes, remove_where, unless_damaged},
+    index::JournalIndex,
+    listing::{self, ListedObject},
     object::{self, Kind, Name, Position, content_id},
     ownership::Ownership,
-    state::State,
+    state::JournalState,
 };
 use crate::{
     catalog::Catalog,
@@ -33,12 +33,12 @@ impl BorshDeserialize for Opaque {
 /// Copies journal objects to the providers that lack them or have them damaged.
 pub(super) struct Repairer {
     catalog: Catalog,
-    copies: Arc<Copies>,
+    copies: Arc<JournalCopies>,
     ownership: Arc<Ownership>,
 }
 
 impl Repairer {
-    pub(super) fn new(catalog: &Catalog, copies: &Arc<Copies>, ownership: &Arc<Ownership>) -> Self {
+    pub(super) fn new(catalog: &Catalog, copies: &Arc<JournalCopies>, ownership: &Arc<Ownership>) -> Self {
         Self { catalog: catalog.clone(), copies: copies.clone(), ownership: ownership.clone() }
     }
 
@@ -47,7 +47,7 @@ impl Repairer {
         let members = self.ownership.check_ownership()?;
         // A provider that misses an object from now on is taken out again.
         *self.copies.up_to_date.lock() = members.iter().map(|member| member.id).collect();
-        let index = Index::of(&members).inspect_err(|_| self.copies.up_to_date.lock().clear())?;
+        let index = JournalIndex::of(&members).inspect_err(|_| self.copies.up_to_date.lock().clear())?;
         let mut outcome = Ok(());
         for member in &members {
             if let Err(error) = self.repair_on(member, &index) {
@@ -62,7 +62,7 @@ impl Repairer {
     /// Returns false if an object has no sound copy.
     pub(super) fn verify(&self) -> Result<bool> {
         let members = self.ownership.check_ownership()?;
-        let (index, keys) = (Index::of(&members)?, listing::list(&members, JournalFolder::Keys)?);
+        let (index, keys) = (JournalIndex::of(&members)?, listing::list(&members, JournalFolder::Keys)?);
         let Some((&checkpoint, listed)) = index.finished().next() else { return Ok(false) };
         let manifest = unless_damaged(self.copies.get::<Manifest>(checkpoint, &listed.holders))?;
         let parts = index.objects_of(checkpoint.position).count() - 1;
@@ -85,8 +85,8 @@ impl Repairer {
         Ok(is_whole)
     }
 
-    fn repair_on(&self, member: &Arc<Member>, index: &Index) -> Result<()> {
-        if let Some(claim) = self.catalog.read_blocking(State::load)?.claim {
+    fn repair_on(&self, member: &Arc<Member>, index: &JournalIndex) -> Result<()> {
+        if let Some(claim) = self.catalog.read_blocking(JournalState::load)?.claim {
             let own = claim.position;
             self.put(member, own.name(Kind::Claim), &to_bytes(&claim), false)?;
             remove_where(member, JournalFolder::Claims, |name| name.position.epoch < own.epoch)?;
@@ -122,7 +122,7 @@ impl Repairer {
     }
 
     /// Returns false if no provider has a sound copy.
-    fn copy_to(&self, member: &Member, name: Name, listed: &Listed) -> Result<bool> {
+    fn copy_to(&self, member: &Member, name: Name, listed: &ListedObject) -> Result<bool> {
         match self.copies.get::<Opaque>(name, &listed.holders) {
             Ok((_, bytes)) => put_bytes(member, name, &bytes).map(|()| true),
             Err(error) if error.kind() == ErrorKind::Damaged => Ok(false),

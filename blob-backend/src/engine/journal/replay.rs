@@ -6,11 +6,11 @@ use blobferry_dsi::{Error, ErrorKind, Result};
 
 use super::{
     checkpoint::Manifest,
-    copies::Copies,
-    index::Index,
+    copies::JournalCopies,
+    index::JournalIndex,
     object::{Kind, Name, Position},
     ship::{self, Segment},
-    state::State,
+    state::JournalState,
 };
 use crate::{
     catalog::{Batch, Catalog, Changes, Durability, Txn, outbox, tail},
@@ -26,12 +26,12 @@ pub(super) struct CatchUp {
 }
 
 /// How far the journal can be read.
-pub(crate) struct Reach {
+pub(crate) struct ReadableEnd {
     /// Of the last commit.
     pub(crate) time: Timestamp,
     /// What keeps later commits from being read.
     pub(crate) gap: Option<String>,
-    /// What [`Copies::end`] gave when the reading began.
+    /// What [`JournalCopies::end`] gave when the reading began.
     pub(crate) end_of_listing: Option<(u32, u64)>,
     position: Position,
     last_batch: u64,
@@ -41,16 +41,16 @@ pub(crate) struct Reach {
 /// and the segments that follow it. With each come the stored bytes read so far, and their total. A
 /// checkpoint may turn out not to be valid, so each that is tried has a fresh `T`. `None` if none is.
 pub(crate) fn read_history<T: Default>(
-    copies: &Copies,
+    copies: &JournalCopies,
     mut visit: impl FnMut(&mut T, Changes, (u64, u64)) -> Result<()>,
-) -> Result<Option<(Reach, T)>> {
-    let index = Index::of(&copies.members()?)?;
+) -> Result<Option<(ReadableEnd, T)>> {
+    let index = JournalIndex::of(&copies.members()?)?;
     for (name, _) in index.finished() {
         let mut seen = T::default();
         match read_from(copies, &index, name.position, |changes, progress| {
             visit(&mut seen, changes, progress)
         }) {
-            Ok(reach) => return Ok(Some((reach, seen))),
+            Ok(readable) => return Ok(Some((readable, seen))),
             Err(error) if error.kind() == ErrorKind::Damaged => {
                 tracing::warn!(%error, "a checkpoint cannot be used")
             }
@@ -61,11 +61,11 @@ pub(crate) fn read_history<T: Default>(
 }
 
 fn read_from(
-    copies: &Copies,
-    index: &Index,
+    copies: &JournalCopies,
+    index: &JournalIndex,
     checkpoint: Position,
     mut visit: impl FnMut(Changes, (u64, u64)) -> Result<()>,
-) -> Result<Reach> {
+) -> Result<ReadableEnd> {
     let listed = |kind| {
         let name = checkpoint.name(kind);
         (name, index.checkpoints.get(&name).cloned().unwrap_or_default())
@@ -91,20 +91,20 @@ fn read_from(
         let why = format!("{name} needs segments that cannot be read: {}", gap.unwrap_or_default());
         return Err(Error::new(ErrorKind::Damaged, why));
     }
-    Ok(Reach { time, gap, end_of_listing: index.end(), position, last_batch })
+    Ok(ReadableEnd { time, gap, end_of_listing: index.end(), position, last_batch })
 }
 
-/// Shows `visit` the commits after `reach` that the tail in `dir` has, and moves `reach` on.
+/// Shows `visit` the commits after `readable` that the tail in `dir` has, and moves `readable` on.
 pub(crate) fn read_tail(
-    copies: &Copies,
+    copies: &JournalCopies,
     dir: &Path,
-    reach: &mut Reach,
+    readable: &mut ReadableEnd,
     mut visit: impl FnMut(Changes) -> Result<()>,
 ) -> Result<()> {
-    let known = reach.last_batch;
-    let batches = tail_after(copies, dir, reach.position)?.skip_while(|(number, _)| *number <= known);
+    let known = readable.last_batch;
+    let batches = tail_after(copies, dir, readable.position)?.skip_while(|(number, _)| *number <= known);
     for ((_, batch), _) in batches.zip(known + 1..).take_while(|((number, _), next)| number == next) {
-        reach.time = batch.time()?;
+        readable.time = batch.time()?;
         visit(batch.changes()?)?;
     }
     Ok(())
@@ -112,7 +112,7 @@ pub(crate) fn read_tail(
 
 /// The batches of the tail in `dir`, if its server was the one to write the journal's `end`.
 fn tail_after(
-    copies: &Copies,
+    copies: &JournalCopies,
     dir: &Path,
     end: Position,
 ) -> Result<impl Iterator<Item = (u64, Batch)> + use<>> {
@@ -126,8 +126,8 @@ fn tail_after(
 /// Shows `visit` the chain of segments after `position`, with their stored sizes, for as long as it
 /// returns true. Returns the last that it took and, if the journal goes further, the reason.
 fn follow(
-    copies: &Copies,
-    index: &Index,
+    copies: &JournalCopies,
+    index: &JournalIndex,
     mut position: Position,
     mut visit: impl FnMut(Position, Segment, u64) -> Result<bool>,
 ) -> Result<(Position, Option<String>)> {
@@ -162,12 +162,12 @@ pub(super) fn merge<'a>(batches: impl IntoIterator<Item = &'a Batch>) -> Result<
 
 /// Replays the segments that the catalog lacks. It changes no table while the catalog holds a
 /// commit that the journal does not.
-pub(super) fn catch_up(catalog: &Catalog, copies: &Copies, index: &Index) -> Result<CatchUp> {
+pub(super) fn catch_up(catalog: &Catalog, copies: &JournalCopies, index: &JournalIndex) -> Result<CatchUp> {
     let (catalog, mut has_replayed) = (catalog.direct(), false);
     if !is_behind(&catalog, index)? {
         return Ok(CatchUp { has_replayed, obstacle: None });
     }
-    let head = catalog.read_blocking(State::load)?.head;
+    let head = catalog.read_blocking(JournalState::load)?.head;
     let (_, obstacle) = follow(copies, index, head, |position, segment, _| {
         let replay = catalog.write(Durability::Synced, move |txn| replay(txn, position, &segment));
         let replayed = replay.wait()?;
@@ -180,8 +180,8 @@ pub(super) fn catch_up(catalog: &Catalog, copies: &Copies, index: &Index) -> Res
     Ok(CatchUp { has_replayed, obstacle })
 }
 
-pub(super) fn start_tail(catalog: &Catalog, copies: &Copies, dir: &Path, epoch: u32) -> Result<()> {
-    let head = catalog.direct().read_blocking(State::load)?.head;
+pub(super) fn start_tail(catalog: &Catalog, copies: &JournalCopies, dir: &Path, epoch: u32) -> Result<()> {
+    let head = catalog.direct().read_blocking(JournalState::load)?.head;
     match tail::TailWriter::create(dir, &to_bytes(&(copies.identity.repository, epoch, head))) {
         Ok(tail) => catalog.keep_tail(tail),
         Err(error) => tracing::warn!(%error, "the catalog has no tail"),
@@ -191,12 +191,12 @@ pub(super) fn start_tail(catalog: &Catalog, copies: &Copies, dir: &Path, epoch: 
 
 /// Gives a catalog that has caught up the commits that only the tail still has. Returns whether
 /// there were any.
-pub(super) fn replay_tail(catalog: &Catalog, copies: &Copies, dir: &Path) -> Result<bool> {
+pub(super) fn replay_tail(catalog: &Catalog, copies: &JournalCopies, dir: &Path) -> Result<bool> {
     if catalog.is_shared() {
         return Ok(false);
     }
     let (catalog, mut count) = (catalog.direct(), 0_u64);
-    let head = catalog.read_blocking(State::load)?.head;
+    let head = catalog.read_blocking(JournalState::load)?.head;
     for (number, batch) in tail_after(copies, dir, head)? {
         let put_back = catalog.write(Durability::Synced, move |txn| {
             if number != outbox::last_number(txn)? + 1 {
@@ -218,19 +218,22 @@ pub(super) fn replay_tail(catalog: &Catalog, copies: &Copies, dir: &Path) -> Res
 }
 
 /// Whether `index` has segments that the catalog lacks.
-pub(super) fn is_behind(catalog: &Catalog, index: &Index) -> Result<bool> {
+pub(super) fn is_behind(catalog: &Catalog, index: &JournalIndex) -> Result<bool> {
     catalog.direct().read_blocking(|view| {
-        let State { head, claim, .. } = State::load(view)?;
+        let JournalState { head, claim, .. } = JournalState::load(view)?;
         let epoch = claim.map_or(0, |claim| claim.position.epoch);
-        let is_under_way = ship::is_under_way(view)? && index.end() == Some((epoch, head.number + 1));
+        let is_segment_pending =
+            ship::is_segment_pending(view)? && index.end() == Some((epoch, head.number + 1));
         // What a deposed server wrote after this epoch began does not count.
-        Ok(index.goes_beyond(head) && !is_under_way && index.end().is_some_and(|(last, _)| last >= epoch))
+        Ok(index.goes_beyond(head)
+            && !is_segment_pending
+            && index.end().is_some_and(|(last, _)| last >= epoch))
     })
 }
 
 /// Returns whether the catalog lacked any batch of `segment`; `None` if it cannot take them.
 fn replay(txn: &mut Txn, position: Position, segment: &Segment) -> Result<Option<bool>> {
-    let head = State::load(txn)?.head;
+    let head = JournalState::load(txn)?.head;
     if head != segment.parent {
         // Another server of this database is replaying too.
         return Ok((head.order() >= position.order()).then_some(true));

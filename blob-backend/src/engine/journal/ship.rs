@@ -13,9 +13,9 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use parking_lot::Mutex;
 
 use super::{
-    copies::Copies,
+    copies::JournalCopies,
     object::{Kind, Position, content_id},
-    state::State,
+    state::JournalState,
 };
 use crate::{
     catalog::{Batch, Catalog, Durability, Key, Space, Table, Txn, View, outbox},
@@ -24,7 +24,7 @@ use crate::{
     errors::closed,
 };
 
-const SEALED: Table<String, Sealed> = Table::new(Space::Journal);
+const SEALED: Table<String, SealedSegment> = Table::new(Space::Journal);
 
 /// A segment ends with the batch that reaches either limit.
 const SEGMENT_BYTES: usize = 4 << 20;
@@ -39,7 +39,7 @@ pub(crate) struct Segment {
 /// The next segment. It is synced before it is written, so every server writes the same, and no
 /// segment holds a commit that the database could still undo.
 #[derive(Clone, PartialEq, BorshSerialize, BorshDeserialize)]
-struct Sealed {
+struct SealedSegment {
     epoch: u32,
     parent: Position,
     batches: Vec<u64>,
@@ -58,7 +58,7 @@ struct Shipped {
 pub(crate) struct Shipper {
     config: Arc<Config>,
     pub(super) catalog: Catalog,
-    pub(crate) copies: Arc<Copies>,
+    pub(crate) copies: Arc<JournalCopies>,
     /// Held while segments are written.
     shipped: Mutex<Shipped>,
     /// Whether the outbox has outgrown its limit.
@@ -66,7 +66,7 @@ pub(crate) struct Shipper {
 }
 
 impl Shipper {
-    pub(crate) fn new(config: &Arc<Config>, catalog: &Catalog, copies: &Arc<Copies>) -> Self {
+    pub(crate) fn new(config: &Arc<Config>, catalog: &Catalog, copies: &Arc<JournalCopies>) -> Self {
         Self {
             config: config.clone(),
             catalog: catalog.clone(),
@@ -107,8 +107,9 @@ impl Shipper {
     fn ship_up_to_newest(&self, shipped: &mut Shipped) -> Result<()> {
         let Some(newest) = self.catalog.read_blocking(outbox::newest)? else { return Ok(()) };
         loop {
-            let (head, numbers) =
-                self.catalog.read_blocking(|view| Ok((State::load(view)?.head, next_numbers(view)?)))?;
+            let (head, numbers) = self
+                .catalog
+                .read_blocking(|view| Ok((JournalState::load(view)?.head, next_numbers(view)?)))?;
             if numbers.first().is_none_or(|first| *first > newest) {
                 return Ok(());
             }
@@ -116,7 +117,7 @@ impl Shipper {
             let Some(sealed) = seal.wait()? else { continue };
             let next = (sealed.epoch, sealed.parent.number + 1);
             if next < shipped.last {
-                self.catalog.gate().doubt();
+                self.catalog.gate().require_check();
                 return Err(Error::conflict(Conflict::LostRace, "the catalog has gone back in time"));
             }
             shipped.last = next;
@@ -124,7 +125,7 @@ impl Shipper {
         }
     }
 
-    fn write_segment(&self, sealed: Sealed) -> Result<()> {
+    fn write_segment(&self, sealed: SealedSegment) -> Result<()> {
         let batches = self.catalog.read_blocking(|view| {
             let is_next = SEALED.get(view, &"sealed".to_owned())?.as_ref() == Some(&sealed);
             is_next.then(|| outbox::get_many(view, &sealed.batches)).transpose()
@@ -159,7 +160,7 @@ impl Shipper {
             "a batch in the catalog is damaged; the journal starts again from a checkpoint"
         );
         let skip = move |txn: &mut Txn| {
-            let head = State::load(txn)?.head;
+            let head = JournalState::load(txn)?.head;
             txn.set(Space::Outbox, number.to_bytes(), None);
             advance(txn, Position::root(head.epoch, head.number))
         };
@@ -177,34 +178,34 @@ impl Shipper {
 
     /// The number of the catalog's last segment.
     pub(crate) fn head_number(&self) -> Result<u64> {
-        Ok(self.catalog.read_blocking(State::load)?.head.number)
+        Ok(self.catalog.read_blocking(JournalState::load)?.head.number)
     }
 }
 
 /// Moves the catalog's head, and drops the segment that was to follow the old one.
 pub(super) fn advance(txn: &mut Txn, head: Position) -> Result<()> {
-    State { head, ..State::load(txn)? }.save(txn);
+    JournalState { head, ..JournalState::load(txn)? }.save(txn);
     SEALED.remove(txn, &"sealed".to_owned());
     Ok(())
 }
 
 /// Whether a server may have written the segment after the head, and not recorded that yet.
-pub(super) fn is_under_way(view: &dyn View) -> Result<bool> {
+pub(super) fn is_segment_pending(view: &dyn View) -> Result<bool> {
     Ok(SEALED.get(view, &"sealed".to_owned())?.is_some())
 }
 
 /// `None` if the outbox has changed since `numbers` were read from it, at `head`.
-fn seal(txn: &mut Txn, head: Position, numbers: &[u64]) -> Result<Option<Sealed>> {
+fn seal(txn: &mut Txn, head: Position, numbers: &[u64]) -> Result<Option<SealedSegment>> {
     if let Some(sealed) = SEALED.get(txn, &"sealed".to_owned())? {
         return Ok(Some(sealed));
     }
-    let state = State::load(txn)?;
+    let state = JournalState::load(txn)?;
     // An undone commit takes all later ones with it, so the last stands for all.
     if state.head != head || outbox::get_many(txn, &numbers[numbers.len() - 1..])?.contains(&None) {
         return Ok(None);
     }
     let epoch = state.claim.ok_or_else(closed)?.position.epoch;
-    let sealed = Sealed { epoch, parent: head, batches: numbers.to_vec() };
+    let sealed = SealedSegment { epoch, parent: head, batches: numbers.to_vec() };
     SEALED.put(txn, &"sealed".to_owned(), &sealed);
     Ok(Some(sealed))
 }

@@ -17,11 +17,11 @@ pub(super) struct Claim {
     pub(super) timeout_millis: u64,
 }
 
-const STATE: Table<String, State> = Table::new(Space::Journal);
+const STATE: Table<String, JournalState> = Table::new(Space::Journal);
 
 /// Where a catalog stands in the journal.
 #[derive(Clone, PartialEq, BorshSerialize, BorshDeserialize)]
-pub(super) struct State {
+pub(super) struct JournalState {
     /// The last segment that the catalog has written or replayed.
     pub(super) head: Position,
     /// `None` until its first epoch begins.
@@ -30,7 +30,7 @@ pub(super) struct State {
     pub(super) claiming: Option<Claim>,
 }
 
-impl State {
+impl JournalState {
     pub(super) fn load(view: &dyn View) -> Result<Self> {
         STATE.require(view, &"state".to_owned())
     }
@@ -46,5 +46,5 @@ impl State {
 
 /// Gives a catalog a journal that has no segment and no epoch yet.
 pub(crate) fn create(txn: &mut Txn) {
-    State { head: Position::random(0, 0), claim: None, claiming: None }.save(txn);
+    JournalState { head: Position::random(0, 0), claim: None, claiming: None }.save(txn);
 }

@@ -14,14 +14,14 @@ use crate::{
     engine::{
         blobs::Transactions,
         cluster::{LocalUse, Membership, ProviderAdmin, peers},
-        journal::{Copies, Journal, Start},
+        journal::{AdmitOutcome, Journal, JournalCopies},
         packs::{PackReader, Packer},
-        providers::{Given, Providers},
+        providers::{ConfiguredProvider, Providers},
         read::Readers,
         reclaim::{Collector, Compactor, PackRemover, PackReview},
         repository::{Clock, Identity, data_key},
         scrub::Scrubber,
-        upload::{Active, Defragmenter, Ingester, Publisher, Uploads},
+        upload::{ActiveUploads, Defragmenter, Ingester, Publisher, Uploads},
     },
     threads::{Background, ClosedFlag},
 };
@@ -30,7 +30,7 @@ use crate::{
 const READS_PER_CORE: usize = 4;
 
 /// An open store. It owns the engine's parts, and none of them knows it.
-pub(crate) struct Core {
+pub(crate) struct BlobStore {
     pub(crate) config: Arc<Config>,
     pub(crate) catalog: Catalog,
     pub(crate) identity: Identity,
@@ -55,27 +55,36 @@ pub(crate) struct Core {
     pub(crate) garbage: Arc<Notify>,
 }
 
-impl Core {
+impl BlobStore {
     pub(crate) fn open(config: Config) -> Result<Arc<Self>> {
         data_folder::refuse_forgotten_catalog(&config)?;
         let store = open::open_store(&config)?;
         data_folder::refuse_skipped_migration(&config, &*store)?;
-        let given = open::given_providers(&config, &*store)?;
-        Self::open_on(config, store, given).inspect(|core| data_folder::note_use(&core.config))
+        let configured = open::configured_providers(&config, &*store)?;
+        Self::open_on(config, store, configured)
+            .inspect(|blob_store| data_folder::note_use(&blob_store.config))
     }
 
-    pub(crate) fn open_on(config: Config, store: Arc<dyn Store>, given: Vec<Given>) -> Result<Arc<Self>> {
+    pub(crate) fn open_on(
+        config: Config,
+        store: Arc<dyn Store>,
+        configured: Vec<ConfiguredProvider>,
+    ) -> Result<Arc<Self>> {
         let (config, catalog) = (Arc::new(config), Catalog::new(store)?);
-        let core = create::create_if_new(&config, &catalog.direct(), &given)
-            .and_then(|()| open::attach(&config, &catalog, &given))
+        let blob_store = create::create_if_new(&config, &catalog.direct(), &configured)
+            .and_then(|()| open::attach(&config, &catalog, &configured))
             .and_then(|copies| Self::assemble(config, catalog.clone(), copies))
             .inspect_err(|_| catalog.close())?;
-        core.start(given).inspect_err(|_| core.close())?;
-        Ok(core)
+        blob_store.start(configured).inspect_err(|_| blob_store.close())?;
+        Ok(blob_store)
     }
 
     /// Makes the parts, lowest first. Changes neither the catalog nor the providers.
-    pub(super) fn assemble(config: Arc<Config>, catalog: Catalog, copies: Copies) -> Result<Arc<Self>> {
+    pub(super) fn assemble(
+        config: Arc<Config>,
+        catalog: Catalog,
+        copies: JournalCopies,
+    ) -> Result<Arc<Self>> {
         let cpus = std::thread::available_parallelism().map_or(1, NonZero::get);
         let (providers, identity) = (copies.providers.clone(), copies.identity.clone());
         let Identity { repository, server, .. } = identity;
@@ -90,7 +99,7 @@ impl Core {
         let Journal { shipper, ownership, admission, maintenance, .. } = &journal;
         let transactions = Arc::new(Transactions::new(&catalog, shipper, ownership, &garbage));
 
-        let (pins, active) = (Arc::default(), Arc::new(Active::new(&garbage)));
+        let (pins, active) = (Arc::default(), Arc::new(ActiveUploads::new(&garbage)));
         let readers =
             Arc::new(Readers::new(&catalog, &providers, &packs, &pins, &background, cpus * READS_PER_CORE));
         let ingester = Arc::new(Ingester::new(&transactions, &packs, &packer, &identity, cpus));
@@ -138,7 +147,7 @@ impl Core {
         }))
     }
 
-    fn start(&self, given: Vec<Given>) -> Result<()> {
+    fn start(&self, configured: Vec<ConfiguredProvider>) -> Result<()> {
         self.provider_admin.require_a_provider()?;
         let has_upgraded = upgrade::upgrade(&self.config, &self.catalog, &self.journal.copies)?;
         let has_peers = peers::has_live_peers(&self.catalog, self.config.server_timeout)?;
@@ -151,10 +160,10 @@ impl Core {
             data_key::wrap_with_current_key(txn, &config, cipher.as_ref())
         });
         rewrap.wait()?;
-        self.provider_admin.start_providers(given)?;
-        self.readmission.finish_admission(if has_upgraded { Start::TookOver } else { start })?;
+        self.provider_admin.start_providers(configured)?;
+        self.readmission.finish_admission(if has_upgraded { AdmitOutcome::TookOver } else { start })?;
         // A store whose providers are full must open, so that it can delete.
-        if let Err(error) = self.journal.maintenance.make_whole() {
+        if let Err(error) = self.journal.maintenance.ensure_recoverable() {
             tracing::warn!(%error, "the journal is not whole on every provider yet");
         }
         self.clock.expiry_time()?;
@@ -207,9 +216,9 @@ impl Core {
     }
 
     fn leave(&self, epoch: u32) -> Result<()> {
-        let was_last = self.membership.sign_off()?;
+        let was_last = self.membership.deregister()?;
         self.journal.shipper.ship()?;
-        self.remover.give_up_unindexed(epoch)?;
+        self.remover.fence_own_unindexed(epoch)?;
         self.journal.shipper.ship()?;
         if was_last { self.journal.ownership.release() } else { Ok(()) }
     }

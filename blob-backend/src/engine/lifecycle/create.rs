@@ -8,23 +8,28 @@ use crate::{
     config::Config,
     engine::{
         journal::state,
-        providers::Given,
+        providers::ConfiguredProvider,
         repository::{
             Cipher, RepositoryId,
             data_key::set_wrapped_key,
             settings::{REPOSITORY, format, set_current_format},
         },
     },
-    random::random,
+    random::random_bytes,
 };
 
 /// Makes a new repository if `catalog` is empty and the providers are too.
-pub(crate) fn create_if_new(config: &Config, catalog: &Catalog, given: &[Given]) -> Result<()> {
+pub(crate) fn create_if_new(
+    config: &Config,
+    catalog: &Catalog,
+    configured: &[ConfiguredProvider],
+) -> Result<()> {
     if catalog.read_blocking(format)?.is_some() {
         return catalog.read_blocking(unfinished::check_finished);
     }
     let wrapped = config.key.as_ref().map(|key| Cipher::random().wrap(key));
-    let (has_labels, has_providers) = (given.iter().any(|given| given.label.is_some()), !given.is_empty());
+    let (has_labels, has_providers) =
+        (configured.iter().any(|configured| configured.label.is_some()), !configured.is_empty());
     let tail = Some(config.dir.join(tail::FILE)).filter(|tail| !catalog.is_shared() && tail.exists());
     let create = catalog.write(Durability::Synced, move |txn| {
         if format(txn)?.is_some() {
@@ -46,7 +51,7 @@ pub(crate) fn create_if_new(config: &Config, catalog: &Catalog, given: &[Given])
             return Err(Error::new(ErrorKind::Invalid, "the repository would have no provider; give one"));
         }
         set_current_format(txn);
-        REPOSITORY.put(txn, &"repository".to_owned(), &RepositoryId(random()));
+        REPOSITORY.put(txn, &"repository".to_owned(), &RepositoryId(random_bytes()));
         wrapped.iter().for_each(|wrapped| set_wrapped_key(txn, wrapped));
         state::create(txn);
         Ok(())

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use blobferry_dsi::{Conflict, Error, ErrorKind, Result, ScrubReport};
 
-use super::{blob_store::Core, data_folder, open, rebuild::Rebuild, unfinished, upgrade};
+use super::{blob_store::BlobStore, data_folder, open, rebuild::Rebuild, unfinished, upgrade};
 use crate::{
     catalog::{Catalog, Space, TableCopy, View},
     config::Config,
@@ -16,10 +16,10 @@ use crate::{
         blobs::BlobId,
         journal::Journal,
         providers::{
-            Given, ProviderRecord, State, location,
-            provider_table::{self, ROSTER},
+            ConfiguredProvider, MemberState, ProviderRecord, location,
+            provider_table::{self, PROVIDERS},
         },
-        reclaim::Effort,
+        reclaim::CollectMode,
         repository::{
             advice,
             settings::{self, FORMAT_VERSION},
@@ -64,15 +64,20 @@ fn move_from(
         return Err(Error::new(ErrorKind::NotFound, why));
     }
     copy_catalog(source, &Arc::new(config.clone()))?;
-    let core = Core::open(config)?;
-    let is_drained = || core.providers.members().iter().all(|member| member.state() != State::Copying);
-    let round =
-        || core.collector.collect(Effort::Thorough, |_| Ok(())).and_then(|_| core.scrubber.scrub(&name));
+    let blob_store = BlobStore::open(config)?;
+    let is_drained =
+        || blob_store.providers.members().iter().all(|member| member.state() != MemberState::Copying);
+    let round = || {
+        blob_store
+            .collector
+            .collect(CollectMode::Thorough, |_| Ok(()))
+            .and_then(|_| blob_store.scrubber.scrub(&name))
+    };
     // The scrub clears the marks of chunks that an earlier run could not read, and so frees them to move.
     let moved =
         round().and_then(|report| if report.is_clean() && !is_drained() { round() } else { Ok(report) });
     let is_drained = is_drained();
-    core.close();
+    blob_store.close();
     let mut report = moved?;
     if !is_drained {
         report.add_fault("some packs could not be moved, so the old providers are still needed".to_owned());
@@ -83,14 +88,14 @@ fn move_from(
 /// Leaves the target with the repository, and the source with its marker.
 fn copy_catalog(source: &Catalog, config: &Arc<Config>) -> Result<()> {
     let target = open::open_store(config)?;
-    let given = open::given_providers(config, &*target)?;
+    let configured = open::configured_providers(config, &*target)?;
     if unfinished::holds_repository(&*target.read()?)? {
         // Without the marker, the source may have changed since it was copied.
         let is_own = data_folder::has_moved(config)
             && settings::id(&*target.read()?)? == source.read_blocking(settings::id)?;
         return if is_own { Ok(()) } else { Err(is_taken()) };
     } else if !data_folder::has_moved(config) {
-        check_current(source, config, &given)?;
+        check_current(source, config, &configured)?;
     } else if !unfinished::is_unfinished(&*target.read()?)? {
         let why = format!(
             "the repository has moved to another catalog; give that, or see {}",
@@ -107,7 +112,7 @@ fn copy_catalog(source: &Catalog, config: &Arc<Config>) -> Result<()> {
     }
 
     let (dir, kept): (_, Vec<_>) =
-        (config.dir.clone(), given.iter().filter_map(|given| Some(given.label?.1)).collect());
+        (config.dir.clone(), configured.iter().filter_map(|configured| Some(configured.label?.1)).collect());
     let text = [MOVED, if kept.is_empty() { WAY_BACK } else { NO_WAY_BACK }].concat();
     rebuild.write(move |txn| {
         for (id, record) in provider_table::all(txn)? {
@@ -116,29 +121,30 @@ fn copy_catalog(source: &Catalog, config: &Arc<Config>) -> Result<()> {
             } else {
                 location::location_of(&dir.join(record.location).to_string_lossy())?
             };
-            let state = if kept.contains(&id) || record.state == State::Removed {
+            let state = if kept.contains(&id) || record.state == MemberState::Removed {
                 record.state
             } else {
-                State::Copying
+                MemberState::Copying
             };
-            ROSTER.put(txn, &id, &ProviderRecord { name: record.name, location, state });
+            PROVIDERS.put(txn, &id, &ProviderRecord { name: record.name, location, state });
         }
         Ok(())
     })?;
     replace_durably(&LocalDisk, &data_folder::marker(config), text.as_bytes()).map_err(failed)?;
-    let core = Core::assemble(
+    let blob_store = BlobStore::assemble(
         config.clone(),
         rebuild.catalog.clone(),
-        open::attach(config, &rebuild.catalog, &given)?,
+        open::attach(config, &rebuild.catalog, &configured)?,
     )?;
-    let outcome = core.journal.admission.seize().and_then(|()| rebuild.finish(&core, given));
-    core.close();
+    let outcome =
+        blob_store.journal.admission.force_claim().and_then(|()| rebuild.finish(&blob_store, configured));
+    blob_store.close();
     outcome.map(drop)
 }
 
 /// Refuses a wrong key, and a source that is older than its providers.
-fn check_current(source: &Catalog, config: &Arc<Config>, given: &[Given]) -> Result<()> {
-    let copies = open::attach(config, source, given)?;
+fn check_current(source: &Catalog, config: &Arc<Config>, configured: &[ConfiguredProvider]) -> Result<()> {
+    let copies = open::attach(config, source, configured)?;
     let is_current = match source.read_blocking(settings::format)? {
         Some(FORMAT_VERSION) => Journal::new(config, source, copies).admission.is_current()?,
         _ => copies.end()?.is_none() && upgrade::packs_newer_than(source, &copies.providers)?.is_none(),

@@ -15,4 +15,4 @@ mod tasks;
 mod unfinished;
 mod upgrade;
 
-pub(crate) use blob_store::Core;
+pub(crate) use blob_store::BlobStore;

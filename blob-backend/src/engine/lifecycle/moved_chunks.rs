@@ -8,12 +8,12 @@ use crate::{
     catalog::{Catalog, Durability},
     engine::{
         packs::{
-            PackReader, Written,
+            PackReader, WrittenPack,
             chunk_index::{self, CHUNKS},
             presence,
             registry::{self, PACKS},
         },
-        providers::{ProviderId, Providers, State},
+        providers::{MemberState, ProviderId, Providers},
         repository::ServerId,
     },
     provider::{PackId, is_archived},
@@ -41,8 +41,9 @@ impl MovedChunkSearch {
     /// them. While a provider is out of reach, no pack counts as gone.
     pub(super) fn find_moved_chunks(&self) -> Result<u64> {
         let mut present = Vec::<(PackId, u32, ProviderId)>::new();
-        for member in self.providers.members().iter().filter(|member| member.state() != State::Joining) {
-            if member.away().is_some() {
+        for member in self.providers.members().iter().filter(|member| member.state() != MemberState::Joining)
+        {
+            if member.outage().is_some() {
                 return Ok(0);
             }
             member.provider()?.list(&mut |listed| {
@@ -52,7 +53,7 @@ impl MovedChunkSearch {
         }
         present.sort_unstable();
         let mut gone = Vec::new();
-        self.catalog.for_each_sound_row(&PACKS, |pack, record| {
+        self.catalog.for_each_valid_row(&PACKS, |pack, record| {
             let is_listed = present.binary_search_by_key(&pack, |(pack, ..)| *pack).is_ok();
             // It may have been written since the listing.
             gone.extend(Some(pack).filter(|_| {
@@ -107,7 +108,7 @@ impl MovedChunkSearch {
         let relocate = self.catalog.write(Durability::Synced, move |txn| {
             let known = PACKS.get(txn, &pack)?;
             let writer = known.as_ref().map_or(server, |record| record.writer);
-            let written = Written { writer, size, chunk_bytes, replicas: 0, copies: copies.clone() };
+            let written = WrittenPack { writer, size, chunk_bytes, replicas: 0, copies: copies.clone() };
             let records = CHUNKS.get_many(txn, index.iter().map(|(chunk, _)| &chunk.id))?;
             let moves = index.iter().zip(records).filter_map(|(&(chunk, to), record)| {
                 let from = record?.location;

@@ -10,30 +10,34 @@ use crate::{
     config::Config,
     disk::{FileSystem, LocalDisk, create_dir_durably},
     engine::{
-        journal::Copies,
-        providers::{Given, Providers, attach, location, provider_table},
+        journal::JournalCopies,
+        providers::{ConfiguredProvider, Providers, attach, location, provider_table},
         repository::{Identity, advice::CATALOG_FILE, data_key, settings},
     },
     errors::disk_error,
 };
 
 /// Finds the providers and the key of the repository in `catalog`, and changes nothing.
-pub(super) fn attach(config: &Arc<Config>, catalog: &Catalog, given: &[Given]) -> Result<Copies> {
+pub(super) fn attach(
+    config: &Arc<Config>,
+    catalog: &Catalog,
+    configured: &[ConfiguredProvider],
+) -> Result<JournalCopies> {
     let catalog = catalog.direct();
     let (id, wrapped) =
         catalog.read_blocking(|view| Ok((settings::id(view)?, data_key::wrapped_key(view)?)))?;
     let providers = Arc::new(Providers::new(config.clone(), id));
-    let roster = catalog.read_blocking(provider_table::all)?;
-    attach::attach_given(&providers, given, &roster)?;
-    attach::check_copies(config, given, &roster)?;
+    let provider_records = catalog.read_blocking(provider_table::all)?;
+    attach::attach_configured(&providers, configured, &provider_records)?;
+    attach::check_copies(config, configured, &provider_records)?;
     providers.attach_listed(&catalog)?;
     let cipher = data_key::unlock(config, wrapped.as_slice()).or_else(|error| {
         // An older catalog does not know of a change of the master key.
         let newer =
-            Copies::new(providers.clone(), Identity::new(id, None)).wrapped_keys().unwrap_or_default();
+            JournalCopies::new(providers.clone(), Identity::new(id, None)).wrapped_keys().unwrap_or_default();
         data_key::unlock(config, &newer).ok().flatten().filter(|_| wrapped.is_some()).map(Some).ok_or(error)
     })?;
-    Ok(Copies::new(providers, Identity::new(id, cipher)))
+    Ok(JournalCopies::new(providers, Identity::new(id, cipher)))
 }
 
 pub(super) fn open_store(config: &Config) -> Result<Arc<dyn Store>> {
@@ -60,14 +64,14 @@ pub(super) fn open_embedded(config: &Config) -> Result<Arc<dyn Store>> {
 }
 
 /// Those of the configuration; without any, a new embedded store has one in its own folder.
-pub(super) fn given_providers(config: &Config, store: &dyn Store) -> Result<Vec<Given>> {
+pub(super) fn configured_providers(config: &Config, store: &dyn Store) -> Result<Vec<ConfiguredProvider>> {
     if config.providers.is_empty()
         && !store.is_shared()
-        && !provider_table::ROSTER.any(&*store.read()?, &())?
+        && !provider_table::PROVIDERS.any(&*store.read()?, &())?
     {
-        return Ok(vec![Given::own_folder(config)?]);
+        return Ok(vec![ConfiguredProvider::own_folder(config)?]);
     }
-    config.providers.iter().map(|text| Given::parse(text, config)).collect()
+    config.providers.iter().map(|text| ConfiguredProvider::parse(text, config)).collect()
 }
 
 /// See [`crate::BlobBackend::check_config`].

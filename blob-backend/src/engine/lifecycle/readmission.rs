@@ -10,7 +10,7 @@ use super::moved_chunks::MovedChunkSearch;
 use crate::{
     catalog::Catalog,
     engine::{
-        journal::{Admission, Start},
+        journal::{Admission, AdmitOutcome},
         packs::{PackReader, Packer},
     },
     threads::ClosedFlag,
@@ -25,7 +25,7 @@ pub(crate) struct Readmission {
     moved_chunks: Arc<MovedChunkSearch>,
     closed: ClosedFlag,
     /// The last readmission and its time, until the work that follows it is done.
-    pub(crate) unfinished: Mutex<Option<(Start, Instant)>>,
+    pub(crate) unfinished: Mutex<Option<(AdmitOutcome, Instant)>>,
 }
 
 impl Readmission {
@@ -48,14 +48,14 @@ impl Readmission {
         }
     }
 
-    pub(super) fn finish_admission(&self, start: Start) -> Result<()> {
-        self.admission.branch_off()?;
-        if start == Start::TookOver { self.moved_chunks.find_moved_chunks().map(drop) } else { Ok(()) }
+    pub(super) fn finish_admission(&self, start: AdmitOutcome) -> Result<()> {
+        self.admission.write_first_segment()?;
+        if start == AdmitOutcome::TookOver { self.moved_chunks.find_moved_chunks().map(drop) } else { Ok(()) }
     }
 
     /// After the database has restarted or failed over, or another claim has appeared.
     pub(super) fn admit_again(&self) -> Result<()> {
-        self.catalog.gate().doubt();
+        self.catalog.gate().require_check();
         // The numbers that were registered may be lost, and belong to the old epoch in any case.
         self.packer.forget_registered_packs();
         self.packs.forget_places();

@@ -8,17 +8,17 @@ use std::sync::Arc;
 use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
 
 use super::{
-    blob_store::Core,
+    blob_store::BlobStore,
     unfinished::{Run, UNFINISHED, holds_repository, unfinished},
 };
 use crate::{
     catalog::{Catalog, Changes, Durability, Order, Space, Store, Txn, View},
     engine::{
         journal::state,
-        providers::{Given, State},
+        providers::{ConfiguredProvider, MemberState},
         repository::{data_key, settings},
     },
-    random::random,
+    random::random_bytes,
 };
 
 /// The rows of one transaction. Each is synced: a shared catalog that crashed would go on without a
@@ -34,7 +34,8 @@ pub(super) struct Rebuild {
 impl Rebuild {
     /// `None` if the catalog holds a repository.
     pub(super) fn begin(command: &str, store: Arc<dyn Store>) -> Result<Option<Self>> {
-        let rebuild = Self { catalog: Catalog::new(store)?.direct(), run: (command.to_owned(), random()) };
+        let rebuild =
+            Self { catalog: Catalog::new(store)?.direct(), run: (command.to_owned(), random_bytes()) };
         if rebuild.catalog.read_blocking(holds_repository)? {
             return Ok(None);
         }
@@ -104,24 +105,30 @@ impl Rebuild {
         }
     }
 
-    /// For a `core` on this catalog that has seized the providers. Returns how many chunks no pack holds.
-    pub(super) fn finish(&self, core: &Core, mut given: Vec<Given>) -> Result<u64> {
-        given.iter_mut().for_each(|given| given.is_restoring = true);
-        core.provider_admin.start_providers(given)?;
-        for member in core.providers.members().iter().filter(|member| member.state() != State::Joining) {
-            if let Some((_, error)) = member.away() {
+    /// For a `blob_store` on this catalog that has seized the providers. Returns how many chunks no pack holds.
+    pub(super) fn finish(
+        &self,
+        blob_store: &BlobStore,
+        mut configured: Vec<ConfiguredProvider>,
+    ) -> Result<u64> {
+        configured.iter_mut().for_each(|configured| configured.is_restoring = true);
+        blob_store.provider_admin.start_providers(configured)?;
+        for member in
+            blob_store.providers.members().iter().filter(|member| member.state() != MemberState::Joining)
+        {
+            if let Some((_, error)) = member.outage() {
                 let why = format!("{error}; bring it back, or give it as --lost");
-                return Err(member.name_in(&error.with_message(why)));
+                return Err(member.annotate(&error.with_message(why)));
             }
         }
-        let (config, cipher) = (core.config.clone(), core.identity.cipher.clone());
+        let (config, cipher) = (blob_store.config.clone(), blob_store.identity.cipher.clone());
         self.write(move |txn| {
             settings::set_current_format(txn);
             data_key::wrap_with_current_key(txn, &config, cipher.as_ref())
         })?;
-        core.journal.admission.begin_chain()?;
-        let lost = core.moved_chunks.find_moved_chunks()?;
-        match core.journal.maintenance.make_whole() {
+        blob_store.journal.admission.begin_chain()?;
+        let lost = blob_store.moved_chunks.find_moved_chunks()?;
+        match blob_store.journal.maintenance.ensure_recoverable() {
             // Only a server can free space, and it writes the checkpoint once it has.
             Err(error) if error.kind() == ErrorKind::NoSpace => {
                 tracing::warn!(%error, "there is no checkpoint yet")

@@ -4,18 +4,18 @@ use std::{io::Read, sync::Arc};
 
 use blobferry_dsi::{Error, ErrorKind, Result};
 
-use super::{blob_store::Core, open, rebuild::Rebuild};
+use super::{blob_store::BlobStore, open, rebuild::Rebuild};
 use crate::{
     catalog::{Changes, Order, Space, Txn, dump},
     config::Config,
     encoding::Timestamp,
     engine::{
         blobs::{records::BLOBS, versions},
-        journal::{Copies, replay},
+        journal::{JournalCopies, replay},
         providers::{
-            ProviderId, ProviderRecord, State,
+            MemberState, ProviderId, ProviderRecord,
             location::OWN_FOLDER,
-            provider_table::{self, ROSTER},
+            provider_table::{self, PROVIDERS},
         },
     },
 };
@@ -30,22 +30,22 @@ pub(crate) fn restore(config: Config, backup: impl Read) -> Result<u64> {
         .ok_or_else(|| Error::new(ErrorKind::AlreadyExists, has_catalog))?;
     rebuild.clear()?;
     let time = dump::load(backup, |rows| rebuild.load(rows))?;
-    let given = open::given_providers(&config, rebuild.catalog.store())?;
-    let ids: Vec<_> = given.iter().filter_map(|given| Some(given.label?.1)).collect();
+    let configured = open::configured_providers(&config, rebuild.catalog.store())?;
+    let ids: Vec<_> = configured.iter().filter_map(|configured| Some(configured.label?.1)).collect();
     let lost = config.lost_providers.clone();
-    rebuild.write(move |txn| account_for_providers(txn, &ids, &lost))?;
-    let copies = open::attach(&config, &rebuild.catalog, &given)?;
-    let core = Core::assemble(config, rebuild.catalog.clone(), copies)?;
-    let lost = (core.journal.admission.seize())
-        .and_then(|()| carry_over(&core.journal.copies, &rebuild, time))
-        .and_then(|()| rebuild.finish(&core, given));
-    core.close();
+    rebuild.write(move |txn| require_all_providers(txn, &ids, &lost))?;
+    let copies = open::attach(&config, &rebuild.catalog, &configured)?;
+    let blob_store = BlobStore::assemble(config, rebuild.catalog.clone(), copies)?;
+    let lost = (blob_store.journal.admission.force_claim())
+        .and_then(|()| apply_newer_records(&blob_store.journal.copies, &rebuild, time))
+        .and_then(|()| rebuild.finish(&blob_store, configured));
+    blob_store.close();
     lost
 }
 
 /// Takes from the journal what a backup of this `time` must not undo: the version numbers that were
 /// given out, the accounts, and the end of shares. A backup of format 1 is older than any journal.
-fn carry_over(copies: &Copies, rebuild: &Rebuild, time: Option<Timestamp>) -> Result<()> {
+fn apply_newer_records(copies: &JournalCopies, rebuild: &Rebuild, time: Option<Timestamp>) -> Result<()> {
     let read = replay::read_history(copies, |access: &mut Changes, mut changes, _| {
         let blobs = BLOBS.changed_in(&changes)?;
         for space in [Space::Accounts, Space::Shares] {
@@ -64,7 +64,7 @@ fn carry_over(copies: &Copies, rebuild: &Rebuild, time: Option<Timestamp>) -> Re
             rebuild.write(move |txn| versions::skip_numbers_of(txn, &blobs))
         }
     });
-    let Some((reach, mut access)) = read?.filter(|(reach, _)| Some(reach.time) >= time) else {
+    let Some((readable, mut access)) = read?.filter(|(readable, _)| Some(readable.time) >= time) else {
         tracing::warn!(
             "the providers have no journal from after the backup, so users and shares are as they were then"
         );
@@ -72,7 +72,7 @@ fn carry_over(copies: &Copies, rebuild: &Rebuild, time: Option<Timestamp>) -> Re
     };
     tracing::warn!(
         "the journal goes up to {}; files and versions that are newer than the backup are given up",
-        reach.time
+        readable.time
     );
     rebuild.catalog.read_blocking(|view| {
         let keys =
@@ -90,18 +90,24 @@ fn carry_over(copies: &Copies, rebuild: &Rebuild, time: Option<Timestamp>) -> Re
 
 /// The restored catalog will own its providers. So none is used merely because the backup names it:
 /// it may be that of a repository that is only stopped.
-fn account_for_providers(txn: &mut Txn, given: &[ProviderId], lost: &[String]) -> Result<()> {
-    let roster = provider_table::all(txn)?;
-    if let Some(name) = lost.iter().find(|name| !roster.iter().any(|(_, record)| record.name == **name)) {
+fn require_all_providers(txn: &mut Txn, configured: &[ProviderId], lost: &[String]) -> Result<()> {
+    let provider_records = provider_table::all(txn)?;
+    if let Some(name) =
+        lost.iter().find(|name| !provider_records.iter().any(|(_, record)| record.name == **name))
+    {
         return Err(Error::new(
             ErrorKind::Invalid,
             format!("--lost {name}: the backup has no provider of that name"),
         ));
     }
-    for (id, record) in roster {
-        if lost.contains(&record.name) || (record.state == State::Joining && !given.contains(&id)) {
-            ROSTER.put(txn, &id, &ProviderRecord { state: State::Removed, ..record });
-        } else if record.state != State::Removed && record.location != OWN_FOLDER && !given.contains(&id) {
+    for (id, record) in provider_records {
+        if lost.contains(&record.name) || (record.state == MemberState::Joining && !configured.contains(&id))
+        {
+            PROVIDERS.put(txn, &id, &ProviderRecord { state: MemberState::Removed, ..record });
+        } else if record.state != MemberState::Removed
+            && record.location != OWN_FOLDER
+            && !configured.contains(&id)
+        {
             let ProviderRecord { name, location, .. } = record;
             let why = format!(
                 "the backup has the provider {name}; give it as --provider {location}, or as --lost {name}"

@@ -38,12 +38,12 @@ pub(super) fn send_heartbeats(
     membership: Arc<Membership>,
     timeout: Duration,
 ) -> Result<()> {
-    let (mut answered, mut last_beat) = (0, Instant::now());
+    let (mut answered, mut last_heartbeat) = (0, Instant::now());
     background.repeat("heartbeat", POLL, move || {
         let round = catalog.read_blocking(|view| Counter::Rounds.last(view))?;
-        if round != answered || last_beat.elapsed() >= timeout / 8 {
-            membership.beat()?;
-            (answered, last_beat) = (round, Instant::now());
+        if round != answered || last_heartbeat.elapsed() >= timeout / 8 {
+            membership.send_heartbeat()?;
+            (answered, last_heartbeat) = (round, Instant::now());
         }
         Ok(())
     })
@@ -51,7 +51,7 @@ pub(super) fn send_heartbeats(
 
 pub(super) fn probe_providers(background: &Arc<Background>, providers: Arc<Providers>) -> Result<()> {
     background.repeat("probes", PROBE_INTERVAL, move || {
-        providers.watch();
+        providers.probe_if_needed();
         Ok(())
     })
 }
@@ -80,12 +80,12 @@ pub(super) fn keep_admitted(background: &Arc<Background>, readmission: Arc<Readm
 
 /// Looks for rival claims on the providers, and answers those who ask whether this server runs.
 pub(super) fn watch_claims(background: &Arc<Background>, ownership: Arc<Ownership>) -> Result<()> {
-    let mut last_look = Instant::now();
-    background.repeat("claims", POLL.min(ownership.look_interval()), move || {
-        if last_look.elapsed() < ownership.look_interval() {
+    let mut last_poll = Instant::now();
+    background.repeat("claims", POLL.min(ownership.poll_interval()), move || {
+        if last_poll.elapsed() < ownership.poll_interval() {
             return Ok(());
         }
-        last_look = Instant::now();
+        last_poll = Instant::now();
         ownership.answer_calls()
     })
 }

@@ -10,7 +10,7 @@ use crate::{
     config::Config,
     engine::{
         cluster::peers,
-        journal::{Copies, state},
+        journal::{JournalCopies, state},
         providers::Providers,
         repository::{
             Counter,
@@ -22,7 +22,7 @@ use crate::{
 };
 
 /// Returns whether there was anything to do.
-pub(super) fn upgrade(config: &Config, catalog: &Catalog, copies: &Copies) -> Result<bool> {
+pub(super) fn upgrade(config: &Config, catalog: &Catalog, copies: &JournalCopies) -> Result<bool> {
     let catalog = catalog.direct();
     let is_done = || Ok::<_, Error>(catalog.read_blocking(settings::format)? == Some(FORMAT_VERSION));
     if is_done()? {
@@ -48,7 +48,7 @@ pub(super) fn upgrade(config: &Config, catalog: &Catalog, copies: &Copies) -> Re
     Ok(true)
 }
 
-fn check_upgrade(config: &Config, catalog: &Catalog, copies: &Copies) -> Result<()> {
+fn check_upgrade(config: &Config, catalog: &Catalog, copies: &JournalCopies) -> Result<()> {
     let refuse = |why: String| Err(Error::conflict(Conflict::Precondition, why));
     let (locations, adopts) = (copies.providers.locations(), config.adopt);
     if catalog.is_shared() && !adopts {
@@ -87,7 +87,8 @@ fn check_upgrade(config: &Config, catalog: &Catalog, copies: &Copies) -> Result<
 /// numbers prove nothing: format 1 forgot a dead pack while a copy was out of reach.
 pub(super) fn packs_newer_than(catalog: &Catalog, providers: &Providers) -> Result<Option<(u64, PackId)>> {
     let (last, mut newer) = (catalog.read_blocking(|view| Counter::Packs.last(view))?, None);
-    for member in providers.members().iter().filter(|member| member.is_writable() && member.away().is_none())
+    for member in
+        providers.members().iter().filter(|member| member.is_writable() && member.outage().is_none())
     {
         member.provider()?.list(&mut |packs| {
             for &(pack, _) in packs.iter().filter(|(pack, _)| pack.0 > last) {

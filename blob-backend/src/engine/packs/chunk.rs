@@ -28,10 +28,10 @@ impl Location {
     }
 }
 
-pub(crate) type Located = (ChunkRef, Location);
+pub(crate) type LocatedChunk = (ChunkRef, Location);
 
 /// A chunk ready to be stored.
-pub(crate) struct Encoded {
+pub(crate) struct ChunkToStore {
     pub(crate) chunk: ChunkRef,
     pub(crate) codec: Codec,
     /// Sealed, if the store is encrypted.

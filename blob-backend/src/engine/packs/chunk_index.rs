@@ -11,7 +11,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use super::{
     chunk::Location,
     in_flight::NewChunk,
-    registry::{self, LiveBytes, PACKS, Written},
+    registry::{self, LiveBytes, PACKS, WrittenPack},
 };
 use crate::catalog::{Space, Table, Txn, View};
 
@@ -41,7 +41,7 @@ pub(crate) fn are_stored<'a>(
 
 /// Indexes chunks whose packs are durable, unless a good copy got there first. The same
 /// transaction must store a leaf that uses each.
-pub(crate) fn adopt<'a>(txn: &mut Txn, chunks: impl IntoIterator<Item = &'a NewChunk>) -> Result<()> {
+pub(crate) fn insert_new<'a>(txn: &mut Txn, chunks: impl IntoIterator<Item = &'a NewChunk>) -> Result<()> {
     let chunks: BTreeMap<_, _> = chunks.into_iter().map(|chunk| (chunk.id, chunk)).collect();
     let (mut live, mut healed) = (LiveBytes::default(), BTreeSet::new());
     for (chunk, known) in chunks.values().zip(CHUNKS.get_many(txn, chunks.keys())?) {
@@ -121,7 +121,10 @@ pub(crate) fn relocate(txn: &mut Txn, moves: &[(Location, NewChunk)]) -> Result<
 }
 
 /// Each move is a chunk, its old place, its new one, and how the new pack was written.
-pub(crate) fn relocate_to(txn: &mut Txn, moves: &[(ChunkId, Location, Location, &Written)]) -> Result<()> {
+pub(crate) fn relocate_to(
+    txn: &mut Txn,
+    moves: &[(ChunkId, Location, Location, &WrittenPack)],
+) -> Result<()> {
     let moves: BTreeMap<_, _> =
         moves.iter().map(|&(id, from, to, written)| ((id, from.pack), (from, to, written))).collect();
     let mut live = LiveBytes::default();

@@ -4,7 +4,7 @@ use blobferry_chunker::{ChunkId, Codec};
 use blobferry_dsi::{Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::chunk::{ChunkRef, Encoded, Located, Location};
+use super::chunk::{ChunkRef, ChunkToStore, LocatedChunk, Location};
 use crate::{
     encoding::to_bytes,
     engine::repository::{Cipher, Identity, RepositoryId, Subject, cipher},
@@ -91,14 +91,14 @@ impl PackBuilder {
     }
 
     /// An empty pack takes any chunk.
-    pub(super) fn has_room_for(&self, chunk: &Encoded) -> bool {
+    pub(super) fn has_room_for(&self, chunk: &ChunkToStore) -> bool {
         let trailer =
             size_of::<u32>() + (self.index.len() + 1) * INDEX_ENTRY_LEN + cipher::OVERHEAD + FOOTER_LEN;
         let fits = self.buffer.len() + chunk.bytes.len() + trailer <= self.buffer.capacity;
         self.index.is_empty() || (fits && self.index.len() < MAX_CHUNKS)
     }
 
-    pub(super) fn push(&mut self, chunk: &Encoded) -> Location {
+    pub(super) fn push(&mut self, chunk: &ChunkToStore) -> Location {
         let (offset, stored_length) = (self.buffer.len() as u32, chunk.bytes.len() as u32);
         self.buffer.memory.extend_from_slice(&chunk.bytes);
         let codec = chunk.codec;
@@ -142,7 +142,7 @@ pub(crate) fn read_index(
     identity: &Identity,
     pack: PackId,
     size: u32,
-) -> Result<Vec<Located>> {
+) -> Result<Vec<LocatedChunk>> {
     let damaged =
         || Error::new(ErrorKind::Damaged, format!("the header or the index of pack {pack} is damaged"));
     let footer_offset = size.checked_sub(FOOTER_LEN as u32).ok_or_else(damaged)?;

@@ -12,7 +12,7 @@ use tokio::sync::SetOnce;
 
 use super::{
     chunk::{ChunkRef, Location},
-    registry::Written,
+    registry::WrittenPack,
 };
 use crate::provider::PackId;
 
@@ -23,24 +23,24 @@ pub(crate) struct NewChunk {
     /// Uncompressed.
     pub(crate) length: u32,
     pub(crate) location: Location,
-    pub(super) ticket: Arc<Ticket>,
+    pub(super) in_flight_pack: Arc<InFlightPack>,
 }
 
 impl NewChunk {
     /// Why the pack could not be written, if that is known already.
     pub(crate) fn failure(&self) -> Option<&Error> {
-        self.ticket.outcome.get()?.as_ref().err()
+        self.in_flight_pack.outcome.get()?.as_ref().err()
     }
 
     /// An error until the pack is durable.
-    pub(crate) fn written(&self) -> Result<&Written> {
+    pub(crate) fn written(&self) -> Result<&WrittenPack> {
         let not_yet = || {
             Error::new(
                 blobferry_dsi::ErrorKind::Unavailable,
                 format!("pack {} is not written", self.location.pack),
             )
         };
-        self.ticket.outcome.get().ok_or_else(not_yet)?.as_ref().map_err(Clone::clone)
+        self.in_flight_pack.outcome.get().ok_or_else(not_yet)?.as_ref().map_err(Clone::clone)
     }
 }
 
@@ -59,15 +59,15 @@ impl PacksInUse {
 }
 
 /// Keeps one pack in flight.
-pub(super) struct Ticket {
+pub(super) struct InFlightPack {
     pub(super) pack: PackId,
     /// Set once the pack is durable, or has failed.
-    pub(super) outcome: SetOnce<Result<Written>>,
+    pub(super) outcome: SetOnce<Result<WrittenPack>>,
     chunks: Mutex<Vec<ChunkId>>,
     in_flight: Arc<InFlight>,
 }
 
-impl Drop for Ticket {
+impl Drop for InFlightPack {
     fn drop(&mut self) {
         let mut state = self.in_flight.0.lock();
         state.packs.remove(&self.pack);
@@ -85,7 +85,7 @@ pub(super) struct InFlight(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    chunks: HashMap<ChunkId, (Location, Weak<Ticket>)>,
+    chunks: HashMap<ChunkId, (Location, Weak<InFlightPack>)>,
     packs: HashSet<PackId>,
     /// Packs of this server from this number on are registered but not begun.
     next_pack: u64,
@@ -93,28 +93,33 @@ struct State {
 
 impl InFlight {
     /// Packs begin in ascending order.
-    pub(super) fn begin(self: &Arc<Self>, pack: PackId) -> Arc<Ticket> {
+    pub(super) fn begin(self: &Arc<Self>, pack: PackId) -> Arc<InFlightPack> {
         let mut state = self.0.lock();
         state.packs.insert(pack);
         state.next_pack = pack.0 + 1;
-        Arc::new(Ticket { pack, outcome: SetOnce::new(), chunks: Mutex::default(), in_flight: self.clone() })
+        Arc::new(InFlightPack {
+            pack,
+            outcome: SetOnce::new(),
+            chunks: Mutex::default(),
+            in_flight: self.clone(),
+        })
     }
 
     pub(super) fn add(
         &self,
         ChunkRef { id, length }: ChunkRef,
         location: Location,
-        ticket: &Arc<Ticket>,
+        in_flight_pack: &Arc<InFlightPack>,
     ) -> NewChunk {
-        ticket.chunks.lock().push(id);
-        self.0.lock().chunks.insert(id, (location, Arc::downgrade(ticket)));
-        NewChunk { id, length, location, ticket: ticket.clone() }
+        in_flight_pack.chunks.lock().push(id);
+        self.0.lock().chunks.insert(id, (location, Arc::downgrade(in_flight_pack)));
+        NewChunk { id, length, location, in_flight_pack: in_flight_pack.clone() }
     }
 
     pub(super) fn find(&self, ChunkRef { id, length }: ChunkRef) -> Option<NewChunk> {
         // The lock is released first: dropping the last hold on a ticket takes it.
-        let (location, ticket) = self.0.lock().chunks.get(&id).cloned()?;
-        Some(NewChunk { id, length, location, ticket: ticket.upgrade()? })
+        let (location, in_flight_pack) = self.0.lock().chunks.get(&id).cloned()?;
+        Some(NewChunk { id, length, location, in_flight_pack: in_flight_pack.upgrade()? })
             .filter(|chunk| chunk.failure().is_none())
     }
 

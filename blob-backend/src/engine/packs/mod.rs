@@ -9,9 +9,9 @@ pub(crate) mod presence;
 pub(crate) mod reader;
 pub(crate) mod registry;
 
-pub(crate) use chunk::{ChunkRef, Encoded, Located, Location};
+pub(crate) use chunk::{ChunkRef, ChunkToStore, LocatedChunk, Location};
 pub(crate) use in_flight::{NewChunk, PacksInUse};
 pub(crate) use packer::Packer;
 pub(crate) use presence::{CheckedPacks, Readable};
-pub(crate) use reader::{PackReader, Route, Verified};
-pub(crate) use registry::{PackRecord, Written};
+pub(crate) use reader::{PackReader, ReadRoute, VerifiedChunk};
+pub(crate) use registry::{PackRecord, WrittenPack};

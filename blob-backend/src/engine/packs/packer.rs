@@ -19,10 +19,10 @@ use bytes::Bytes;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::{
-    chunk::{ChunkRef, Encoded, Location},
+    chunk::{ChunkRef, ChunkToStore, Location},
     format::{PackBuffer, PackBuilder},
-    in_flight::{InFlight, NewChunk, PacksInUse, Ticket},
-    registry::{self, Written},
+    in_flight::{InFlight, InFlightPack, NewChunk, PacksInUse},
+    registry::{self, WrittenPack},
 };
 use crate::{
     catalog::{Catalog, Durability},
@@ -62,16 +62,16 @@ struct Shared {
 }
 
 struct State {
-    open: Option<Filling>,
-    full: VecDeque<Filling>,
+    open: Option<OpenPack>,
+    full: VecDeque<OpenPack>,
     spare: Vec<PackBuffer>,
     is_writing_early: bool,
     stopped: bool,
 }
 
-struct Filling {
+struct OpenPack {
     builder: PackBuilder,
-    ticket: Arc<Ticket>,
+    in_flight_pack: Arc<InFlightPack>,
     awaited: bool,
     /// The most copies that any of its chunks has asked for.
     replicas: u8,
@@ -135,9 +135,14 @@ impl Packer {
     }
 
     /// Adds chunks in order, for at least `replicas` copies. Blocks while the provider is behind.
-    pub(crate) fn add(&self, chunks: &[Encoded], replicas: u8, priority: Priority) -> Result<Vec<NewChunk>> {
+    pub(crate) fn add(
+        &self,
+        chunks: &[ChunkToStore],
+        replicas: u8,
+        priority: Priority,
+    ) -> Result<Vec<NewChunk>> {
         let mut unused_packs = self.unused_packs.lock();
-        let add_one = |chunk: &Encoded| match self.find(chunk.chunk) {
+        let add_one = |chunk: &ChunkToStore| match self.find(chunk.chunk) {
             Some(known) => Ok(known),
             None => self.append(chunk, replicas, priority, &mut unused_packs),
         };
@@ -146,16 +151,16 @@ impl Packer {
 
     /// Waits until the packs of `chunks` are durable.
     pub(crate) async fn flush(&self, chunks: &[&NewChunk]) -> Result<()> {
-        let mut tickets: Vec<_> = chunks.iter().map(|chunk| &chunk.ticket).collect();
-        tickets.dedup_by_key(|ticket| ticket.pack);
+        let mut packs: Vec<_> = chunks.iter().map(|chunk| &chunk.in_flight_pack).collect();
+        packs.dedup_by_key(|in_flight_pack| in_flight_pack.pack);
         if let Some(open) = &mut self.shared.state.lock().open
-            && tickets.iter().any(|ticket| ticket.pack == open.ticket.pack)
+            && packs.iter().any(|in_flight_pack| in_flight_pack.pack == open.in_flight_pack.pack)
         {
             open.awaited = true;
             self.shared.has_work.notify_one();
         }
-        for ticket in tickets {
-            ticket.outcome.wait().await.clone()?;
+        for in_flight_pack in packs {
+            in_flight_pack.outcome.wait().await.clone()?;
         }
         Ok(())
     }
@@ -170,7 +175,7 @@ impl Packer {
 
     fn append(
         &self,
-        chunk: &Encoded,
+        chunk: &ChunkToStore,
         replicas: u8,
         priority: Priority,
         unused_packs: &mut Range<u64>,
@@ -178,7 +183,7 @@ impl Packer {
         let mut state = self.shared.state.lock();
         // A chunk must not fail for lack of providers or room that only its neighbours need.
         let copies = |wanted| self.shared.providers.replicas(wanted);
-        let fits = |open: &Filling| {
+        let fits = |open: &OpenPack| {
             open.builder.has_room_for(chunk)
                 && copies(open.replicas) == copies(replicas)
                 && open.priority == priority
@@ -191,11 +196,11 @@ impl Packer {
             Some(open) => open,
             None => self.begin_pack(&mut state, unused_packs)?,
         };
-        let open = state.open.insert(Filling { replicas: replicas.max(open.replicas), priority, ..open });
-        Ok(self.in_flight.add(chunk.chunk, open.builder.push(chunk), &open.ticket))
+        let open = state.open.insert(OpenPack { replicas: replicas.max(open.replicas), priority, ..open });
+        Ok(self.in_flight.add(chunk.chunk, open.builder.push(chunk), &open.in_flight_pack))
     }
 
-    fn begin_pack(&self, state: &mut MutexGuard<State>, unused_packs: &mut Range<u64>) -> Result<Filling> {
+    fn begin_pack(&self, state: &mut MutexGuard<State>, unused_packs: &mut Range<u64>) -> Result<OpenPack> {
         if self.registration_lapsed.swap(false, Ordering::SeqCst) || unused_packs.is_empty() {
             *unused_packs = 0..0;
             let server = self.identity.server;
@@ -211,9 +216,9 @@ impl Packer {
         let pack = PackId(unused_packs.start);
         unused_packs.start += 1;
         let builder = PackBuilder::new(buffer, &self.identity, pack);
-        Ok(Filling {
+        Ok(OpenPack {
             builder,
-            ticket: self.in_flight.begin(pack),
+            in_flight_pack: self.in_flight.begin(pack),
             awaited: false,
             replicas: 0,
             priority: Priority::Upload,
@@ -229,28 +234,25 @@ impl Drop for Packer {
 
 impl Shared {
     fn write_packs(self: Arc<Self>) {
-        while let Some((Filling { builder, ticket, replicas, priority, .. }, is_early)) = self.next_to_write()
+        while let Some((OpenPack { builder, in_flight_pack, replicas, priority, .. }, is_early)) =
+            self.next_to_write()
         {
             let (buffer, chunk_bytes) = builder.finish();
-            let data = Bytes::from_owner(Lent { buffer: Some(buffer), home: self.clone() });
-            let outcome = self.providers.put(ticket.pack, &data, replicas, priority).map(|copies| Written {
-                writer: self.writer,
-                size: data.len() as u32,
-                chunk_bytes,
-                replicas,
-                copies,
+            let data = Bytes::from_owner(LentBuffer { buffer: Some(buffer), home: self.clone() });
+            let outcome = self.providers.put(in_flight_pack.pack, &data, replicas, priority).map(|copies| {
+                WrittenPack { writer: self.writer, size: data.len() as u32, chunk_bytes, replicas, copies }
             });
             drop(data);
             if let Err(error) = &outcome {
-                tracing::error!(pack = %ticket.pack, %error, "a pack was not stored");
+                tracing::error!(pack = %in_flight_pack.pack, %error, "a pack was not stored");
             }
-            let _ = ticket.outcome.set(outcome);
+            let _ = in_flight_pack.outcome.set(outcome);
             self.state.lock().is_writing_early &= !is_early;
         }
     }
 
     /// Also tells whether the pack goes before it is full.
-    fn next_to_write(&self) -> Option<(Filling, bool)> {
+    fn next_to_write(&self) -> Option<(OpenPack, bool)> {
         let mut state = self.state.lock();
         while !state.stopped {
             if let Some(full) = state.full.pop_front() {
@@ -271,7 +273,7 @@ impl Shared {
         let state = &mut *self.state.lock();
         state.stopped = true;
         for unwritten in state.full.drain(..).chain(state.open.take()) {
-            let _ = unwritten.ticket.outcome.set(Err(closed()));
+            let _ = unwritten.in_flight_pack.outcome.set(Err(closed()));
         }
         self.has_work.notify_all();
         self.has_buffer.notify_all();
@@ -279,18 +281,18 @@ impl Shared {
 }
 
 /// A buffer that becomes spare again when the provider has finished with it.
-struct Lent {
+struct LentBuffer {
     buffer: Option<PackBuffer>,
     home: Arc<Shared>,
 }
 
-impl AsRef<[u8]> for Lent {
+impl AsRef<[u8]> for LentBuffer {
     fn as_ref(&self) -> &[u8] {
         self.buffer.as_ref().map_or(&[], AsRef::as_ref)
     }
 }
 
-impl Drop for Lent {
+impl Drop for LentBuffer {
     fn drop(&mut self) {
         self.home.state.lock().spare.extend(self.buffer.take());
         self.home.has_buffer.notify_one();

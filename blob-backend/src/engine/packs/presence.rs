@@ -43,12 +43,12 @@ pub(crate) enum Readable {
 
 /// A chunk in the index that is not marked as damaged.
 #[derive(Clone, Copy)]
-pub(crate) struct Indexed {
+pub(crate) struct IndexedChunk {
     pub(crate) location: Location,
     pub(crate) pack: Readable,
 }
 
-impl Indexed {
+impl IndexedChunk {
     pub(crate) fn is_readable(&self) -> bool {
         !matches!(self.pack, Readable::Prefix(length) if length < self.location.range().end)
     }
@@ -59,7 +59,7 @@ pub(crate) fn find_chunks(
     reader: &PackReader,
     ids: &[ChunkId],
     checked: &CheckedPacks,
-) -> Result<Vec<Option<Indexed>>> {
+) -> Result<Vec<Option<IndexedChunk>>> {
     let look_up = || -> Result<Vec<_>> {
         let records = reader.catalog.read_blocking(|view| CHUNKS.get_many(view, ids))?.into_iter();
         Ok(records.map(|record| Some(record.filter(|record| !record.damaged)?.location)).collect())
@@ -73,7 +73,7 @@ pub(crate) fn find_chunks(
         {
             continue;
         }
-        let indexed = |location: Location| Indexed { location, pack: packs[&location.pack] };
+        let indexed = |location: Location| IndexedChunk { location, pack: packs[&location.pack] };
         return Ok(locations.into_iter().map(|location| location.map(indexed)).collect());
     }
 }
@@ -108,17 +108,17 @@ fn check_packs(
 
 /// Has the collector replace each copy that turns out to be bad, also beside one that is whole.
 pub(crate) fn check_pack(reader: &PackReader, pack: PackId) -> Readable {
-    let Ok((size @ 1.., copies)) = reader.place(pack) else { return Readable::Prefix(0) };
+    let Ok((size @ 1.., copies)) = reader.size_and_copies(pack) else { return Readable::Prefix(0) };
     let (mut is_whole, mut longest) = (false, 0);
-    for member in reader.providers.sources(pack, &copies).iter().filter(|member| member.away().is_none()) {
+    for member in reader.providers.sources(pack, &copies).iter().filter(|member| member.outage().is_none()) {
         // A provider that hangs must not hold up what another can answer.
-        if is_whole && member.is_distrusted() {
+        if is_whole && member.is_suspect() {
             continue;
         }
         match member.read(pack, size - 1..size) {
             Ok(_) => is_whole = true,
             Err(error) if error.kind() == ErrorKind::Damaged => {
-                tracing::error!(error = %member.name_in(&error), "a copy of a pack is lost");
+                tracing::error!(error = %member.annotate(&error), "a copy of a pack is lost");
                 // The check has its answer either way.
                 let _ = reader.mark_bad_copy(pack);
                 longest = longest.max(length_of_short_copy(member, pack, size));
@@ -146,5 +146,5 @@ fn length_of_short_copy(member: &Member, pack: PackId, size: u32) -> u32 {
 pub(crate) fn may_exist(providers: &Providers, pack: PackId) -> bool {
     let is_absence = |error: Error| error.kind() == ErrorKind::Damaged && !is_archived(&error);
     (providers.members().iter().filter(|member| member.is_writable()))
-        .any(|member| member.away().is_some() || !member.read(pack, 0..1).is_err_and(is_absence))
+        .any(|member| member.outage().is_some() || !member.read(pack, 0..1).is_err_and(is_absence))
 }

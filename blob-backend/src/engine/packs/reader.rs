@@ -9,7 +9,7 @@ use parking_lot::RwLock;
 use tokio::sync::Notify;
 
 use super::{
-    chunk::{ChunkRef, Located, Location},
+    chunk::{ChunkRef, LocatedChunk, Location},
     chunk_index::{self, CHUNKS, ChunkRecord},
     format,
     packer::Packer,
@@ -31,12 +31,12 @@ const MAX_RUN: u64 = 8 << 20;
 /// The most that the chunks in memory for one request decompress to, however little of each it needs.
 const MAX_BATCH: u64 = 16 << 20;
 const MAX_KNOWN_PLACES: usize = 16_384;
-type Outcomes = Vec<(Located, Result<Verified>)>;
+type Outcomes = Vec<(LocatedChunk, Result<VerifiedChunk>)>;
 
-type Place = (u32, Arc<[ProviderId]>);
+type SizeAndCopies = (u32, Arc<[ProviderId]>);
 
 /// A chunk that has passed its check.
-pub(crate) struct Verified {
+pub(crate) struct VerifiedChunk {
     /// As it lies in its pack.
     pub(crate) stored: Bytes,
     /// Decrypted, and still compressed.
@@ -46,7 +46,7 @@ pub(crate) struct Verified {
 
 /// Which copies a read uses.
 #[derive(Clone, Copy)]
-pub(crate) enum Route<'a> {
+pub(crate) enum ReadRoute<'a> {
     /// The local cache, and then one copy after another.
     Cached,
     /// One copy after another.
@@ -62,7 +62,7 @@ pub(crate) struct PackReader {
     packer: Arc<Packer>,
     garbage: Arc<Notify>,
     /// The size and the copies of packs that were read lately. Neither changes within an epoch.
-    places: RwLock<HashMap<PackId, Place>>,
+    places: RwLock<HashMap<PackId, SizeAndCopies>>,
 }
 
 impl PackReader {
@@ -83,12 +83,12 @@ impl PackReader {
         }
     }
 
-    pub(crate) fn fetch(&self, wanted: &[ChunkRef]) -> Result<HashMap<ChunkId, Verified>> {
+    pub(crate) fn fetch(&self, wanted: &[ChunkRef]) -> Result<HashMap<ChunkId, VerifiedChunk>> {
         let mut fetched = HashMap::with_capacity(wanted.len());
         let (mut located, marked) = self.locate(wanted)?;
         loop {
             let (mut failed, mut errors) = (Vec::new(), Vec::new());
-            for (copy, outcome) in self.read_copies(located, Route::Cached) {
+            for (copy, outcome) in self.read_copies(located, ReadRoute::Cached) {
                 match outcome {
                     Ok(verified) => drop(fetched.insert(copy.0.id, verified)),
                     Err(error) => {
@@ -127,8 +127,8 @@ impl PackReader {
     }
 
     /// For copies whose damage may have been a passing fault of the disk. The cache proves nothing.
-    fn clear_marks(&self, marked: Vec<Located>) -> Result<()> {
-        let sound = self.read_copies(marked, Route::Direct).filter(|(_, outcome)| outcome.is_ok());
+    fn clear_marks(&self, marked: Vec<LocatedChunk>) -> Result<()> {
+        let sound = self.read_copies(marked, ReadRoute::Direct).filter(|(_, outcome)| outcome.is_ok());
         let sound: Vec<_> = sound.map(|((chunk, location), _)| (chunk.id, location)).collect();
         if sound.is_empty() {
             return Ok(());
@@ -141,14 +141,21 @@ impl PackReader {
     /// Has the collector write a pack again, because one of its copies is bad.
     pub(crate) fn mark_bad_copy(&self, pack: PackId) -> Result<()> {
         let mark = move |record: &mut PackRecord| !std::mem::replace(&mut record.has_bad_copy, true);
-        let marked =
-            self.catalog.write(Durability::Deferred, move |txn| registry::amend(txn, &[pack], mark)).wait();
+        let marked = self
+            .catalog
+            .write(Durability::Deferred, move |txn| registry::update_and_review(txn, &[pack], mark))
+            .wait();
         self.garbage.notify_one();
         marked
     }
 
     /// The index that a pack carries, from the first of its `copies` that has it whole.
-    pub(crate) fn pack_index(&self, pack: PackId, size: u32, copies: &[ProviderId]) -> Result<Vec<Located>> {
+    pub(crate) fn pack_index(
+        &self,
+        pack: PackId,
+        size: u32,
+        copies: &[ProviderId],
+    ) -> Result<Vec<LocatedChunk>> {
         let mut outcome = Err(no_copy(pack));
         for (tried, member) in self.providers.sources(pack, copies).iter().enumerate() {
             match format::read_index(|range| member.read(pack, range), &self.identity, pack, size) {
@@ -162,11 +169,11 @@ impl PackReader {
 
     /// The entries of a pack's `index` that the catalog points at, and whether each is marked as
     /// damaged.
-    pub(crate) fn live_copies(&self, index: Vec<Located>) -> Result<Vec<(Located, bool)>> {
+    pub(crate) fn live_copies(&self, index: Vec<LocatedChunk>) -> Result<Vec<(LocatedChunk, bool)>> {
         let records = self
             .catalog
             .read_blocking(|view| CHUNKS.get_many(view, index.iter().map(|(chunk, _)| &chunk.id)))?;
-        let live = |(copy, record): (Located, Option<ChunkRecord>)| {
+        let live = |(copy, record): (LocatedChunk, Option<ChunkRecord>)| {
             Some((copy, record.filter(|record| record.location == copy.1)?.damaged))
         };
         Ok(index.into_iter().zip(records).filter_map(live).collect())
@@ -175,14 +182,14 @@ impl PackReader {
     /// Reads and verifies, in the order of the packs. A chunk is `Damaged` only if every copy is.
     pub(crate) fn read_copies(
         &self,
-        copies: Vec<Located>,
-        route: Route,
-    ) -> impl Iterator<Item = (Located, Result<Verified>)> {
+        copies: Vec<LocatedChunk>,
+        route: ReadRoute,
+    ) -> impl Iterator<Item = (LocatedChunk, Result<VerifiedChunk>)> {
         runs(copies).into_iter().flat_map(move |run| self.read_run(run, route))
     }
 
     /// Where the chunks lie, and once more those that are marked as damaged.
-    fn locate(&self, chunks: &[ChunkRef]) -> Result<(Vec<Located>, Vec<Located>)> {
+    fn locate(&self, chunks: &[ChunkRef]) -> Result<(Vec<LocatedChunk>, Vec<LocatedChunk>)> {
         let ids: Vec<_> = chunks.iter().map(|chunk| chunk.id).collect();
         let records = self.catalog.read_blocking(|view| CHUNKS.require_many(view, &ids))?;
         let (all, place) = (chunks.iter().zip(&records), |(chunk, record): (&ChunkRef, &ChunkRecord)| {
@@ -191,7 +198,7 @@ impl PackReader {
         Ok((all.clone().map(place).collect(), all.filter(|(_, record)| record.damaged).map(place).collect()))
     }
 
-    pub(crate) fn place(&self, pack: PackId) -> Result<Place> {
+    pub(crate) fn size_and_copies(&self, pack: PackId) -> Result<SizeAndCopies> {
         if let Some(place) = self.places.read().get(&pack) {
             return Ok(place.clone());
         }
@@ -212,10 +219,10 @@ impl PackReader {
     }
 
     /// `run` is neighbours in one pack.
-    fn read_run(&self, run: Vec<Located>, route: Route) -> Outcomes {
+    fn read_run(&self, run: Vec<LocatedChunk>, route: ReadRoute) -> Outcomes {
         let pack = run[0].1.pack;
-        let (size, sources) = match (route, self.place(pack)) {
-            (Route::Only(member), _) => (0, vec![member.clone()]),
+        let (size, sources) = match (route, self.size_and_copies(pack)) {
+            (ReadRoute::Only(member), _) => (0, vec![member.clone()]),
             (_, Ok((size, copies))) => (size, self.providers.sources(pack, &copies)),
             (_, Err(error)) => return run.into_iter().map(|copy| (copy, Err(error.clone()))).collect(),
         };
@@ -224,13 +231,13 @@ impl PackReader {
         };
         let range = run[0].1.offset..run[run.len() - 1].1.range().end;
         let stored = match route {
-            Route::Cached => self.providers.read_cached(first, pack, size, range.clone()),
+            ReadRoute::Cached => self.providers.read_cached(first, pack, size, range.clone()),
             _ => first.read(pack, range.clone()),
         };
         let within = |location: &Location| {
             (location.offset - range.start) as usize..(location.range().end - range.start) as usize
         };
-        let verify = |(chunk, location): Located| {
+        let verify = |(chunk, location): LocatedChunk| {
             (
                 (chunk, location),
                 stored
@@ -247,12 +254,12 @@ impl PackReader {
         // The fault may lie in the cache, or beyond the end of a pack that is cut short.
         let may_differ = |error: &Error| error.kind() == ErrorKind::Damaged && !is_archived(error);
         self.read_again(first, &mut outcomes, may_differ, true);
-        let is_damaged = |outcome: &Result<Verified>| {
+        let is_damaged = |outcome: &Result<VerifiedChunk>| {
             outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Damaged)
         };
         let had_damage = outcomes.iter().any(|(_, outcome)| is_damaged(outcome));
         others.iter().for_each(|member| self.read_again(member, &mut outcomes, |_| true, false));
-        if had_damage && !others.is_empty() && matches!(route, Route::Cached) {
+        if had_damage && !others.is_empty() && matches!(route, ReadRoute::Cached) {
             // The read has its answer either way.
             let _ = self.mark_bad_copy(pack);
         }
@@ -268,16 +275,16 @@ impl PackReader {
         is_due: impl Fn(&Error) -> bool,
         overrules: bool,
     ) {
-        let mut out_of_reach: Option<Error> = None;
+        let mut unreachable: Option<Error> = None;
         for ((chunk, location), outcome) in
             outcomes.iter_mut().filter(|(_, outcome)| outcome.as_ref().is_err_and(&is_due))
         {
             let stored =
-                out_of_reach.clone().map_or_else(|| member.read(location.pack, location.range()), Err);
+                unreachable.clone().map_or_else(|| member.read(location.pack, location.range()), Err);
             match stored.and_then(|stored| self.verify(*chunk, *location, stored)) {
                 Err(error) if error.kind() == ErrorKind::Damaged && !overrules => {}
                 again => {
-                    out_of_reach =
+                    unreachable =
                         again.as_ref().err().filter(|error| error.kind() != ErrorKind::Damaged).cloned();
                     *outcome = again;
                 }
@@ -285,7 +292,7 @@ impl PackReader {
         }
     }
 
-    fn verify(&self, chunk: ChunkRef, location: Location, stored: Bytes) -> Result<Verified> {
+    fn verify(&self, chunk: ChunkRef, location: Location, stored: Bytes) -> Result<VerifiedChunk> {
         let Location { pack, offset, codec, .. } = location;
         let damaged = |why: &dyn std::fmt::Display| {
             Error::new(
@@ -301,7 +308,7 @@ impl PackReader {
         };
         let data =
             decode(codec, encoded.clone(), chunk.id, chunk.length as usize).map_err(|why| damaged(&why))?;
-        Ok(Verified { stored, encoded, data })
+        Ok(VerifiedChunk { stored, encoded, data })
     }
 
     /// Forgets where packs are. Call it when a new epoch begins.
@@ -324,12 +331,12 @@ pub(crate) fn batches(chunks: &[ChunkRef]) -> impl Iterator<Item = &[ChunkRef]> 
 }
 
 /// Groups neighbours in a pack, which are then read at once.
-fn runs(mut copies: Vec<Located>) -> Vec<Vec<Located>> {
+fn runs(mut copies: Vec<LocatedChunk>) -> Vec<Vec<LocatedChunk>> {
     copies.sort_unstable_by_key(|(_, location)| (location.pack, location.offset));
-    let (mut runs, mut length) = (Vec::<Vec<Located>>::new(), 0);
+    let (mut runs, mut length) = (Vec::<Vec<LocatedChunk>>::new(), 0);
     for (chunk, location) in copies {
         length += u64::from(chunk.length);
-        let follows = |(_, last): &Located| {
+        let follows = |(_, last): &LocatedChunk| {
             last.pack == location.pack && location.offset <= last.range().end.saturating_add(MAX_GAP)
         };
         match runs.last_mut().filter(|run| length <= MAX_RUN && run.last().is_some_and(follows)) {

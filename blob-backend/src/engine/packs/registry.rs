@@ -128,7 +128,11 @@ pub(crate) fn end_review(txn: &mut Txn, seen: &[(PackId, PackRecord)]) -> Result
 }
 
 /// Lets `change` alter the records of `packs`, and has those reviewed for which it returns true.
-pub(crate) fn amend(txn: &mut Txn, packs: &[PackId], change: impl Fn(&mut PackRecord) -> bool) -> Result<()> {
+pub(crate) fn update_and_review(
+    txn: &mut Txn,
+    packs: &[PackId],
+    change: impl Fn(&mut PackRecord) -> bool,
+) -> Result<()> {
     for (pack, record) in packs.iter().zip(PACKS.get_many(txn, packs)?) {
         if let Some(mut record) = record
             && change(&mut record)
@@ -142,7 +146,7 @@ pub(crate) fn amend(txn: &mut Txn, packs: &[PackId], change: impl Fn(&mut PackRe
 
 /// Has the collector give `packs` at least this many copies.
 pub(crate) fn raise_replicas(txn: &mut Txn, packs: &[PackId], replicas: u8) -> Result<()> {
-    amend(txn, packs, |pack| {
+    update_and_review(txn, packs, |pack| {
         let is_lower = pack.replicas < replicas;
         pack.replicas = pack.replicas.max(replicas);
         is_lower
@@ -151,7 +155,7 @@ pub(crate) fn raise_replicas(txn: &mut Txn, packs: &[PackId], replicas: u8) -> R
 
 /// A pack that is durable; see [`PackRecord`].
 #[derive(Clone)]
-pub(crate) struct Written {
+pub(crate) struct WrittenPack {
     pub(crate) writer: ServerId,
     pub(crate) size: u32,
     pub(crate) chunk_bytes: u32,
@@ -167,11 +171,11 @@ pub(crate) struct LiveBytes(BTreeMap<PackId, Change>);
 struct Change {
     added: u32,
     removed: u32,
-    written: Option<Written>,
+    written: Option<WrittenPack>,
 }
 
 impl LiveBytes {
-    pub(crate) fn add(&mut self, location: Location, written: &Written) {
+    pub(crate) fn add(&mut self, location: Location, written: &WrittenPack) {
         let change = self.0.entry(location.pack).or_default();
         change.added += location.stored_length;
         change.written.get_or_insert_with(|| written.clone());
@@ -189,7 +193,7 @@ impl LiveBytes {
                 let message = format!("pack {pack} was given up as abandoned; send the data again");
                 return Err(Error::conflict(Conflict::LostRace, message));
             };
-            if let Some(Written { size, chunk_bytes, replicas, copies, .. }) =
+            if let Some(WrittenPack { size, chunk_bytes, replicas, copies, .. }) =
                 change.written.clone().filter(|_| record.size == 0)
             {
                 record = PackRecord { size, chunk_bytes, replicas, copies, ..record };

@@ -4,26 +4,28 @@
 use blobferry_dsi::{Conflict, Error, Result};
 
 use super::{
-    configured::Given,
+    configured::ConfiguredProvider,
     location::{self, OWN_FOLDER},
     manager::Providers,
-    provider_table::{ProviderId, ProviderRecord, State},
+    provider_table::{MemberState, ProviderId, ProviderRecord},
 };
 use crate::config::Config;
 
-/// Takes up those of `given` that have a label. One that `roster` does not have in use yet counts as
+/// Takes up those of `configured` that have a label. One that `provider_records` does not have in use yet counts as
 /// active: it may hold the journal that says so.
-pub(crate) fn attach_given(
+pub(crate) fn attach_configured(
     providers: &Providers,
-    given: &[Given],
-    roster: &[(ProviderId, ProviderRecord)],
+    configured: &[ConfiguredProvider],
+    provider_records: &[(ProviderId, ProviderRecord)],
 ) -> Result<()> {
-    for Given { location, provider, label, .. } in given {
+    for ConfiguredProvider { location, provider, label, .. } in configured {
         providers.check_label(location, *label)?;
         let Some((_, id)) = *label else { continue };
-        let listed = roster.iter().find(|(other, record)| *other == id && record.state != State::Joining);
+        let listed = provider_records
+            .iter()
+            .find(|(other, record)| *other == id && record.state != MemberState::Joining);
         let (name, state) = listed.map_or_else(
-            || (location::name_for(location, id, |_| false), State::Active),
+            || (location::name_for(location, id, |_| false), MemberState::Active),
             |(_, record)| (record.name.clone(), record.state),
         );
         providers.insert(
@@ -39,17 +41,22 @@ pub(crate) fn attach_given(
 /// with a `--provider` too few would take that original over.
 pub(crate) fn check_copies(
     config: &Config,
-    given: &[Given],
-    roster: &[(ProviderId, ProviderRecord)],
+    configured: &[ConfiguredProvider],
+    provider_records: &[(ProviderId, ProviderRecord)],
 ) -> Result<()> {
-    let given_as = |id| given.iter().find(|given| given.label.is_some_and(|(_, labelled)| labelled == id));
-    let mut in_use =
-        roster.iter().filter(|(_, record)| record.state != State::Removed && record.location != OWN_FOLDER);
-    let Some((_, other)) = in_use.clone().find(|(id, _)| given_as(*id).is_none()) else { return Ok(()) };
+    let configured_as = |id| {
+        configured.iter().find(|configured| configured.label.is_some_and(|(_, labelled)| labelled == id))
+    };
+    let mut in_use = provider_records
+        .iter()
+        .filter(|(_, record)| record.state != MemberState::Removed && record.location != OWN_FOLDER);
+    let Some((_, other)) = in_use.clone().find(|(id, _)| configured_as(*id).is_none()) else { return Ok(()) };
     let real = |location: &str| std::fs::canonicalize(location).unwrap_or_else(|_| location.into());
     let copy = in_use.find_map(|(id, original)| {
-        let copy = given_as(*id).filter(|given| real(&given.location) != real(&original.location))?;
-        (Given::parse(&original.location, config).ok()?.label == copy.label).then_some((copy, original))
+        let copy =
+            configured_as(*id).filter(|configured| real(&configured.location) != real(&original.location))?;
+        (ConfiguredProvider::parse(&original.location, config).ok()?.label == copy.label)
+            .then_some((copy, original))
     });
     let Some((copy, original)) = copy else { return Ok(()) };
     let why = format!(

@@ -19,9 +19,9 @@ const GRACE: Duration = Duration::from_secs(5);
 pub(crate) enum Wait {
     All,
     /// The first success however long it takes, and those that come within [`GRACE`] of it.
-    One,
+    FirstSuccess,
     /// Those that come within [`GRACE`].
-    Prompt,
+    Briefly,
 }
 
 /// Runs one piece of work on several providers, each in a thread of its own.
@@ -41,14 +41,15 @@ impl ParallelCalls {
         wait: Wait,
         work: impl Fn(&Arc<Member>) -> Result<T> + Send + Sync + 'static,
     ) -> Vec<Result<T>> {
-        if wait == Wait::All || wait == Wait::One && members.len() == 1 {
+        if wait == Wait::All || wait == Wait::FirstSuccess && members.len() == 1 {
             return self.in_parallel(members, work);
         }
-        let includes_late = wait == Wait::One && members.iter().all(|member| member.is_late());
+        let includes_overdue =
+            wait == Wait::FirstSuccess && members.iter().all(|member| member.has_overdue_call());
         let (work, (sender, receiver)) = (Arc::new(work), mpsc::channel());
         let mut running = Vec::new();
         for (index, member) in
-            members.iter().enumerate().filter(|(_, member)| includes_late || !member.is_late())
+            members.iter().enumerate().filter(|(_, member)| includes_overdue || !member.has_overdue_call())
         {
             let (work, sender, member, alive) = (work.clone(), sender.clone(), member.clone(), Arc::new(()));
             running.push((index, Arc::downgrade(&alive)));
@@ -62,7 +63,7 @@ impl ParallelCalls {
         }
         drop(sender);
         let mut outcomes: Vec<_> = members.iter().map(|member| Err(no_answer(member))).collect();
-        let mut deadline = (wait == Wait::Prompt).then(|| Instant::now() + GRACE);
+        let mut deadline = (wait == Wait::Briefly).then(|| Instant::now() + GRACE);
         while let Ok((index, outcome)) = receiver.recv_timeout(
             deadline.map_or(Duration::MAX, |time| time.saturating_duration_since(Instant::now())),
         ) {
@@ -70,7 +71,7 @@ impl ParallelCalls {
             outcomes[index] = outcome;
             running.retain(|(other, _)| *other != index);
         }
-        running.into_iter().for_each(|(index, alive)| members[index].set_late(alive));
+        running.into_iter().for_each(|(index, alive)| members[index].set_overdue_call(alive));
         outcomes
     }
 
@@ -100,6 +101,6 @@ impl ParallelCalls {
 /// The last fault that is known, if there is one.
 fn no_answer(member: &Member) -> Error {
     member
-        .away()
+        .outage()
         .map_or_else(|| Error::new(ErrorKind::Unavailable, "it does not answer in time"), |(_, error)| error)
 }

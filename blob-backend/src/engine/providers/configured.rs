@@ -12,7 +12,7 @@ use super::{
 use crate::{config::Config, engine::repository::RepositoryId, provider::Provider};
 
 /// A provider that the configuration or an administrator names.
-pub(crate) struct Given {
+pub(crate) struct ConfiguredProvider {
     pub(crate) location: String,
     pub(crate) provider: Arc<dyn Provider>,
     /// What its label says, if it has one.
@@ -21,7 +21,7 @@ pub(crate) struct Given {
     pub(crate) is_restoring: bool,
 }
 
-impl Given {
+impl ConfiguredProvider {
     /// Reads the label. Blocks.
     pub(crate) fn new(location: String, provider: Arc<dyn Provider>) -> Result<Self> {
         let label = provider.label().and_then(|label| label.as_deref().map(parse_label).transpose());

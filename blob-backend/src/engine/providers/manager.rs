@@ -17,14 +17,14 @@ use super::{
     calls::{ParallelCalls, Wait},
     location,
     member::Member,
-    provider_table::{self, ProviderId, ProviderRecord, REPLICAS, State},
+    provider_table::{self, MemberState, ProviderId, ProviderRecord, REPLICAS},
 };
 use crate::{
     catalog::Catalog,
     config::{Config, PlacementStrategy},
     engine::repository::{RepositoryId, advice::recovery_advice},
     provider::{Cache, PackId, Priority, Provider},
-    random::random,
+    random::random_bytes,
 };
 
 /// A provider whose reads take this many times as long as the fastest one's is slow.
@@ -50,7 +50,7 @@ impl Providers {
         Self {
             members: RwLock::default(),
             replicas: 1.into(),
-            turn: usize::from(random::<1>()[0]).into(),
+            turn: usize::from(random_bytes::<1>()[0]).into(),
             cache: Cache::new(config.dir.clone(), config.cache_bytes),
             calls: ParallelCalls::new(config.copy_stack_bytes),
             refreshing: Mutex::default(),
@@ -61,7 +61,12 @@ impl Providers {
 
     /// All but those that have been removed.
     pub(crate) fn members(&self) -> Vec<Arc<Member>> {
-        self.members.read().values().filter(|member| member.state() != State::Removed).cloned().collect()
+        self.members
+            .read()
+            .values()
+            .filter(|member| member.state() != MemberState::Removed)
+            .cloned()
+            .collect()
     }
 
     pub(crate) fn member(&self, id: ProviderId) -> Option<Arc<Member>> {
@@ -79,8 +84,8 @@ impl Providers {
 
     /// Whether a provider is so full that compaction must go a pack at a time. Blocks.
     pub(crate) fn is_any_nearly_full(&self) -> bool {
-        let room = |member: &Member| member.provider().ok().filter(|_| member.away().is_none())?.room();
-        let mut active = self.members().into_iter().filter(|member| member.state() == State::Active);
+        let room = |member: &Member| member.provider().ok().filter(|_| member.outage().is_none())?.room();
+        let mut active = self.members().into_iter().filter(|member| member.state() == MemberState::Active);
         active.any(|member| {
             room(&member).is_some_and(|room| room < NEARLY_FULL_PACKS * self.config.pack_size as u64)
         })
@@ -92,7 +97,10 @@ impl Providers {
     }
 
     pub(crate) fn any_is_remote(&self) -> bool {
-        self.members.read().values().any(|member| member.state() != State::Removed && member.is_remote())
+        self.members
+            .read()
+            .values()
+            .any(|member| member.state() != MemberState::Removed && member.is_remote())
     }
 
     /// How many copies a pack needs whose content asks for `wanted`.
@@ -110,7 +118,7 @@ impl Providers {
     ) -> Result<Vec<ProviderId>> {
         let needed = self.replicas(wanted);
         let mut active = self.members();
-        active.retain(|member| member.state() == State::Active);
+        active.retain(|member| member.state() == MemberState::Active);
         let mut untried = self.rank(active, self.turn.fetch_add(1, Ordering::Relaxed)).into_iter();
         let (mut copies, mut last_error) = (Vec::new(), None);
         while copies.len() < needed {
@@ -140,8 +148,10 @@ impl Providers {
 
     /// The providers of a pack's `copies`, in the order in which to try them.
     pub(crate) fn sources(&self, pack: PackId, copies: &[ProviderId]) -> Vec<Arc<Member>> {
-        let holders =
-            copies.iter().filter_map(|&id| self.member(id)).filter(|member| member.state() != State::Removed);
+        let holders = copies
+            .iter()
+            .filter_map(|&id| self.member(id))
+            .filter(|member| member.state() != MemberState::Removed);
         self.rank(holders.collect(), (pack.0 >> 1) as usize)
     }
 
@@ -170,7 +180,7 @@ impl Providers {
         let mut classes = [Vec::new(), Vec::new(), Vec::new()];
         for (member, slowness) in members.into_iter().zip(slowness) {
             let is_slow = self.config.placement == PlacementStrategy::LoadAware && slowness / SLOW > fastest;
-            classes[if member.is_distrusted() { 2 } else { is_slow.into() }].push(member);
+            classes[if member.is_suspect() { 2 } else { is_slow.into() }].push(member);
         }
         for class in classes.iter_mut().filter(|class| !class.is_empty()) {
             let first = turn % class.len();
@@ -184,7 +194,7 @@ impl Providers {
     pub(crate) fn attach_listed(&self, catalog: &Catalog) -> Result<bool> {
         let (_turn, mut new) = (self.refreshing.lock(), Vec::new());
         for (id, record) in catalog.read_blocking(provider_table::all)? {
-            if record.state != State::Removed && self.member(id).is_none() {
+            if record.state != MemberState::Removed && self.member(id).is_none() {
                 new.push(self.connect(id, record));
             }
         }
@@ -193,7 +203,7 @@ impl Providers {
     }
 
     /// Returns true if the provider is new to this server, and was found.
-    pub(crate) fn attach_if_in_reach(&self, id: ProviderId, record: &ProviderRecord) -> bool {
+    pub(crate) fn attach_if_reachable(&self, id: ProviderId, record: &ProviderRecord) -> bool {
         self.member(id).is_none()
             && (self.connect(id, record.clone()).probe())
                 .inspect_err(|_| drop(self.members.write().remove(&id)))
@@ -205,17 +215,17 @@ impl Providers {
         // Waiting for the catalog's gate with the turn in hand would hold up the check that opens it.
         catalog.read_blocking(|_| Ok(()))?;
         let _turn = self.refreshing.lock();
-        let (roster, replicas) = (catalog.direct()).read_blocking(|view| {
+        let (provider_records, replicas) = (catalog.direct()).read_blocking(|view| {
             Ok((provider_table::all(view)?, REPLICAS.get(view, &"replicas".to_owned())?))
         })?;
         self.replicas.store(replicas.unwrap_or(1), Ordering::Relaxed);
-        for (id, record) in roster {
+        for (id, record) in provider_records {
             let member = self.member(id).unwrap_or_else(|| self.connect(id, record.clone()));
-            let is_joining = record.state == State::Joining;
+            let is_joining = record.state == MemberState::Joining;
             member.set_record(record);
             if is_joining && !member.is_remote() {
                 // The outcome is in this server's next heartbeat.
-                self.probe(&[member], Wait::Prompt);
+                self.probe(&[member], Wait::Briefly);
             }
         }
         Ok(())
@@ -259,18 +269,18 @@ impl Providers {
     }
 
     /// The regular look at the providers. One that is alone is needed whatever its state.
-    pub(crate) fn watch(&self) {
+    pub(crate) fn probe_if_needed(&self) {
         let members = self.members();
-        if members.len() > 1 || members.iter().any(|member| member.away().is_some()) {
-            self.probe(&members, Wait::Prompt);
+        if members.len() > 1 || members.iter().any(|member| member.outage().is_some()) {
+            self.probe(&members, Wait::Briefly);
         }
     }
 
     /// Brings what is known of every provider up to date. Only one that was in reach is waited for.
     pub(crate) fn probe_all(&self) {
         let (away, others): (Vec<_>, Vec<_>) =
-            self.members().into_iter().partition(|member| member.away().is_some());
+            self.members().into_iter().partition(|member| member.outage().is_some());
         self.probe(&others, Wait::All);
-        self.probe(&away, Wait::Prompt);
+        self.probe(&away, Wait::Briefly);
     }
 }

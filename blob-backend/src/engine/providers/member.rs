@@ -13,15 +13,15 @@ use parking_lot::Mutex;
 
 use super::{
     label,
-    provider_table::{ProviderId, ProviderRecord, State},
+    provider_table::{MemberState, ProviderId, ProviderRecord},
 };
 use crate::{
     engine::repository::RepositoryId,
-    provider::{Fate, Leftover, PackId, Priority, Provider},
+    provider::{Leftover, LeftoverState, PackId, Priority, Provider},
 };
 
 /// After a failure, others are tried first for this long.
-const DISTRUST: Duration = Duration::from_secs(10);
+const SUSPECT_TIME: Duration = Duration::from_secs(10);
 /// A measure of speed that is older says nothing, so a provider that was slow gets tried again.
 const SPEED_MEMORY: Duration = Duration::from_secs(10);
 /// A request costs as much as moving this many bytes.
@@ -43,10 +43,10 @@ pub(crate) struct Member {
 struct Status {
     record: ProviderRecord,
     /// Since when, and why, its label could not be found.
-    away: Option<(Instant, Error)>,
+    outage: Option<(Instant, Error)>,
     last_failure: Option<Instant>,
     /// Alive while a call runs that its caller has stopped waiting for.
-    late_call: Weak<()>,
+    overdue_call: Weak<()>,
     /// A moving average of the seconds that reads take for each byte, and when it last changed.
     slowness: Option<(f64, Instant)>,
 }
@@ -64,9 +64,9 @@ impl Member {
             repository,
             status: Mutex::new(Status {
                 record,
-                away: None,
+                outage: None,
                 last_failure: None,
-                late_call: Weak::new(),
+                overdue_call: Weak::new(),
                 slowness: None,
             }),
             refusals: Mutex::default(),
@@ -85,20 +85,20 @@ impl Member {
         self.status.lock().record = record;
     }
 
-    pub(crate) fn state(&self) -> State {
+    pub(crate) fn state(&self) -> MemberState {
         self.status.lock().record.state
     }
 
     /// Whether it keeps the journal, and may have packs removed.
     pub(crate) fn is_writable(&self) -> bool {
-        matches!(self.state(), State::Active | State::Draining)
+        matches!(self.state(), MemberState::Active | MemberState::Draining)
     }
 
     /// Rewrites a label of format 1, so that no server of that format takes the provider for its own. Blocks.
     pub(crate) fn upgrade_label(&self) -> Result<()> {
         let (provider, current) = (self.provider()?, label::label(self.repository, self.id));
         let is_old = provider.label()?.is_some_and(|label| label != current && self.is_own(&label));
-        if is_old { provider.set_label(&current).map_err(|error| self.name_in(&error)) } else { Ok(()) }
+        if is_old { provider.set_label(&current).map_err(|error| self.annotate(&error)) } else { Ok(()) }
     }
 
     fn is_own(&self, label: &str) -> bool {
@@ -123,39 +123,39 @@ impl Member {
             Err(error) => Err(error),
         };
         let status = &mut *self.status.lock();
-        if let (Err(error), None) = (&outcome, &status.away) {
+        if let (Err(error), None) = (&outcome, &status.outage) {
             tracing::warn!(provider = status.record.name, %error, "a provider is out of reach");
         }
-        let since = status.away.take().map_or_else(Instant::now, |(since, _)| since);
-        status.away = outcome.clone().err().map(|error| (since, error));
+        let since = status.outage.take().map_or_else(Instant::now, |(since, _)| since);
+        status.outage = outcome.clone().err().map(|error| (since, error));
         outcome
     }
 
     /// For how long, and why, it has been out of reach.
-    pub(crate) fn away(&self) -> Option<(Duration, Error)> {
-        self.status.lock().away.as_ref().map(|(since, error)| (since.elapsed(), error.clone()))
+    pub(crate) fn outage(&self) -> Option<(Duration, Error)> {
+        self.status.lock().outage.as_ref().map(|(since, error)| (since.elapsed(), error.clone()))
     }
 
-    pub(super) fn is_late(&self) -> bool {
-        self.status.lock().late_call.strong_count() > 0
+    pub(super) fn has_overdue_call(&self) -> bool {
+        self.status.lock().overdue_call.strong_count() > 0
     }
 
-    pub(super) fn set_late(&self, call: Weak<()>) {
+    pub(super) fn set_overdue_call(&self, call: Weak<()>) {
         let mut status = self.status.lock();
-        if status.away.is_none() {
+        if status.outage.is_none() {
             tracing::warn!(
                 provider = status.record.name,
                 "a provider is slow to answer; the others go on without it"
             );
         }
-        status.late_call = call;
+        status.overdue_call = call;
     }
 
-    pub(crate) fn is_distrusted(&self) -> bool {
+    pub(crate) fn is_suspect(&self) -> bool {
         let status = self.status.lock();
-        status.away.is_some()
-            || status.late_call.strong_count() > 0
-            || status.last_failure.is_some_and(|time| time.elapsed() < DISTRUST)
+        status.outage.is_some()
+            || status.overdue_call.strong_count() > 0
+            || status.last_failure.is_some_and(|time| time.elapsed() < SUSPECT_TIME)
     }
 
     /// 0 if it is not known.
@@ -168,8 +168,8 @@ impl Member {
     }
 
     pub(super) fn put(&self, pack: PackId, data: Bytes, priority: Priority) -> Result<()> {
-        if let Some((_, error)) = self.away() {
-            return Err(self.name_in(&error));
+        if let Some((_, error)) = self.outage() {
+            return Err(self.annotate(&error));
         }
         self.provider()?.put(pack, data, priority).map_err(|error| self.note_failure(&error))
     }
@@ -185,7 +185,7 @@ impl Member {
             }
             // Packs that went away with their disk are not damaged.
             Err(error) if error.kind() == ErrorKind::Damaged => {
-                Err(self.probe().map_or_else(|away| self.name_in(&away), |()| error))
+                Err(self.probe().map_or_else(|away| self.annotate(&away), |()| error))
             }
             Err(error) => Err(self.note_failure(&error)),
         }
@@ -198,7 +198,7 @@ impl Member {
         refusals.retain(|_, time| time.elapsed() < REFUSAL_MEMORY);
         refusals.extend(
             left.iter()
-                .filter(|(_, left)| left.fate != Fate::Untraceable)
+                .filter(|(_, left)| left.state != LeftoverState::Untraceable)
                 .map(|(pack, _)| (*pack, Instant::now())),
         );
         Ok(left)
@@ -214,10 +214,10 @@ impl Member {
 
     fn note_failure(&self, error: &Error) -> Error {
         self.status.lock().last_failure = Some(Instant::now());
-        self.name_in(error)
+        self.annotate(error)
     }
 
-    pub(crate) fn name_in(&self, error: &Error) -> Error {
+    pub(crate) fn annotate(&self, error: &Error) -> Error {
         error.with_message(format!("provider {}: {error}", self.status.lock().record.name))
     }
 }

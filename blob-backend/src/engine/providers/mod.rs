@@ -13,7 +13,7 @@ mod member;
 pub(crate) mod provider_table;
 
 pub(crate) use calls::Wait;
-pub(crate) use configured::Given;
+pub(crate) use configured::ConfiguredProvider;
 pub(crate) use manager::Providers;
 pub(crate) use member::Member;
-pub(crate) use provider_table::{ProviderId, ProviderRecord, State};
+pub(crate) use provider_table::{MemberState, ProviderId, ProviderRecord};

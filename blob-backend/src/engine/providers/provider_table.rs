@@ -5,7 +5,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::catalog::{Space, Table, View};
 
-pub(crate) const ROSTER: Table<ProviderId, ProviderRecord> = Table::new(Space::Providers);
+pub(crate) const PROVIDERS: Table<ProviderId, ProviderRecord> = Table::new(Space::Providers);
 pub(crate) const REPLICAS: Table<String, u8> = Table::new(Space::Settings);
 
 /// Random, so that a provider keeps it in a catalog restored from before its time.
@@ -20,11 +20,11 @@ pub(crate) struct ProviderRecord {
     pub(crate) name: String,
     /// `s3://BUCKET/PREFIX`, an absolute folder, or [`OWN_FOLDER`].
     pub(crate) location: String,
-    pub(crate) state: State,
+    pub(crate) state: MemberState,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub(crate) enum State {
+pub(crate) enum MemberState {
     /// Not used until every server has been seen to reach it.
     Joining,
     Active,
@@ -37,12 +37,12 @@ pub(crate) enum State {
 
 /// Also those that were removed.
 pub(crate) fn all(view: &dyn View) -> Result<Vec<(ProviderId, ProviderRecord)>> {
-    ROSTER.page(view, &(), None, usize::MAX)
+    PROVIDERS.page(view, &(), None, usize::MAX)
 }
 
 /// Refuses more `replicas` than there are providers.
-pub(crate) fn check_room_for(txn: &dyn View, replicas: u8) -> Result<()> {
-    match all(txn)?.iter().filter(|(_, record)| record.state == State::Active).count() {
+pub(crate) fn require_providers_for(txn: &dyn View, replicas: u8) -> Result<()> {
+    match all(txn)?.iter().filter(|(_, record)| record.state == MemberState::Active).count() {
         active if active >= replicas.into() => Ok(()),
         0 => Err(Error::new(ErrorKind::Invalid, "the repository would have no provider; give one")),
         active => Err(Error::new(

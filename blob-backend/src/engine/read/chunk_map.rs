@@ -37,7 +37,7 @@ pub(crate) async fn chunks(snapshot: &Snapshot, range: Range<u64>) -> Result<Vec
 }
 
 /// Whether no chunk of the version is known to be damaged, or has lost its pack. Blocks.
-pub(crate) fn is_sound(snapshot: &Snapshot) -> Result<bool> {
+pub(crate) fn is_intact(snapshot: &Snapshot) -> Result<bool> {
     let mut rest = 0..u64::MAX;
     loop {
         let extents = snapshot.extents(rest.clone(), MAX_MAPPED)?;

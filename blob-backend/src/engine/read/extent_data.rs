@@ -6,7 +6,7 @@ use blobferry_dsi::{Error, ErrorKind, Result};
 use bytes::Bytes;
 
 use crate::engine::{
-    packs::{ChunkRef, PackReader, Verified, reader},
+    packs::{ChunkRef, PackReader, VerifiedChunk, reader},
     tree::Extent,
 };
 
@@ -14,7 +14,7 @@ use crate::engine::{
 pub(crate) fn fetch_each<T>(
     packs: &PackReader,
     extents: &[Extent],
-    take: impl Fn(&Extent, &Verified) -> Result<T>,
+    take: impl Fn(&Extent, &VerifiedChunk) -> Result<T>,
 ) -> Result<Vec<T>> {
     let (mut chunks, mut users) = (Vec::new(), HashMap::<ChunkRef, Vec<usize>>::new());
     for (index, extent) in extents.iter().enumerate() {
@@ -38,7 +38,7 @@ pub(crate) fn fetch_each<T>(
 }
 
 /// Its bytes, out of its chunk's. A small part is copied, so that it does not keep the whole alive.
-pub(crate) fn bytes_in(extent: &Extent, chunk: &Verified) -> Result<Bytes> {
+pub(crate) fn bytes_in(extent: &Extent, chunk: &VerifiedChunk) -> Result<Bytes> {
     let within = extent.offset_in_chunk as usize..extent.offset_in_chunk as usize + extent.length as usize;
     let part = chunk.data.get(within).ok_or_else(|| malformed(extent))?;
     Ok(if part.len() < chunk.data.len() / 2 {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::{
     catalog::Catalog,
     engine::{packs::PackReader, providers::Providers, tree::Pins},
-    threads::{Background, Pool},
+    threads::{Background, WorkerPool},
 };
 
 /// The parts that a [`Snapshot`](super::Snapshot) reads through.
@@ -17,7 +17,7 @@ pub(crate) struct Readers {
     /// Held so that heartbeats and the journal go on for as long as this is in use.
     _background: Arc<Background>,
     /// These read, decompress and verify.
-    pub(super) workers: Pool,
+    pub(super) workers: WorkerPool,
 }
 
 impl Readers {
@@ -35,7 +35,7 @@ impl Readers {
             packs: packs.clone(),
             pins: pins.clone(),
             _background: background.clone(),
-            workers: Pool::new(workers),
+            workers: WorkerPool::new(workers),
         }
     }
 }

@@ -6,13 +6,13 @@ use std::{sync::Arc, time::Duration};
 use blobferry_dsi::{Collected, ErrorKind, Result};
 use parking_lot::{Mutex, MutexGuard};
 
-use super::{mode::Effort, review::PackReview};
+use super::{mode::CollectMode, review::PackReview};
 use crate::{
     catalog::{Catalog, Durability, Txn},
     config::Config,
     engine::{
         blobs::{
-            deletion::{self, DOOMED},
+            deletion::{self, DELETED_BLOBS},
             leases,
         },
         cluster::Membership,
@@ -24,7 +24,7 @@ use crate::{
 };
 
 /// The rows that are judged on one meeting of the servers, and those changed in one transaction.
-const MEETING: usize = 65_536;
+const ROWS_PER_ROUND: usize = 65_536;
 const BATCH: usize = 64;
 /// Each pass frees one level, and no tree is this high. The rest is new work for the next run.
 const MAX_PASSES: usize = 8;
@@ -64,14 +64,14 @@ impl Collector {
     /// Runs `prepare`, and then frees all that nothing needs. Blocks.
     pub(crate) fn collect(
         &self,
-        effort: Effort,
+        mode: CollectMode,
         prepare: impl FnOnce(&mut Collected) -> Result<()>,
     ) -> Result<Collected> {
         let (_one_at_a_time, mut report) = (self.running.lock(), Collected::default());
         let _turn = loop {
             match self.membership.try_collector_turn()? {
                 Some(turn) => break turn,
-                None if effort == Effort::Routine => return Ok(report),
+                None if mode == CollectMode::Routine => return Ok(report),
                 None => std::thread::sleep(Duration::from_millis(100)),
             }
         };
@@ -79,21 +79,21 @@ impl Collector {
         let prepared = prepare(&mut report);
         self.discard_abandoned_uploads()?;
         leases::end_expired_leases(&self.catalog, &self.clock)?;
-        self.dismantle_deleted_blobs()?;
+        self.remove_deleted_blobs()?;
         report.unreadable += self.drop_queued_references()?;
-        self.packs.review_packs(effort, &mut report)?;
-        if effort != Effort::Routine {
+        self.packs.review_packs(mode, &mut report)?;
+        if mode != CollectMode::Routine {
             // What was freed stays freed, and the journal's own thread tries again.
             self.journal.maintain().unwrap_or_else(|error| tracing::warn!(%error, "the journal is behind"));
         }
-        self.catalog.shrink(effort != Effort::Routine)?;
+        self.catalog.shrink(mode != CollectMode::Routine)?;
         prepared.map(|()| report)
     }
 
     fn discard_abandoned_uploads(&self) -> Result<()> {
         let (now, expiry, mut stale) = (self.clock.expiry_time()?, self.config.upload_expiry, Vec::new());
-        self.catalog.for_each_sound_row(&record::UPLOADS, |id, upload| {
-            if stale.len() < MEETING && !upload.can_resume(now, expiry) {
+        self.catalog.for_each_valid_row(&record::UPLOADS, |id, upload| {
+            if stale.len() < ROWS_PER_ROUND && !upload.can_resume(now, expiry) {
                 stale.push((id, upload));
             }
             Ok(())
@@ -101,7 +101,7 @@ impl Collector {
         if stale.is_empty() {
             return Ok(());
         }
-        let peers = self.membership.meet_peers()?;
+        let peers = self.membership.request_heartbeats()?;
         stale.retain(|(id, upload)| peers.idle_time(&upload.claim(*id)).is_none_or(|idle| idle >= expiry));
         stale.chunks(BATCH).map(<[_]>::to_vec).try_for_each(|batch| {
             let discard = move |txn: &mut Txn| {
@@ -111,11 +111,11 @@ impl Collector {
         })
     }
 
-    fn dismantle_deleted_blobs(&self) -> Result<()> {
-        self.catalog.for_each_sound_row(&DOOMED, |blob, _| {
+    fn remove_deleted_blobs(&self) -> Result<()> {
+        self.catalog.for_each_valid_row(&DELETED_BLOBS, |blob, _| {
             while !self
                 .catalog
-                .write(Durability::Deferred, move |txn| deletion::dismantle(txn, blob))
+                .write(Durability::Deferred, move |txn| deletion::remove_some_versions(txn, blob))
                 .wait()?
             {}
             Ok(())
@@ -131,11 +131,13 @@ impl Collector {
             loop {
                 let mut releases = self
                     .catalog
-                    .read_blocking(|view| refs::RELEASES.page(view, &(), after.as_ref(), MEETING))?;
-                let (Some(&(last, _)), is_all) = (releases.last(), releases.len() < MEETING) else { break };
+                    .read_blocking(|view| refs::RELEASES.page(view, &(), after.as_ref(), ROWS_PER_ROUND))?;
+                let (Some(&(last, _)), is_all) = (releases.last(), releases.len() < ROWS_PER_ROUND) else {
+                    break;
+                };
                 // Pins are taken after the releases were seen committed: a reader that pins later
                 // finds its version gone.
-                let pins = self.membership.meet_peers()?.pins();
+                let pins = self.membership.request_heartbeats()?.pins();
                 releases.retain(|(node, _)| !pins.contains(node));
                 tried += releases.len() as u64;
                 // Each chunk that is freed may take a new page of the catalog until the commit is synced.

@@ -10,7 +10,8 @@ use crate::{
     catalog::{Catalog, Durability},
     engine::{
         packs::{
-            ChunkRef, Encoded, Located, Location, NewChunk, PackReader, PackRecord, Packer, Readable, Route,
+            ChunkRef, ChunkToStore, LocatedChunk, Location, NewChunk, PackReader, PackRecord, Packer,
+            ReadRoute, Readable,
             chunk_index::{self, CHUNKS},
             format::MAX_CHUNKS,
             presence,
@@ -81,12 +82,12 @@ impl Compactor {
             let (mut sources, mut encoded, mut failed) = (Vec::new(), Vec::new(), Vec::new());
             let mut failure = None;
             for ((chunk, from), outcome) in
-                self.packs.read_copies(live.into_iter().map(|(copy, _)| copy).collect(), Route::Direct)
+                self.packs.read_copies(live.into_iter().map(|(copy, _)| copy).collect(), ReadRoute::Direct)
             {
                 match outcome {
                     Ok(copy) => {
                         sources.push(from);
-                        encoded.push(Encoded { chunk, codec: from.codec, bytes: copy.stored });
+                        encoded.push(ChunkToStore { chunk, codec: from.codec, bytes: copy.stored });
                     }
                     Err(error) if error.kind() == ErrorKind::Damaged => failed.push((chunk.id, from)),
                     Err(error) => failure = Some(error),
@@ -113,9 +114,9 @@ impl Compactor {
     }
 
     /// Like [`PackReader::live_copies`], for a pack that has lost its own index.
-    fn search_catalog_for(&self, pack: PackId) -> Result<Vec<(Located, bool)>> {
+    fn search_catalog_for(&self, pack: PackId) -> Result<Vec<(LocatedChunk, bool)>> {
         let mut found = Vec::new();
-        self.catalog.for_each_sound_row(&CHUNKS, |id, record| {
+        self.catalog.for_each_valid_row(&CHUNKS, |id, record| {
             let copy = (ChunkRef { id, length: record.length }, record.location);
             found.extend((record.location.pack == pack).then_some((copy, record.damaged)));
             Ok(())

@@ -9,6 +9,6 @@ mod review;
 
 pub(crate) use collector::Collector;
 pub(crate) use compaction::Compactor;
-pub(crate) use mode::Effort;
+pub(crate) use mode::CollectMode;
 pub(crate) use removal::PackRemover;
 pub(crate) use review::PackReview;

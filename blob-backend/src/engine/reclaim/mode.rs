@@ -4,7 +4,7 @@ use crate::engine::packs::PackRecord;
 
 /// How much work a collection spends.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Effort {
+pub(crate) enum CollectMode {
     /// Compacts the packs that are half dead, and replaces copies that have long been out of reach.
     Routine,
     /// Compacts those with a sixteenth dead, replaces the copies that are out of reach now, and
@@ -14,7 +14,7 @@ pub(crate) enum Effort {
     RemoveUnknown,
 }
 
-impl Effort {
+impl CollectMode {
     pub(super) fn would_compact(self, pack: &PackRecord) -> bool {
         let share = if self == Self::Routine { 2 } else { 16 };
         pack.chunk_bytes.saturating_sub(pack.live_bytes) > pack.chunk_bytes / share

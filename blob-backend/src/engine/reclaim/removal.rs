@@ -22,7 +22,7 @@ use crate::{
         providers::{Member, ProviderId, Providers},
         repository::{Clock, ServerId, counters::epoch_of},
     },
-    provider::{Fate, Leftover, PackId},
+    provider::{Leftover, LeftoverState, PackId},
 };
 
 /// Why a pack that no chunk of the catalog needs is on a provider.
@@ -79,7 +79,7 @@ impl PackRemover {
             .map(|(pack, record)| (*pack, &record.copies))
             .collect();
         // For each provider that has answered, the packs that it keeps.
-        let mut answers = BTreeMap::<ProviderId, BTreeMap<PackId, Fate>>::new();
+        let mut answers = BTreeMap::<ProviderId, BTreeMap<PackId, LeftoverState>>::new();
         if !due.is_empty() {
             // A write that failed may have left a part on a provider that the record does not name.
             let packs = Vec::from_iter(due.keys().copied());
@@ -87,13 +87,13 @@ impl PackRemover {
                 match member.delete(&packs) {
                     Ok(mut left) => {
                         left.retain(|(pack, _)| due[pack].contains(&member.id));
-                        note_leftovers(member, &left, report);
+                        report_leftovers(member, &left, report);
                         answers.insert(
                             member.id,
-                            left.into_iter().map(|(pack, left)| (pack, left.fate)).collect(),
+                            left.into_iter().map(|(pack, left)| (pack, left.state)).collect(),
                         );
                     }
-                    Err(error) => leave_behind(member, &error, report),
+                    Err(error) => report_failed_deletion(member, &error, report),
                 }
             }
         }
@@ -106,7 +106,7 @@ impl PackRemover {
             {
                 match answers.get(&member.id).filter(|_| due.contains_key(pack)).map(|left| left.get(pack)) {
                     Some(None) => is_deleted = true,
-                    Some(Some(Fate::Untraceable)) => is_untraceable = true,
+                    Some(Some(LeftoverState::Untraceable)) => is_untraceable = true,
                     _ => drop(holders.insert(member.id)),
                 }
             }
@@ -138,7 +138,7 @@ impl PackRemover {
 
     /// `packs` were registered by a writer that did not stop cleanly, and never indexed. Returns those
     /// that may go: the ones that were never written, and the ones that have been kept long enough.
-    pub(super) fn sort_out_unindexed(&self, packs: Vec<PackId>) -> Result<Vec<PackId>> {
+    pub(super) fn select_removable_unindexed(&self, packs: Vec<PackId>) -> Result<Vec<PackId>> {
         let (now, mut due, mut found) = (self.clock.expiry_time()?, Vec::new(), Vec::new());
         let noted = self.catalog.read_blocking(|view| UNINDEXED.get_many(view, &packs))?;
         for (pack, since) in packs.into_iter().zip(noted) {
@@ -159,7 +159,7 @@ impl PackRemover {
     }
 
     /// At a clean stop: records that the packs which this server has not indexed in this `epoch` are garbage.
-    pub(crate) fn give_up_unindexed(&self, epoch: u32) -> Result<()> {
+    pub(crate) fn fence_own_unindexed(&self, epoch: u32) -> Result<()> {
         let everywhere: Vec<_> = self.providers.members().iter().map(|member| member.id).collect();
         let mut own = Vec::new();
         self.catalog.for_each_page(&REVIEW, |view, page| {
@@ -179,7 +179,7 @@ impl PackRemover {
     pub(super) fn review_strays(&self, removes_unknown: bool, report: &mut Collected) {
         for member in self.providers.members().iter().filter(|member| may_delete_on(member)) {
             self.review_strays_on(member, removes_unknown, report)
-                .unwrap_or_else(|error| leave_behind(member, &error, report));
+                .unwrap_or_else(|error| report_failed_deletion(member, &error, report));
         }
         if report.unknown_packs > 0 {
             tracing::warn!(packs = report.unknown_packs, "packs that the catalog does not know are kept");
@@ -187,49 +187,50 @@ impl PackRemover {
     }
 
     fn review_strays_on(&self, member: &Member, removes_unknown: bool, report: &mut Collected) -> Result<()> {
-        let in_reach: BTreeSet<_> = self
+        let reachable: BTreeSet<_> = self
             .providers
             .members()
             .iter()
-            .filter(|other| other.away().is_none())
+            .filter(|other| other.outage().is_none())
             .map(|other| other.id)
             .collect();
         let instance = self.ownership.instance();
         member.provider()?.list(&mut |listed| {
-            let (packs, id, in_reach): (Vec<_>, _, _) =
-                (listed.iter().map(|(pack, _)| *pack).collect(), member.id, in_reach.clone());
+            let (packs, id, reachable): (Vec<_>, _, _) =
+                (listed.iter().map(|(pack, _)| *pack).collect(), member.id, reachable.clone());
             // Synced, so that no record that this relies on is undone later.
-            let judge = move |txn: &mut Txn| judge_strays(txn, &packs, id, &in_reach, removes_unknown);
+            let judge = move |txn: &mut Txn| classify_strays(txn, &packs, id, &reachable, removes_unknown);
             let verdicts = self.catalog.write(Durability::Synced, judge).wait()?;
             let strays = listed.iter().zip(verdicts).filter_map(|(&pack, stray)| Some((pack, stray?)));
-            let (kept, mut doomed): (Vec<_>, Vec<_>) =
+            let (kept, mut to_delete): (Vec<_>, Vec<_>) =
                 strays.partition(|(_, stray)| *stray == Stray::Unknown && !removes_unknown);
             let bytes = |strays: &[((PackId, u32), Stray)]| {
                 strays.iter().map(|((_, size), _)| u64::from(*size)).sum::<u64>()
             };
             report.unknown_packs += kept.len() as u64;
             report.unknown_bytes += bytes(&kept);
-            if !doomed.is_empty() {
+            if !to_delete.is_empty() {
                 if self.record_deletions(&instance)?.iter().all(|owned| owned.id != member.id) {
                     return Err(Error::new(ErrorKind::Unavailable, "its claims cannot be listed"));
                 }
-                let left = member.delete(&doomed.iter().map(|((pack, _), _)| *pack).collect::<Vec<_>>())?;
-                note_leftovers(member, &left, report);
-                doomed.retain(|((pack, _), _)| left.iter().all(|(other, _)| other != pack));
+                let left =
+                    member.delete(&to_delete.iter().map(|((pack, _), _)| *pack).collect::<Vec<_>>())?;
+                report_leftovers(member, &left, report);
+                to_delete.retain(|((pack, _), _)| left.iter().all(|(other, _)| other != pack));
             }
-            report.packs_removed += doomed.len() as u64;
-            report.bytes_removed += bytes(&doomed);
+            report.packs_removed += to_delete.len() as u64;
+            report.bytes_removed += bytes(&to_delete);
             Ok(())
         })
     }
 }
 
 /// One verdict for each of the `packs` on `provider`; `None` for one that belongs there.
-fn judge_strays(
+fn classify_strays(
     txn: &mut Txn,
     packs: &[PackId],
     provider: ProviderId,
-    in_reach: &BTreeSet<ProviderId>,
+    reachable: &BTreeSet<ProviderId>,
     removes_unknown: bool,
 ) -> Result<Vec<Option<Stray>>> {
     let records = PACKS.get_many(txn, packs)?.into_iter().zip(UNINDEXED.get_many(txn, packs)?);
@@ -240,7 +241,7 @@ fn judge_strays(
             (Some(record), Some(_)) if record.size == 0 => {
                 // Its writer may only be stalled, and must not index it afterwards.
                 if removes_unknown {
-                    registry::fence_dead(txn, &[pack], &Vec::from_iter(in_reach.iter().copied()))?;
+                    registry::fence_dead(txn, &[pack], &Vec::from_iter(reachable.iter().copied()))?;
                 }
                 Some(Stray::Unknown)
             }
@@ -248,7 +249,7 @@ fn judge_strays(
             (Some(record), _) => Some(Stray::FailedCopy).filter(|_| {
                 record.size > 0
                     && !record.copies.contains(&provider)
-                    && record.copies.iter().all(|copy| in_reach.contains(copy))
+                    && record.copies.iter().all(|copy| reachable.contains(copy))
             }),
         });
     }
@@ -256,18 +257,18 @@ fn judge_strays(
 }
 
 /// A disk that has turned read-only must not stop the repair of what it held.
-fn leave_behind(member: &Member, error: &Error, report: &mut Collected) {
-    tracing::error!(error = %member.name_in(error), "unused packs are left in place until the next collection");
+fn report_failed_deletion(member: &Member, error: &Error, report: &mut Collected) {
+    tracing::error!(error = %member.annotate(error), "unused packs are left in place until the next collection");
     report.unreadable += 1;
 }
 
-fn note_leftovers(member: &Member, left: &[(PackId, Leftover)], report: &mut Collected) {
+fn report_leftovers(member: &Member, left: &[(PackId, Leftover)], report: &mut Collected) {
     if let Some((_, Leftover { why, .. })) = left.first() {
-        tracing::error!(packs = left.len(), error = %member.name_in(why), "unused packs still take room");
+        tracing::error!(packs = left.len(), error = %member.annotate(why), "unused packs still take room");
         report.unreadable += left.len() as u64;
     }
 }
 
 fn may_delete_on(member: &Member) -> bool {
-    member.away().is_none() && member.is_writable()
+    member.outage().is_none() && member.is_writable()
 }

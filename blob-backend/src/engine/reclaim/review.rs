@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 use blobferry_dsi::{Collected, Error, ErrorKind, Result};
 use parking_lot::Mutex;
 
-use super::{compaction::Compactor, mode::Effort, removal::PackRemover, replica_policy::Standard};
+use super::{compaction::Compactor, mode::CollectMode, removal::PackRemover, replica_policy::ReplicaPolicy};
 use crate::{
     catalog::{Catalog, Durability, Txn},
     config::Config,
@@ -18,7 +18,7 @@ use crate::{
             format::{self, MAX_CHUNKS},
             registry::{self, PACKS, REVIEW},
         },
-        providers::{ProviderId, ProviderRecord, Providers, State, provider_table::ROSTER},
+        providers::{MemberState, ProviderId, ProviderRecord, Providers, provider_table::PROVIDERS},
     },
     provider::{PackId, Priority},
 };
@@ -37,7 +37,7 @@ pub(crate) struct PackReview {
     remover: Arc<PackRemover>,
     compactor: Compactor,
     /// The replica policy at the last check of all packs; a change starts a new check.
-    reviewed_standard: Mutex<Option<Standard>>,
+    checked_policy: Mutex<Option<ReplicaPolicy>>,
 }
 
 impl PackReview {
@@ -58,38 +58,39 @@ impl PackReview {
             journal: journal.clone(),
             remover: remover.clone(),
             compactor,
-            reviewed_standard: Mutex::default(),
+            checked_policy: Mutex::default(),
         }
     }
 
-    pub(crate) fn review_packs(&self, effort: Effort, report: &mut Collected) -> Result<()> {
-        let standard = self.standard(effort)?;
-        if effort != Effort::Routine {
+    pub(crate) fn review_packs(&self, mode: CollectMode, report: &mut Collected) -> Result<()> {
+        let policy = self.policy(mode)?;
+        if mode != CollectMode::Routine {
             self.providers.forget_refusals();
         }
         // Once all have answered, none begins a pack on a provider that is leaving.
-        let peers = self.membership.meet_peers()?;
+        let peers = self.membership.request_heartbeats()?;
         replication::raise_replicas(&self.catalog)?;
-        if effort != Effort::Routine {
+        if mode != CollectMode::Routine {
             self.compactor.forget_searches();
         }
-        if effort != Effort::Routine || self.reviewed_standard.lock().as_ref() != Some(&standard) {
-            self.queue_substandard_packs(&standard)?;
-            *self.reviewed_standard.lock() = Some(standard.clone());
+        if mode != CollectMode::Routine || self.checked_policy.lock().as_ref() != Some(&policy) {
+            self.queue_under_replicated_packs(&policy)?;
+            *self.checked_policy.lock() = Some(policy.clone());
         }
         // Dead packs go first: compaction needs room.
-        self.for_each_settled(&peers, |page| {
+        self.for_each_idle_pack(&peers, |page| {
             let is_sound = |record: &PackRecord| {
                 !(self.is_small(record)
-                    || Effort::Thorough.would_compact(record)
-                    || standard.wants_rewrite(record))
+                    || CollectMode::Thorough.would_compact(record)
+                    || policy.wants_rewrite(record))
             };
             let (dead, mut sound): (Vec<_>, Vec<_>) =
                 page.into_iter().partition(|(_, record)| record.live_bytes == 0);
             let (dead, unindexed): (Vec<_>, Vec<_>) =
-                dead.into_iter().partition(|(pack, record)| peers.knows_fate_of(*pack, record));
-            let mut due =
-                self.remover.sort_out_unindexed(unindexed.into_iter().map(|(pack, _)| pack).collect())?;
+                dead.into_iter().partition(|(pack, record)| peers.is_accounted_for(*pack, record));
+            let mut due = self
+                .remover
+                .select_removable_unindexed(unindexed.into_iter().map(|(pack, _)| pack).collect())?;
             due.extend(dead.into_iter().map(|(pack, _)| pack));
             self.remover.remove_dead(due, report)?;
             sound.retain(|(_, record)| is_sound(record));
@@ -99,60 +100,63 @@ impl PackReview {
                 self.catalog.write(Durability::Deferred, move |txn| registry::end_review(txn, &sound)).wait()
             }
         })?;
-        self.compact_doubtful(&peers, effort, &standard, report)?;
-        if effort != Effort::Routine {
-            self.remover.review_strays(effort == Effort::RemoveUnknown, report);
+        self.compact_candidates(&peers, mode, &policy, report)?;
+        if mode != CollectMode::Routine {
+            self.remover.review_strays(mode == CollectMode::RemoveUnknown, report);
         }
-        self.remove_drained(&standard.leaving, &peers)
+        self.remove_drained(&policy.leaving, &peers)
     }
 
-    fn standard(&self, effort: Effort) -> Result<Standard> {
+    fn policy(&self, mode: CollectMode) -> Result<ReplicaPolicy> {
         self.providers.refresh(&self.catalog)?;
-        let patience = if effort == Effort::Routine { self.config.provider_timeout } else { Duration::ZERO };
-        let (mut counting, mut leaving) = (BTreeSet::new(), BTreeSet::new());
+        let max_outage =
+            if mode == CollectMode::Routine { self.config.provider_timeout } else { Duration::ZERO };
+        let (mut healthy, mut leaving) = (BTreeSet::new(), BTreeSet::new());
         // The outcome stays with the member, and keeps deletions off a provider that is not ours.
         self.providers.probe_all();
         for member in self.providers.members() {
             match member.state() {
-                State::Active if member.away().is_none_or(|(time, _)| time < patience) => {
-                    counting.insert(member.id)
+                MemberState::Active if member.outage().is_none_or(|(time, _)| time < max_outage) => {
+                    healthy.insert(member.id)
                 }
-                State::Draining | State::Copying => leaving.insert(member.id),
+                MemberState::Draining | MemberState::Copying => leaving.insert(member.id),
                 _ => false,
             };
         }
-        Ok(Standard { replicas: self.providers.replicas(0), counting, leaving })
+        Ok(ReplicaPolicy { replicas: self.providers.replicas(0), healthy, leaving })
     }
 
-    fn queue_substandard_packs(&self, standard: &Standard) -> Result<()> {
+    fn queue_under_replicated_packs(&self, policy: &ReplicaPolicy) -> Result<()> {
         self.catalog.for_each_page(&PACKS, |_, mut page| {
-            page.retain(|(_, record)| record.live_bytes > 0 && standard.wants_rewrite(record));
+            page.retain(|(_, record)| record.live_bytes > 0 && policy.wants_rewrite(record));
             if page.is_empty() {
                 return Ok(());
             }
             let packs: Vec<_> = page.into_iter().map(|(pack, _)| pack).collect();
-            self.catalog.write(Durability::Deferred, move |txn| registry::amend(txn, &packs, |_| true)).wait()
+            self.catalog
+                .write(Durability::Deferred, move |txn| registry::update_and_review(txn, &packs, |_| true))
+                .wait()
         })
     }
 
-    fn compact_doubtful(
+    fn compact_candidates(
         &self,
         peers: &Peers,
-        effort: Effort,
-        standard: &Standard,
+        mode: CollectMode,
+        policy: &ReplicaPolicy,
         report: &mut Collected,
     ) -> Result<()> {
         let (mut due, mut small) = (Vec::new(), Vec::new());
         let (is_nearly_full, mut too_large) = (self.providers.is_any_nearly_full(), None);
-        self.for_each_settled(peers, |page| {
+        self.for_each_idle_pack(peers, |page| {
             for (pack, record) in
-                page.into_iter().filter(|(_, record)| record.live_bytes > 0 && standard.can_rewrite(record))
+                page.into_iter().filter(|(_, record)| record.live_bytes > 0 && policy.can_rewrite(record))
             {
-                if is_nearly_full && Effort::Thorough.would_compact(&record) {
-                    self.compact_in_little_room(pack, record, &mut too_large, report)?;
+                if is_nearly_full && CollectMode::Thorough.would_compact(&record) {
+                    self.compact_on_full_disk(pack, record, &mut too_large, report)?;
                     continue;
                 }
-                let is_due = effort.would_compact(&record) || standard.wants_rewrite(&record);
+                let is_due = mode.would_compact(&record) || policy.wants_rewrite(&record);
                 if is_due || self.is_small(&record) && !is_nearly_full {
                     let batch = if is_due { &mut due } else { &mut small };
                     batch.push((pack, record));
@@ -178,7 +182,7 @@ impl PackReview {
 
     /// Such a step frees more than it takes, and fits in the ballast. A store that was full before it had
     /// any goes on with the packs that have fewer live bytes than one that was `too_large`.
-    fn compact_in_little_room(
+    fn compact_on_full_disk(
         &self,
         pack: PackId,
         record: PackRecord,
@@ -197,7 +201,7 @@ impl PackReview {
     }
 
     /// Visits, a page at a time, the packs under review that no server may still add to.
-    fn for_each_settled(
+    fn for_each_idle_pack(
         &self,
         peers: &Peers,
         mut visit: impl FnMut(Vec<(PackId, PackRecord)>) -> Result<()>,
@@ -227,7 +231,7 @@ impl PackReview {
             return Ok(());
         }
         // A pack that was begun before the drain was known shows where it is only when it settles.
-        let (now, mut empty) = (self.membership.meet_peers()?, leaving.clone());
+        let (now, mut empty) = (self.membership.request_heartbeats()?, leaving.clone());
         self.catalog.for_each_page(&PACKS, |_, page| {
             // A dead copy that cannot be removed does not keep its provider in the repository.
             for (pack, record) in page.into_iter().filter(|(_, record)| !record.fenced) {
@@ -240,20 +244,20 @@ impl PackReview {
         })?;
         let mut members = self.providers.members();
         members
-            .retain(|member| empty.contains(&member.id) && member.is_writable() && member.away().is_none());
+            .retain(|member| empty.contains(&member.id) && member.is_writable() && member.outage().is_none());
         let remove = move |txn: &mut Txn| {
             for id in &empty {
-                let record = ROSTER.require(txn, id)?;
-                if matches!(record.state, State::Draining | State::Copying) {
-                    ROSTER.put(txn, id, &ProviderRecord { state: State::Removed, ..record });
+                let record = PROVIDERS.require(txn, id)?;
+                if matches!(record.state, MemberState::Draining | MemberState::Copying) {
+                    PROVIDERS.put(txn, id, &ProviderRecord { state: MemberState::Removed, ..record });
                 }
             }
             Ok(())
         };
         self.catalog.write(Durability::Synced, remove).wait()?;
         self.providers.refresh(&self.catalog)?;
-        for member in members.iter().filter(|member| member.state() == State::Removed) {
-            if let Err(error) = self.journal.withdraw_from(member) {
+        for member in members.iter().filter(|member| member.state() == MemberState::Removed) {
+            if let Err(error) = self.journal.remove_from(member) {
                 tracing::warn!(%error, "the journal is left on a provider that was drained");
             }
         }

@@ -7,7 +7,7 @@
 use aes_gcm::{AeadInOut, Aes256Gcm, KeyInit};
 use bytes::Bytes;
 
-use crate::{encoding, master_key::MasterKey, provider::PackId, random::random};
+use crate::{encoding, master_key::MasterKey, provider::PackId, random::random_bytes};
 
 const NONCE_LEN: usize = 12;
 const TAG_LEN: usize = 16;
@@ -30,12 +30,12 @@ pub(crate) struct Cipher([u8; 32]);
 
 impl Cipher {
     pub(crate) fn random() -> Self {
-        Self(random())
+        Self(random_bytes())
     }
 
     /// Gives nonce, ciphertext and tag.
     pub(crate) fn seal(&self, subject: Subject, clear: &[u8]) -> Bytes {
-        let nonce: [u8; NONCE_LEN] = random();
+        let nonce: [u8; NONCE_LEN] = random_bytes();
         let mut sealed = Vec::with_capacity(clear.len() + OVERHEAD);
         sealed.extend_from_slice(&nonce);
         sealed.extend_from_slice(clear);

@@ -4,7 +4,7 @@ use blobferry_dsi::{Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::cipher::{Cipher, Subject};
-use crate::random::random;
+use crate::random::random_bytes;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub(crate) struct RepositoryId(pub(crate) [u8; 16]);
@@ -25,7 +25,7 @@ pub(crate) struct Identity {
 
 impl Identity {
     pub(crate) fn new(repository: RepositoryId, cipher: Option<Cipher>) -> Self {
-        Self { repository, server: ServerId(u64::from_le_bytes(random())), cipher }
+        Self { repository, server: ServerId(u64::from_le_bytes(random_bytes())), cipher }
     }
 
     /// In an encrypted store, the database alone must not give the means to log in and read it all.

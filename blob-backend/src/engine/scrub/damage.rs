@@ -64,7 +64,7 @@ pub(crate) fn marked_versions(
 ) -> Result<VersionList> {
     let (mut report, mut damage) = (ScrubReport::default(), Damage::default());
     catalog.read_blocking(|view| {
-        CHUNKS.for_each_sound(view, |id, record| damage.chunks.extend(record.damaged.then_some(id)))?;
+        CHUNKS.for_each_valid(view, |id, record| damage.chunks.extend(record.damaged.then_some(id)))?;
         name_damaged_versions(view, damage, &mut report, name)
     })?;
     Ok(report.damaged)

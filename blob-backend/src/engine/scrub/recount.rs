@@ -85,24 +85,24 @@ pub(super) fn check(view: &dyn View, report: &mut ScrubReport, damage: &mut Dama
 fn tally(view: &dyn View, mut add: impl FnMut(Counted, Amounts)) -> Result<()> {
     let mut add_root =
         |tree: Tree| tree.root().into_iter().for_each(|root| add(Counted::NodeReferences(root), (1, 0)));
-    VERSIONS.for_each_sound(view, |_, version| add_root(version.tree))?;
-    UPLOADS.for_each_sound(view, |_, upload| add_root(upload.tree()))?;
-    LEASES.for_each_sound(view, |_, leases| add_root(leases.version.tree))?;
-    refs::RELEASES.for_each_sound(view, |id, count| add(Counted::NodeReferences(id), (count, 0)))?;
-    refs::NODE_REFS.for_each_sound(view, |id, count| {
+    VERSIONS.for_each_valid(view, |_, version| add_root(version.tree))?;
+    UPLOADS.for_each_valid(view, |_, upload| add_root(upload.tree()))?;
+    LEASES.for_each_valid(view, |_, leases| add_root(leases.version.tree))?;
+    refs::RELEASES.for_each_valid(view, |id, count| add(Counted::NodeReferences(id), (count, 0)))?;
+    refs::NODE_REFS.for_each_valid(view, |id, count| {
         add(Counted::NodeReferences(id), (0, count));
         add(Counted::NodeCopies(id), (0, 1));
     })?;
-    NODES.for_each_sound(view, |id, node| {
+    NODES.for_each_valid(view, |id, node| {
         if node.id() == id {
             add(Counted::NodeCopies(id), (1, 0));
             node.child_ids().for_each(|child| add(Counted::NodeReferences(child), (1, 0)));
             node.chunks().iter().for_each(|chunk| add(Counted::ChunkReferences(chunk.id), (1, 0)));
         }
     })?;
-    CHUNKS.for_each_sound(view, |id, chunk| {
+    CHUNKS.for_each_valid(view, |id, chunk| {
         add(Counted::ChunkReferences(id), (0, chunk.references));
         add(Counted::LiveBytes(chunk.location.pack), (chunk.location.stored_length.into(), 0));
     })?;
-    PACKS.for_each_sound(view, |pack, record| add(Counted::LiveBytes(pack), (0, record.live_bytes.into())))
+    PACKS.for_each_valid(view, |pack, record| add(Counted::LiveBytes(pack), (0, record.live_bytes.into())))
 }

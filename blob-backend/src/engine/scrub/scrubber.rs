@@ -15,11 +15,11 @@ use crate::{
         blobs::BlobId,
         journal::{JournalMaintenance, Shipper, scratch},
         packs::{
-            ChunkRef, PackReader, Route,
+            ChunkRef, PackReader, ReadRoute,
             chunk_index::{self, CHUNKS},
             registry::PACKS,
         },
-        providers::{Member, Providers, State},
+        providers::{Member, MemberState, Providers},
     },
     provider::PackId,
 };
@@ -56,8 +56,8 @@ impl Scrubber {
     /// `name` gives the words for a blob. Blocks.
     pub(crate) fn scrub(&self, name: impl Fn(&dyn View, BlobId) -> Result<String>) -> Result<ScrubReport> {
         let (mut report, mut damage) = (ScrubReport::default(), Damage::default());
-        let doubtful = self.scrub_packs(&mut report)?;
-        self.scrub_chunks_of(&doubtful, &mut report, &mut damage)?;
+        let suspect = self.scrub_packs(&mut report)?;
+        self.scrub_chunks_of(&suspect, &mut report, &mut damage)?;
         scratch::read_whole_catalog(&self.shipper, &self.config.dir, |view| {
             recount::check(view, &mut report, &mut damage)?;
             name_damaged_versions(view, damage, &mut report, name)
@@ -73,25 +73,26 @@ impl Scrubber {
     fn scrub_packs(&self, report: &mut ScrubReport) -> Result<HashSet<PackId>> {
         self.providers.refresh(&self.catalog)?;
         self.providers.probe_all();
-        for member in self.providers.members().iter().filter(|member| member.state() != State::Joining) {
-            member.away().inspect(|(_, error)| report.add_fault(member.name_in(error).to_string()));
+        for member in self.providers.members().iter().filter(|member| member.state() != MemberState::Joining)
+        {
+            member.outage().inspect(|(_, error)| report.add_fault(member.annotate(error).to_string()));
         }
-        let mut doubtful = HashSet::new();
-        self.catalog.for_each_sound_row(&PACKS, |pack, record| {
+        let mut suspect = HashSet::new();
+        self.catalog.for_each_valid_row(&PACKS, |pack, record| {
             if record.live_bytes == 0 {
                 return Ok(());
             }
             let (mut sound, mut faults) = (None, Vec::new());
             for member in
-                self.providers.sources(pack, &record.copies).iter().filter(|member| member.away().is_none())
+                self.providers.sources(pack, &record.copies).iter().filter(|member| member.outage().is_none())
             {
                 match self.scrub_copy(member, pack, record.size) {
                     Ok(good) => sound = Some(good),
                     // It has just gone away. That says nothing of the copy, and later packs pass it over.
                     Err(_) if let Err(error) = member.probe() => {
-                        report.add_fault(member.name_in(&error).to_string())
+                        report.add_fault(member.annotate(&error).to_string())
                     }
-                    Err(error) if error.kind() == ErrorKind::Damaged => faults.push(member.name_in(&error)),
+                    Err(error) if error.kind() == ErrorKind::Damaged => faults.push(member.annotate(&error)),
                     Err(error) => faults.push(error),
                 }
             }
@@ -109,18 +110,18 @@ impl Scrubber {
                 Some((chunks, bytes)) => {
                     (report.chunks, report.bytes) = (report.chunks + chunks, report.bytes + bytes)
                 }
-                None => drop(doubtful.insert(pack)),
+                None => drop(suspect.insert(pack)),
             }
             Ok(())
         })?;
-        Ok(doubtful)
+        Ok(suspect)
     }
 
     /// Returns the number and the stored bytes of the live chunks that are not marked as damaged.
     fn scrub_copy(&self, member: &Arc<Member>, pack: PackId, size: u32) -> Result<(u64, u64)> {
         let live = self.packs.live_copies(self.packs.pack_index(pack, size, &[member.id])?)?;
         let unmarked = live.into_iter().filter(|(_, is_damaged)| !is_damaged).map(|(copy, _)| copy).collect();
-        self.packs.read_copies(unmarked, Route::Only(member)).try_fold(
+        self.packs.read_copies(unmarked, ReadRoute::Only(member)).try_fold(
             (0, 0),
             |(chunks, bytes), ((_, location), outcome)| {
                 outcome.map(|_| (chunks + 1, bytes + u64::from(location.stored_length)))
@@ -138,21 +139,21 @@ impl Scrubber {
         if packs.is_empty() {
             return Ok(());
         }
-        self.catalog.for_each_sound_row(&CHUNKS, |id, record| {
+        self.catalog.for_each_valid_row(&CHUNKS, |id, record| {
             if !packs.contains(&record.location.pack) {
                 return Ok(());
             }
             report.chunks += 1;
             report.bytes += u64::from(record.location.stored_length);
             // The provider's fault is reported already, and each read of it could wait for minutes.
-            if self.is_out_of_reach(record.location.pack) {
+            if self.is_unreachable(record.location.pack) {
                 report.unreachable_chunks += 1;
                 damage.chunks.insert(id);
                 return Ok(());
             }
             let copy = vec![(id, record.location)];
             let located = (ChunkRef { id, length: record.length }, record.location);
-            for (_, outcome) in self.packs.read_copies(vec![located], Route::Direct) {
+            for (_, outcome) in self.packs.read_copies(vec![located], ReadRoute::Direct) {
                 let copy = copy.clone();
                 match outcome {
                     Err(error) if error.kind() != ErrorKind::Damaged => {
@@ -180,8 +181,9 @@ impl Scrubber {
     }
 
     /// Whether `pack` has copies, and all are on providers that are away.
-    fn is_out_of_reach(&self, pack: PackId) -> bool {
-        let sources = self.packs.place(pack).map(|(_, copies)| self.providers.sources(pack, &copies));
-        sources.is_ok_and(|all| !all.is_empty() && all.iter().all(|member| member.away().is_some()))
+    fn is_unreachable(&self, pack: PackId) -> bool {
+        let sources =
+            self.packs.size_and_copies(pack).map(|(_, copies)| self.providers.sources(pack, &copies));
+        sources.is_ok_and(|all| !all.is_empty() && all.iter().all(|member| member.outage().is_some()))
     }
 }

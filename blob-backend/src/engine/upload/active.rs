@@ -5,23 +5,23 @@ use std::{collections::HashMap, sync::Arc, time::Instant};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::record::Claim;
-use crate::random::random;
+use super::record::UploadClaim;
+use crate::random::random_bytes;
 
 /// The upload handles on this server.
-pub(crate) struct Active {
+pub(crate) struct ActiveUploads {
     /// By a random number for each handle: its claim, and the time of its last write.
-    handles: Mutex<HashMap<[u8; 8], (Claim, Instant)>>,
+    handles: Mutex<HashMap<[u8; 8], (UploadClaim, Instant)>>,
     garbage: Arc<Notify>,
 }
 
-impl Active {
+impl ActiveUploads {
     pub(crate) fn new(garbage: &Arc<Notify>) -> Self {
         Self { handles: Mutex::default(), garbage: garbage.clone() }
     }
 
     /// Returns each handle's claim, and the milliseconds since its last write.
-    pub(crate) fn idle_times(&self) -> Vec<(Claim, u64)> {
+    pub(crate) fn idle_times(&self) -> Vec<(UploadClaim, u64)> {
         self.handles
             .lock()
             .values()
@@ -30,18 +30,18 @@ impl Active {
     }
 }
 
-/// An entry in [`Active`], made before the catalog hears of the upload.
-pub(super) struct Presence {
-    active: Arc<Active>,
+/// An entry in [`ActiveUploads`], made before the catalog hears of the upload.
+pub(super) struct ActiveEntry {
+    active: Arc<ActiveUploads>,
     handle: [u8; 8],
-    claim: Claim,
+    claim: UploadClaim,
 }
 
-impl Presence {
-    pub(super) fn new(active: Arc<Active>, claim: Claim) -> Self {
-        let presence = Self { active, handle: random(), claim };
-        presence.touch();
-        presence
+impl ActiveEntry {
+    pub(super) fn new(active: Arc<ActiveUploads>, claim: UploadClaim) -> Self {
+        let active_entry = Self { active, handle: random_bytes(), claim };
+        active_entry.touch();
+        active_entry
     }
 
     pub(super) fn touch(&self) {
@@ -54,7 +54,7 @@ impl Presence {
     }
 }
 
-impl Drop for Presence {
+impl Drop for ActiveEntry {
     fn drop(&mut self) {
         if self.end() {
             self.active.garbage.notify_one();

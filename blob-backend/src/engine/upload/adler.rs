@@ -16,13 +16,13 @@ const MAX_RECENT: usize = 1024;
 
 /// Sums of the bytes, and of each times its offset. Pieces add up in any order.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Sums {
+pub(super) struct AdlerSums {
     length: u64,
     plain: u64,
     weighted: u64,
 }
 
-impl Sums {
+impl AdlerSums {
     pub(super) fn of(offset: u64, data: &[u8]) -> Self {
         let (digest, length) = (u64::from(simd_adler32::adler32(&data)), data.len() as u64);
         let plain = ((digest & 0xffff) + MODULUS - 1) % MODULUS;
@@ -47,11 +47,11 @@ impl Sums {
 
 /// The digests of the versions that were just uploaded.
 #[derive(Default)]
-pub(crate) struct Recent(Mutex<VecDeque<(Version, u32, Instant)>>);
+pub(crate) struct RecentDigests(Mutex<VecDeque<(Version, u32, Instant)>>);
 
 type Version = (BlobId, u64);
 
-impl Recent {
+impl RecentDigests {
     pub(super) fn add(&self, version: Version, digest: u32) {
         let mut recent = self.0.lock();
         recent.truncate(MAX_RECENT);
@@ -75,9 +75,9 @@ mod tests {
         let mut data = vec![0; 300_000];
         fastrand::Rng::with_seed(1).fill(&mut data);
         let pieces =
-            [70_000..300_000, 0..1, 1..70_000].map(|range| Sums::of(range.start as u64, &data[range]));
-        let sums = pieces.into_iter().fold(Sums::default(), Sums::plus);
+            [70_000..300_000, 0..1, 1..70_000].map(|range| AdlerSums::of(range.start as u64, &data[range]));
+        let sums = pieces.into_iter().fold(AdlerSums::default(), AdlerSums::plus);
         assert_eq!(sums.digest(300_000), Some(simd_adler32::adler32(&&data[..])));
-        assert_eq!((sums.digest(300_001), Sums::default().digest(0)), (None, Some(1)));
+        assert_eq!((sums.digest(300_001), AdlerSums::default().digest(0)), (None, Some(1)));
     }
 }

@@ -5,7 +5,7 @@ use std::{collections::HashSet, sync::Arc};
 use blobferry_chunker::ChunkSize;
 use blobferry_dsi::{Error, ErrorKind, Result};
 
-use super::{handle::Upload, plan::Plan, uploads::Uploads};
+use super::{handle::Upload, plan::UploadPlan, uploads::Uploads};
 use crate::{
     catalog::Txn,
     engine::{
@@ -29,10 +29,11 @@ impl Defragmenter {
     }
 
     /// Cuts afresh the spans that a version has left fragmented. A failure costs only speed.
-    pub(crate) async fn tidy_after(&self, published: &Published, chunk_size: ChunkSize) {
+    pub(crate) async fn defragment_after(&self, published: &Published, chunk_size: ChunkSize) {
         for &span in &published.fragmented {
-            let plan = Plan { replicas: published.replicas, ..Plan::private(span * SPAN, chunk_size) };
-            if let Err(error) = self.tidy(published.version.blob, plan).await {
+            let plan =
+                UploadPlan { replicas: published.replicas, ..UploadPlan::private(span * SPAN, chunk_size) };
+            if let Err(error) = self.defragment(published.version.blob, plan).await {
                 return tracing::warn!(%error, "a fragmented span is left as it is");
             }
         }
@@ -40,7 +41,7 @@ impl Defragmenter {
 
     /// Cuts the span of the latest version at which `plan` starts afresh, if it still needs that.
     /// The version's bytes stay the same, and writers may go on meanwhile.
-    async fn tidy(&self, blob: BlobId, plan: Plan) -> Result<()> {
+    async fn defragment(&self, blob: BlobId, plan: UploadPlan) -> Result<()> {
         let (span, replicas) = (plan.start / SPAN, plan.replicas);
         let _one_at_a_time = self.running.lock().await;
         let (snapshot, is_fragmented) = Snapshot::open(self.readers.clone(), move |view| {

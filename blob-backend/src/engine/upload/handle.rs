@@ -10,9 +10,9 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::{
-    active::Presence,
-    plan::Plan,
-    record::{self, Claim, UploadId},
+    active::ActiveEntry,
+    plan::UploadPlan,
+    record::{self, UploadClaim, UploadId},
     staging::Staging,
     uploads::Uploads,
 };
@@ -23,7 +23,7 @@ use crate::{
         blobs::{Content, versions},
         tree::shape::SPAN,
     },
-    random::random,
+    random::random_bytes,
 };
 
 /// Data on its way into the store. Offsets count from its first byte.
@@ -34,30 +34,30 @@ pub(crate) struct Upload {
     coverage: Mutex<Option<Coverage>>,
     /// The queue's time at the last checkpoint.
     last_checkpoint: AtomicU64,
-    presence: Presence,
+    active_entry: ActiveEntry,
 }
 
 impl Upload {
     /// Starts an upload, in one transaction with `plan`, and passes on what else that found.
     pub(crate) async fn begin<T: Send + 'static>(
         uploads: Arc<Uploads>,
-        plan: impl Fn(&mut Txn, UploadId) -> Result<(Plan, T)> + Send + 'static,
+        plan: impl Fn(&mut Txn, UploadId) -> Result<(UploadPlan, T)> + Send + 'static,
     ) -> Result<(Self, T)> {
-        let claim = Claim::random();
-        let presence = Presence::new(uploads.active.clone(), claim);
+        let claim = UploadClaim::random();
+        let active_entry = ActiveEntry::new(uploads.active.clone(), claim);
         let create = move |txn: &mut Txn| {
             let (plan, found) = plan(txn, claim.upload)?;
             claim.create(txn, plan.start, plan.payer.as_ref().map(|payer| payer.account.clone()));
             Ok((plan, found))
         };
-        let (plan, found) = uploads.transactions.add(Durability::Deferred, create).await?;
+        let (plan, found) = uploads.transactions.write_if_room(Durability::Deferred, create).await?;
         let staging = uploads.new_staging(claim, plan);
         Ok((
             Self {
                 staging,
                 coverage: Mutex::new(Some(Coverage::default())),
                 last_checkpoint: 0.into(),
-                presence,
+                active_entry,
                 uploads,
             },
             found,
@@ -68,30 +68,30 @@ impl Upload {
     pub(crate) async fn resume(
         uploads: Arc<Uploads>,
         kept: ByteRanges,
-        find: impl Fn(&dyn View) -> Result<(UploadId, Plan)> + Send + 'static,
+        find: impl Fn(&dyn View) -> Result<(UploadId, UploadPlan)> + Send + 'static,
     ) -> Result<Self> {
-        let (holder, coverage) = (random(), Mutex::new(Some(kept.clone().into())));
+        let (holder, coverage) = (random_bytes(), Mutex::new(Some(kept.clone().into())));
         let take_over = move |txn: &mut Txn| {
             let (upload, plan) = find(txn)?;
-            let claim = Claim { upload, holder };
-            Ok((claim, Plan { start: claim.take_over(txn, &kept)?, ..plan }))
+            let claim = UploadClaim { upload, holder };
+            Ok((claim, UploadPlan { start: claim.take_over(txn, &kept)?, ..plan }))
         };
         let (claim, plan) = uploads.transactions.catalog.write(Durability::Synced, take_over).await?;
-        let presence = Presence::new(uploads.active.clone(), claim);
+        let active_entry = ActiveEntry::new(uploads.active.clone(), claim);
         Ok(Self {
             staging: uploads.new_staging(claim, plan),
             coverage,
             last_checkpoint: 0.into(),
-            presence,
+            active_entry,
             uploads,
         })
     }
 
     /// Another handle on the upload that gave `ticket`, for a stripe.
-    pub(crate) async fn join(uploads: Arc<Uploads>, ticket: &[u8], plan: Plan) -> Result<Self> {
-        let claim: Claim = borsh::from_slice(ticket)
+    pub(crate) async fn join(uploads: Arc<Uploads>, ticket: &[u8], plan: UploadPlan) -> Result<Self> {
+        let claim: UploadClaim = borsh::from_slice(ticket)
             .map_err(|_| Error::new(ErrorKind::Invalid, "the ticket is malformed"))?;
-        let presence = Presence::new(uploads.active.clone(), claim);
+        let active_entry = ActiveEntry::new(uploads.active.clone(), claim);
         let record = uploads.transactions.catalog.read(move |view| claim.load(view)).await?;
         if record.account.as_ref() != plan.payer.as_ref().map(|payer| &payer.account) {
             return Err(Error::new(
@@ -99,8 +99,8 @@ impl Upload {
                 "the ticket is for an upload to another place",
             ));
         }
-        let staging = uploads.new_staging(claim, Plan { start: record.start, ..plan });
-        Ok(Self { staging, coverage: Mutex::new(None), last_checkpoint: 0.into(), presence, uploads })
+        let staging = uploads.new_staging(claim, UploadPlan { start: record.start, ..plan });
+        Ok(Self { staging, coverage: Mutex::new(None), last_checkpoint: 0.into(), active_entry, uploads })
     }
 
     pub(crate) fn ticket(&self) -> Vec<u8> {
@@ -149,7 +149,7 @@ impl Upload {
         let length = length.inspect_err(|error| self.staging.fail(error))?;
         self.uploads.queue.flush(&self.staging, u64::MAX);
         let claim = self.staging.claim;
-        let outcome = self.staging.settle(move |txn, record| {
+        let outcome = self.staging.flush_and_run(move |txn, record| {
             // A write that was cancelled, or a deferred commit that was undone, shows here.
             if let Some(gap) = record.stored().gaps(&(0..length)).next() {
                 let message =
@@ -170,7 +170,7 @@ impl Upload {
         });
         let outcome = outcome.await?;
         self.staging.fail(&Error::new(ErrorKind::Invalid, "the upload is committed already"));
-        self.presence.end();
+        self.active_entry.end();
         Ok(outcome)
     }
 
@@ -180,7 +180,7 @@ impl Upload {
         let position = versions::checked_end(self.staging.plan.start, offset)?;
         versions::checked_end(position, length)?;
         self.coverage.lock().as_mut().map(|coverage| coverage.add(offset, length as usize)).transpose()?;
-        self.presence.touch();
+        self.active_entry.touch();
         Ok(position)
     }
 

@@ -7,23 +7,23 @@ use blobferry_dsi::{EncodedChunk, Error, ErrorKind, Result};
 use bytes::Bytes;
 
 use super::{
-    adler::Sums,
-    plan::Plan,
+    adler::AdlerSums,
+    plan::UploadPlan,
     work::{Run, Source, Work},
 };
 use crate::{
     engine::{
         blobs::Transactions,
-        packs::{CheckedPacks, ChunkRef, Encoded, PackReader, Packer, Readable, presence},
+        packs::{CheckedPacks, ChunkRef, ChunkToStore, PackReader, Packer, Readable, presence},
         repository::{Identity, Subject},
         tree::{Extent, Tree},
     },
     provider::Priority,
-    threads::Pool,
+    threads::WorkerPool,
 };
 
 /// A chunk that has been cut or received.
-pub(super) struct Found {
+pub(super) struct InputChunk {
     pub(super) extent: Extent,
     pub(super) bytes: Bytes,
     /// Set if `bytes` are encoded already.
@@ -45,7 +45,7 @@ pub(crate) struct Ingester {
     pub(super) packer: Arc<Packer>,
     identity: Identity,
     /// These cut, hash and compress.
-    pub(super) workers: Pool,
+    pub(super) workers: WorkerPool,
 }
 
 impl Ingester {
@@ -61,12 +61,12 @@ impl Ingester {
             packs: packs.clone(),
             packer: packer.clone(),
             identity: identity.clone(),
-            workers: Pool::new(workers),
+            workers: WorkerPool::new(workers),
         }
     }
 
     /// Blocks, also while the provider is behind.
-    pub(super) fn ingest(&self, work: &Work, plan: &Plan, dedup: Dedup) -> Result<Vec<Run>> {
+    pub(super) fn ingest(&self, work: &Work, plan: &UploadPlan, dedup: Dedup) -> Result<Vec<Run>> {
         self.transactions.check_room()?;
         match work {
             Work::Bytes(pieces) => {
@@ -88,16 +88,19 @@ impl Ingester {
         }
     }
 
-    fn ingest_bytes(&self, rope: Rope, plan: &Plan, dedup: Dedup) -> Result<Run> {
+    fn ingest_bytes(&self, rope: Rope, plan: &UploadPlan, dedup: Dedup) -> Result<Run> {
         let range = rope.range();
         let found = cut(rope.blocks(), plan.chunk_size).into_iter().map(|within| {
             let start = range.start + within.start as u64;
             let bytes = rope.slice(start, within.len());
             let chunk = ChunkRef { id: ChunkId::of(&bytes), length: bytes.len() as u32 };
-            Found { extent: Extent::whole(start, chunk), bytes, codec: None }
+            InputChunk { extent: Extent::whole(start, chunk), bytes, codec: None }
         });
-        let sums =
-            rope.0.iter().map(|(offset, data)| Sums::of(*offset, data)).fold(Sums::default(), Sums::plus);
+        let sums = rope
+            .0
+            .iter()
+            .map(|(offset, data)| AdlerSums::of(*offset, data))
+            .fold(AdlerSums::default(), AdlerSums::plus);
         self.store_chunks(Run { sums, ..Run::new(range.clone()) }, found.collect(), plan, dedup)
     }
 
@@ -105,8 +108,8 @@ impl Ingester {
     pub(super) fn store_chunks(
         &self,
         mut run: Run,
-        chunks: Vec<Found>,
-        plan: &Plan,
+        chunks: Vec<InputChunk>,
+        plan: &UploadPlan,
         dedup: Dedup,
     ) -> Result<Run> {
         if chunks.is_empty() {
@@ -117,7 +120,7 @@ impl Ingester {
         let ids: Vec<_> = chunks.iter().map(|found| found.extent.chunk.id).collect();
         let known = in_flight.into_iter().zip(presence::find_chunks(&self.packs, &ids, dedup.checked)?);
         let mut encoded = Vec::new();
-        for (Found { extent, bytes, codec }, (in_flight, mut indexed)) in chunks.into_iter().zip(known) {
+        for (InputChunk { extent, bytes, codec }, (in_flight, mut indexed)) in chunks.into_iter().zip(known) {
             run.extents.push(extent);
             let lost = indexed.take_if(|indexed| indexed.pack != Readable::Whole);
             run.replaced.extend(lost.map(|lost| (extent.chunk.id, lost.location)));
@@ -131,7 +134,7 @@ impl Ingester {
                 if let Some(cipher) = &self.identity.cipher {
                     bytes = cipher.seal(Subject::Chunk(extent.chunk.id), &bytes);
                 }
-                encoded.push(Encoded { chunk: extent.chunk, codec, bytes });
+                encoded.push(ChunkToStore { chunk: extent.chunk, codec, bytes });
             }
         }
         if !encoded.is_empty() {
@@ -145,7 +148,7 @@ impl Ingester {
         &self,
         range: Range<u64>,
         parts: &[(Range<u64>, Source)],
-        plan: &Plan,
+        plan: &UploadPlan,
         dedup: Dedup,
     ) -> Result<Run> {
         let (mut run, mut found) = (Run::new(range), Vec::new());
@@ -160,7 +163,7 @@ impl Ingester {
                             format!("the chunk at byte {} is refused: {why}", place.start),
                         )
                     })?;
-                    found.push(Found {
+                    found.push(InputChunk {
                         extent: Extent::whole(place.start, chunk),
                         bytes: bytes.clone(),
                         codec: Some(codec),

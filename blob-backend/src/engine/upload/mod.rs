@@ -15,11 +15,11 @@ mod staging;
 mod uploads;
 mod work;
 
-pub(crate) use active::Active;
+pub(crate) use active::ActiveUploads;
 pub(crate) use defragment::Defragmenter;
 pub(crate) use handle::Upload;
 pub(crate) use ingest::Ingester;
-pub(crate) use plan::{Payer, Plan};
+pub(crate) use plan::{Payer, UploadPlan};
 pub(crate) use publish::Publisher;
-pub(crate) use record::{Claim, UploadId};
+pub(crate) use record::{UploadClaim, UploadId};
 pub(crate) use uploads::Uploads;

@@ -9,7 +9,7 @@ use crate::{catalog::Txn, engine::blobs::Overdraft};
 
 /// How an upload is staged.
 #[derive(Clone)]
-pub(crate) struct Plan {
+pub(crate) struct UploadPlan {
     /// Where its first byte is expected to land. A wrong guess costs only new leaves.
     pub(crate) start: u64,
     pub(crate) chunk_size: ChunkSize,
@@ -24,13 +24,13 @@ pub(crate) struct Plan {
 pub(crate) struct Payer {
     pub(crate) account: String,
     /// Runs after the account was charged, and fails if that is more than it may hold.
-    pub(crate) admit: Arc<Admit>,
+    pub(crate) check_quota: Arc<QuotaCheck>,
     pub(crate) overdraft: Arc<dyn Overdraft>,
 }
 
-type Admit = dyn Fn(&mut Txn, &str) -> Result<()> + Send + Sync;
+type QuotaCheck = dyn Fn(&mut Txn, &str) -> Result<()> + Send + Sync;
 
-impl Plan {
+impl UploadPlan {
     /// For an upload that goes with its handle.
     pub(crate) fn private(start: u64, chunk_size: ChunkSize) -> Self {
         Self { start, chunk_size, replicas: 0, payer: None }

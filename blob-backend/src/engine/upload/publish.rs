@@ -2,7 +2,7 @@
 
 use blobferry_dsi::Result;
 
-use super::{adler::Recent, defragment::Defragmenter, handle::Upload};
+use super::{adler::RecentDigests, defragment::Defragmenter, handle::Upload};
 use crate::{
     catalog::Txn,
     engine::blobs::{Content, Published, Version},
@@ -11,12 +11,12 @@ use crate::{
 /// Ends uploads by publishing them.
 pub(crate) struct Publisher {
     pub(crate) defragmenter: Defragmenter,
-    pub(crate) recent_digests: Recent,
+    pub(crate) recent_digests: RecentDigests,
 }
 
 impl Publisher {
     pub(crate) fn new(defragmenter: Defragmenter) -> Self {
-        Self { defragmenter, recent_digests: Recent::default() }
+        Self { defragmenter, recent_digests: RecentDigests::default() }
     }
 
     /// Ends the upload in one synced transaction with `publish`, which makes a version of it.
@@ -33,7 +33,7 @@ impl Publisher {
             self.recent_digests.add((blob, number), digest);
         }
         published.fragmented.append(&mut upload.staging.fragmented.lock());
-        self.defragmenter.tidy_after(&published, upload.staging.plan.chunk_size).await;
+        self.defragmenter.defragment_after(&published, upload.staging.plan.chunk_size).await;
         Ok(outcome)
     }
 }

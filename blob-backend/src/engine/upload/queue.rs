@@ -32,12 +32,12 @@ pub(crate) struct Queue {
 #[derive(Default)]
 struct State {
     /// By the serial number of the upload's handle and the number of the span.
-    filling: BTreeMap<(u64, u64), Filling>,
+    filling: BTreeMap<(u64, u64), PartialSpan>,
     waiting: usize,
     clock: u64,
 }
 
-struct Filling {
+struct PartialSpan {
     staging: Arc<Staging>,
     pieces: Pieces,
     length: u64,
@@ -70,7 +70,7 @@ impl Queue {
                 span.charge.merge(charge);
                 span
             }
-            None => Filling {
+            None => PartialSpan {
                 staging: staging.clone(),
                 pieces: Pieces::new(),
                 length: 0,
@@ -134,13 +134,13 @@ impl Queue {
 }
 
 impl State {
-    fn take(&mut self, staging: &Staging, time: u64) -> Vec<Filling> {
+    fn take(&mut self, staging: &Staging, time: u64) -> Vec<PartialSpan> {
         let own = (staging.serial, 0)..=(staging.serial, u64::MAX);
         self.filling.extract_if(own, |_, span| span.began <= time).map(|(_, span)| span).collect()
     }
 
     /// Runs under the queue's lock, so a span is always either filling or a job of its upload.
-    fn dispatch(&mut self, span: Filling) {
+    fn dispatch(&mut self, span: PartialSpan) {
         self.waiting -= span.charge.num_permits();
         span.staging.start_job(Work::Bytes(span.pieces), span.charge);
     }

@@ -14,7 +14,7 @@ use crate::{
         packs::chunk_index,
         tree::{Extent, Forest, Tree, edit, refs},
     },
-    random::random,
+    random::random_bytes,
 };
 
 pub(crate) const UPLOADS: Table<UploadId, UploadRecord> = Table::new(Space::Uploads);
@@ -32,7 +32,7 @@ crate::catalog::newtype_key!(UploadId);
 
 /// One handle's right to add to an upload. A later claim ends it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub(crate) struct Claim {
+pub(crate) struct UploadClaim {
     pub(super) upload: UploadId,
     pub(super) holder: [u8; 8],
 }
@@ -62,8 +62,8 @@ impl UploadRecord {
         self.tree
     }
 
-    pub(crate) fn claim(&self, upload: UploadId) -> Claim {
-        Claim { upload, holder: self.holder }
+    pub(crate) fn claim(&self, upload: UploadId) -> UploadClaim {
+        UploadClaim { upload, holder: self.holder }
     }
 
     pub(crate) fn can_resume(&self, now: Timestamp, expiry: Duration) -> bool {
@@ -93,9 +93,9 @@ impl UploadRecord {
     }
 }
 
-impl Claim {
+impl UploadClaim {
     pub(super) fn random() -> Self {
-        Self { upload: UploadId(random()), holder: random() }
+        Self { upload: UploadId(random_bytes()), holder: random_bytes() }
     }
 
     pub(super) fn create(&self, txn: &mut Txn, start: u64, account: Option<String>) {
@@ -152,7 +152,7 @@ impl Claim {
             &Vec::from_iter(runs.iter().flat_map(|run| run.replaced.clone())),
             true,
         )?;
-        chunk_index::adopt(txn, runs.iter().flat_map(|run| &run.new_chunks))?;
+        chunk_index::insert_new(txn, runs.iter().flat_map(|run| &run.new_chunks))?;
         let mut data_bytes =
             runs.iter().flat_map(|run| &run.extents).map(|extent| u64::from(extent.length)).sum::<u64>();
         let fragmented = edit_tree(txn, &mut record, |forest, mut tree| {
@@ -280,5 +280,5 @@ fn charge(txn: &mut Txn, record: &UploadRecord, bytes: u64) -> Result<()> {
     record
         .account
         .as_ref()
-        .map_or(Ok(()), |account| ledger::recharge(txn, account, record.charged.into(), bytes.into()))
+        .map_or(Ok(()), |account| ledger::adjust_charge(txn, account, record.charged.into(), bytes.into()))
 }

@@ -16,10 +16,10 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, watch};
 
 use super::{
-    adler::Sums,
+    adler::AdlerSums,
     ingest::{Dedup, Ingester},
-    plan::Plan,
-    record::{Claim, UploadRecord},
+    plan::UploadPlan,
+    record::{UploadClaim, UploadRecord},
     work::{Run, Work},
 };
 use crate::{
@@ -39,8 +39,8 @@ static SERIALS: AtomicU64 = AtomicU64::new(0);
 pub(super) struct Staging {
     ingester: Arc<Ingester>,
     transactions: Arc<Transactions>,
-    pub(super) claim: Claim,
-    pub(super) plan: Plan,
+    pub(super) claim: UploadClaim,
+    pub(super) plan: UploadPlan,
     /// Tells this handle from every other in the process.
     pub(super) serial: u64,
     /// The serial numbers of the jobs under way.
@@ -50,7 +50,7 @@ pub(super) struct Staging {
     attaching: tokio::sync::Mutex<()>,
     pub(super) fragmented: Mutex<BTreeSet<u64>>,
     /// Of the bytes that have come as they are, and were new to the store.
-    pub(super) sums: Mutex<Sums>,
+    pub(super) sums: Mutex<AdlerSums>,
     checked_packs: Arc<CheckedPacks>,
     failure: OnceLock<Error>,
 }
@@ -59,8 +59,8 @@ impl Staging {
     pub(super) fn new(
         ingester: Arc<Ingester>,
         transactions: Arc<Transactions>,
-        claim: Claim,
-        plan: Plan,
+        claim: UploadClaim,
+        plan: UploadPlan,
     ) -> Arc<Self> {
         Arc::new(Self {
             ingester,
@@ -102,12 +102,12 @@ impl Staging {
 
     /// Makes durable all that has left the queue, and returns the ranges that the upload holds.
     pub(super) async fn checkpoint(&self) -> Result<ByteRanges> {
-        let admit = self.admission();
-        self.settle(move |txn, record| admit(txn, record).map(|()| record.stored())).await
+        let check_quota = self.quota_check();
+        self.flush_and_run(move |txn, record| check_quota(txn, record).map(|()| record.stored())).await
     }
 
     /// Adds all that has left the queue to the tree, and runs `then`, in one synced transaction.
-    pub(super) async fn settle<T: Send + 'static>(
+    pub(super) async fn flush_and_run<T: Send + 'static>(
         &self,
         then: impl Fn(&mut Txn, &UploadRecord) -> Result<T> + Send + 'static,
     ) -> Result<T> {
@@ -125,10 +125,10 @@ impl Staging {
     }
 
     /// The check of the payer's quota, for a transaction that leaves the upload unfinished.
-    fn admission(&self) -> impl Fn(&mut Txn, &UploadRecord) -> Result<()> + Send + 'static {
+    fn quota_check(&self) -> impl Fn(&mut Txn, &UploadRecord) -> Result<()> + Send + 'static {
         let payer = self.plan.payer.clone();
         move |txn: &mut Txn, _: &UploadRecord| {
-            payer.as_ref().map_or(Ok(()), |payer| (payer.admit)(txn, &payer.account))
+            payer.as_ref().map_or(Ok(()), |payer| (payer.check_quota)(txn, &payer.account))
         }
     }
 
@@ -145,7 +145,7 @@ impl Staging {
             let _turn = self.attaching.lock().await;
             let oldest = self.take_oldest();
             if !oldest.is_empty() {
-                self.attach(oldest, Durability::Deferred, self.admission()).await?;
+                self.attach(oldest, Durability::Deferred, self.quota_check()).await?;
             }
         }
         Ok(())
@@ -154,7 +154,8 @@ impl Staging {
     /// Nobody has read the stored copy of a hit, so a digest must.
     fn add_sums(&self, runs: &[Run]) {
         let mut sums = self.sums.lock();
-        *sums = runs.iter().filter(|run| run.hits.is_empty()).map(|run| run.sums).fold(*sums, Sums::plus);
+        *sums =
+            runs.iter().filter(|run| run.hits.is_empty()).map(|run| run.sums).fold(*sums, AdlerSums::plus);
     }
 
     async fn ingest(&self, work: &Arc<Work>, dedup: bool) -> Result<Vec<Run>> {

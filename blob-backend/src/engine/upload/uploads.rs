@@ -2,14 +2,17 @@
 
 use std::sync::Arc;
 
-use super::{active::Active, ingest::Ingester, plan::Plan, queue::Queue, record::Claim, staging::Staging};
+use super::{
+    active::ActiveUploads, ingest::Ingester, plan::UploadPlan, queue::Queue, record::UploadClaim,
+    staging::Staging,
+};
 use crate::{engine::blobs::Transactions, threads::Background};
 
 /// The parts that an [`Upload`](super::Upload) writes through.
 pub(crate) struct Uploads {
     pub(super) transactions: Arc<Transactions>,
     pub(super) ingester: Arc<Ingester>,
-    pub(super) active: Arc<Active>,
+    pub(super) active: Arc<ActiveUploads>,
     /// Held so that heartbeats and the journal go on for as long as this is in use.
     _background: Arc<Background>,
     pub(super) queue: Queue,
@@ -19,7 +22,7 @@ impl Uploads {
     pub(crate) fn new(
         transactions: &Arc<Transactions>,
         ingester: &Arc<Ingester>,
-        active: &Arc<Active>,
+        active: &Arc<ActiveUploads>,
         background: &Arc<Background>,
         queue_bytes: u64,
     ) -> Self {
@@ -32,7 +35,7 @@ impl Uploads {
         }
     }
 
-    pub(super) fn new_staging(&self, claim: Claim, plan: Plan) -> Arc<Staging> {
+    pub(super) fn new_staging(&self, claim: UploadClaim, plan: UploadPlan) -> Arc<Staging> {
         Staging::new(self.ingester.clone(), self.transactions.clone(), claim, plan)
     }
 }

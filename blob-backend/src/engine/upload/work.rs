@@ -6,7 +6,7 @@ use blobferry_chunker::ChunkId;
 use blobferry_dsi::EncodedChunk;
 use bytes::Bytes;
 
-use super::adler::Sums;
+use super::adler::AdlerSums;
 use crate::engine::{
     packs::{Location, NewChunk},
     read::Snapshot,
@@ -47,7 +47,7 @@ pub(super) struct Run {
     /// trees that it copies from.
     pub(super) shared_from: Option<(Tree, u64)>,
     /// Empty unless it came as bytes.
-    pub(super) sums: Sums,
+    pub(super) sums: AdlerSums,
 }
 
 impl Run {
@@ -59,7 +59,7 @@ impl Run {
             new_chunks: Vec::new(),
             replaced: Vec::new(),
             shared_from: None,
-            sums: Sums::default(),
+            sums: AdlerSums::default(),
         }
     }
 }

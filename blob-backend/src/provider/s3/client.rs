@@ -12,7 +12,7 @@ use reqwest::{
 };
 
 use super::{profile::read_text, settings::Settings, transport::Transport};
-use crate::{random::random, remote::explain};
+use crate::{random::random_bytes, remote::explain};
 
 const CONNECT_TIME: Duration = Duration::from_secs(5);
 const FIRST_STALL: Duration = Duration::from_secs(15);
@@ -101,7 +101,7 @@ impl Resolve for AnyAddress {
     fn resolve(&self, name: Name) -> Resolving {
         Box::pin(async move {
             let mut addresses: Vec<_> = tokio::net::lookup_host((name.as_str(), 0)).await?.collect();
-            addresses.sort_by_cached_key(|_| random::<2>());
+            addresses.sort_by_cached_key(|_| random_bytes::<2>());
             Ok(Box::new(addresses.into_iter()) as Addrs)
         })
     }

@@ -17,7 +17,7 @@ use super::{
     answer::{failed, field, without_body},
     transport::Transport,
 };
-use crate::provider::interface::{Fate, Leftover};
+use crate::provider::interface::{Leftover, LeftoverState};
 
 /// What a signature wants escaped in a query, and in a path.
 const QUERY: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -66,14 +66,14 @@ impl Deleter {
     /// `None` once nothing of the object takes room. An error is an outage, and says nothing of the object.
     pub(super) async fn delete(&self, key: &Path) -> Result<Option<Leftover>> {
         let left =
-            |fate, why: String| Ok(Some(Leftover { fate, why: Error::new(ErrorKind::Unavailable, why) }));
+            |state, why: String| Ok(Some(Leftover { state, why: Error::new(ErrorKind::Unavailable, why) }));
         let before = self.versions(key).await?;
         // The ordinary delete comes first: where versions may not be deleted, it lets a lifecycle rule expire
         // them. It is not repeated, because each would add a marker.
         if !before.iter().flat_map(|listed| &listed.delete_marker).any(|marker| marker.is_latest) {
             let has_marker = match self.remove(key, None).await? {
                 Ok(has_marker) => has_marker,
-                Err(cause) => return left(Fate::InPlace, format!("{ACTION}: {cause}")),
+                Err(cause) => return left(LeftoverState::InPlace, format!("{ACTION}: {cause}")),
             };
             if !has_marker
                 && !before
@@ -87,18 +87,21 @@ impl Deleter {
         let Some(versions) = self.versions(key).await? else {
             let why = "the bucket keeps deleted objects as versions, and they cannot be listed; allow \
                        s3:ListBucketVersions and s3:DeleteObjectVersion, or let a lifecycle rule expire them";
-            return left(Fate::Untraceable, why.to_owned());
+            return left(LeftoverState::Untraceable, why.to_owned());
         };
         // While a version stays, so does the marker that hides it.
         for version in versions.version.iter().rev() {
             if let Err(cause) = self.remove(key, Some(version.id())).await? {
                 let why = "the bucket keeps a version of a deleted object, under Object Lock or for want of \
                            s3:DeleteObjectVersion";
-                return left(Fate::Hidden, format!("{why}: {cause}"));
+                return left(LeftoverState::Hidden, format!("{why}: {cause}"));
             }
         }
         if versions.is_truncated {
-            return left(Fate::Hidden, "an object has more versions than one collection removes".to_owned());
+            return left(
+                LeftoverState::Hidden,
+                "an object has more versions than one collection removes".to_owned(),
+            );
         }
         for marker in versions.delete_marker.iter().rev() {
             // One that stays takes no room.

@@ -23,8 +23,8 @@ use self::{
 };
 use super::{
     interface::{
-        ARCHIVED, Fate, JOURNAL_FOLDER, JournalFolder, LABEL_FILE, Leftover, MAX_LABEL, MAX_OBJECT, Priority,
-        Provider, VisitPacks,
+        ARCHIVED, JOURNAL_FOLDER, JournalFolder, LABEL_FILE, Leftover, LeftoverState, MAX_LABEL, MAX_OBJECT,
+        Priority, Provider, VisitPacks,
     },
     pack_id::PackId,
 };
@@ -197,7 +197,7 @@ impl Provider for S3Provider {
         let left =
             self.remove_all(names.iter().map(|name| self.journal_folder(folder).join(name.as_str())))?;
         let (listed, hidden): (Vec<_>, Vec<_>) =
-            left.into_iter().flatten().partition(|left| left.fate == Fate::InPlace);
+            left.into_iter().flatten().partition(|left| left.state == LeftoverState::InPlace);
         if let Some(Leftover { why, .. }) = hidden.first() {
             let (folder, objects) = (folder.name(), hidden.len());
             tracing::warn!(folder, objects, %why, "old parts of the journal stay until a lifecycle rule expires them");

@@ -14,7 +14,7 @@ use object_store::client::{HttpError, HttpErrorKind, HttpRequest, HttpResponse, 
 use tokio::{sync::Notify, time::timeout};
 
 use super::answer::{field, is_full};
-use crate::{provider::interface::MAX_OBJECT, random::random, remote::explain};
+use crate::{provider::interface::MAX_OBJECT, random::random_bytes, remote::explain};
 
 /// The tries of one request that may end in silence. Each waits twice as long as the one before, so that a store
 /// which is only slow to answer gets its time.
@@ -80,7 +80,7 @@ impl Transport {
             let cause = outcome.map_or_else(|cause| cause, |answer| answer.status().to_string());
             tracing::info!(cause, attempt, "a request to S3 is tried again");
             // Servers that failed together do not come back together.
-            tokio::time::sleep(pause.mul_f32(0.5 + f32::from(random::<1>()[0]) / 512.0)).await;
+            tokio::time::sleep(pause.mul_f32(0.5 + f32::from(random_bytes::<1>()[0]) / 512.0)).await;
             pause = MAX_PAUSE.min(pause * 2);
         }
     }

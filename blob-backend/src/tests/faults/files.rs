@@ -17,7 +17,7 @@ use super::machine::{Machine, Point};
 use crate::{
     Config,
     disk::{DiskSpace, FileSystem, NewFile},
-    engine::providers::Given,
+    engine::providers::ConfiguredProvider,
     provider::{FolderProvider, PackId, Provider},
 };
 
@@ -122,8 +122,12 @@ impl Mount {
         Arc::new(FolderProvider::new(Arc::new(self.clone()), ROOT.into(), config.pack_size))
     }
 
-    pub(in crate::tests) fn given(&self, name: &str, config: &Config) -> blobferry_dsi::Result<Given> {
-        Given::new(format!("/{name}"), self.provider(config))
+    pub(in crate::tests) fn given(
+        &self,
+        name: &str,
+        config: &Config,
+    ) -> blobferry_dsi::Result<ConfiguredProvider> {
+        ConfiguredProvider::new(format!("/{name}"), self.provider(config))
     }
 
     fn call<T>(&self, work: impl FnOnce(&mut Files) -> io::Result<T>) -> io::Result<T> {

@@ -18,7 +18,7 @@ use super::{
 use crate::{
     BlobBackend, Config, RecoverOptions,
     catalog::Space,
-    engine::lifecycle::{Core, recovery},
+    engine::lifecycle::{BlobStore, recovery},
     provider::PackId,
     tests::model::{Site, Trouble},
 };
@@ -129,7 +129,7 @@ impl Machine {
         let machine = self.after_power_cut();
         let open = move || {
             let given = machine.mount().given("memory", &config)?;
-            Core::open_on(config, parts::store(&machine)?, vec![given])
+            BlobStore::open_on(config, parts::store(&machine)?, vec![given])
         };
         Ok(BlobBackend::on(tokio::task::spawn_blocking(open).await??))
     }

@@ -8,7 +8,7 @@ use super::{
     disk::File,
     machine::{Machine, Point},
 };
-use crate::catalog::{EmbeddedStore, Order, Site, Space, Store, View, store::Exclusive, view::Row};
+use crate::catalog::{EmbeddedStore, Order, Site, Space, Store, View, store::WriteTxn, view::Row};
 
 pub(super) fn store(machine: &Machine) -> Result<Arc<dyn Store>> {
     let host = machine.clone();
@@ -31,7 +31,7 @@ impl Store for Gated<EmbeddedStore> {
         Ok(Box::new(Gated(self.0.read()?, self.1.clone())))
     }
 
-    fn write(&self) -> Result<Box<dyn Exclusive + '_>> {
+    fn write(&self) -> Result<Box<dyn WriteTxn + '_>> {
         self.0.write()
     }
 

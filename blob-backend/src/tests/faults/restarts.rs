@@ -16,7 +16,7 @@ use crate::{
 async fn store_of_format_1(machine: &Machine) {
     let backend = machine.open(config()).await;
     Session(backend.login(&User::new("alice")).await.unwrap()).put("f", &noise(1, 5000)).await;
-    let downgrade = backend.core.catalog.direct().write(Durability::Synced, |txn| {
+    let downgrade = backend.store.catalog.direct().write(Durability::Synced, |txn| {
         for space in [Space::Journal, Space::Outbox] {
             let rows = txn.scan(space, &[], None, Order::Ascending, usize::MAX)?;
             rows.into_iter().for_each(|(key, _)| txn.set(space, key, None));

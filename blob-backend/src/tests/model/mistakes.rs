@@ -72,7 +72,7 @@ async fn a_failover_at_any_step_of_a_collection_damages_no_version() {
         let collected = run.subject.engine.collect().await;
         let has_failed_over = address.failover.lock().take().is_none();
         println!("failover at call {call}: {collected:?}");
-        run.subject.backend.core.catalog.write(Durability::Synced, |_| Ok(())).await.unwrap();
+        run.subject.backend.store.catalog.write(Durability::Synced, |_| Ok(())).await.unwrap();
         if run.subject.observe().await != run.state.histories {
             run.believe(unpruned);
         }
@@ -98,7 +98,7 @@ async fn a_failover_right_after_another_is_followed_too() {
         let mut standby = world.copy_database();
         (standby.site.timeline, standby.site.instance) = (Some(timeline), new_name());
         world.server.lock().address.replace(standby);
-        run.subject.backend.core.catalog.write(Durability::Synced, |_| Ok(())).await.unwrap();
+        run.subject.backend.store.catalog.write(Durability::Synced, |_| Ok(())).await.unwrap();
     }
     run.finish().await;
 }
@@ -189,10 +189,10 @@ impl Run<'_, World> {
                 let expected = newer_of(&self.journalled);
                 self.readers.clear();
                 world.server.lock().address.replace(copy);
-                match self.subject.backend.core.catalog.write(Durability::Synced, |_| Ok(())).await {
+                match self.subject.backend.store.catalog.write(Durability::Synced, |_| Ok(())).await {
                     Ok(()) => {
                         // It ships, which later must be left to the test.
-                        while self.subject.backend.core.readmission.unfinished.lock().is_some() {
+                        while self.subject.backend.store.readmission.unfinished.lock().is_some() {
                             tokio::time::sleep(Duration::from_millis(5)).await;
                         }
                         self.believe(expected);
@@ -208,8 +208,8 @@ impl Run<'_, World> {
                 let config = Config { journal_interval: Duration::from_millis(2), ..self.config.clone() };
                 let other = world.start(&server, config).await.unwrap();
                 self.wander_a_little().await;
-                let [ours, theirs] = [&self.subject.backend.core, &other.core]
-                    .map(|core| core.transactions.journalled(async { Ok(()) }));
+                let [ours, theirs] = [&self.subject.backend.store, &other.store]
+                    .map(|blob_store| blob_store.transactions.await_journal(async { Ok(()) }));
                 let (ours, theirs) = tokio::join!(ours, theirs);
                 ours.and(theirs).unwrap();
                 self.journalled = self.known();
@@ -256,7 +256,7 @@ impl Run<'_, World> {
 
     /// `server` is on another database, and the model's server answers its call.
     async fn assert_refused(&self, server: &Server) {
-        let owner = Arc::downgrade(&self.subject.backend.core);
+        let owner = Arc::downgrade(&self.subject.backend.store);
         server
             .to_providers
             .on_call(move || owner.upgrade().unwrap().journal.ownership.answer_calls().unwrap());

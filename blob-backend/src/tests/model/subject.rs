@@ -133,7 +133,7 @@ impl Subject {
     /// Forgets the blobs that are gone, and names one that `op` has made, acknowledged or not.
     pub(super) async fn name_blobs(&mut self, op: &Op) {
         let all =
-            self.backend.core.catalog.read(|view| BLOBS.page(view, &(), None, usize::MAX)).await.unwrap();
+            self.backend.store.catalog.read(|view| BLOBS.page(view, &(), None, usize::MAX)).await.unwrap();
         let mut pathless: Vec<_> =
             all.into_iter().filter(|(_, record)| record.account.is_empty()).map(|(blob, _)| blob).collect();
         self.blobs.retain(|_, blob| pathless.contains(blob));
@@ -189,7 +189,7 @@ impl Subject {
     }
 
     pub(in crate::tests) async fn keys(&self, space: Space) -> Vec<Vec<u8>> {
-        let catalog = &self.backend.core.catalog;
+        let catalog = &self.backend.store.catalog;
         let rows = catalog.read(move |view| view.scan(space, &[], None, Order::Ascending, usize::MAX));
         rows.await.unwrap().into_iter().map(|(key, _)| key).collect()
     }
@@ -217,7 +217,7 @@ impl Subject {
         }
         assert_eq!(self.engine.usage().await.unwrap(), blobferry_dsi::StoreUsage::default());
         for account in [OWNER, GUEST, ""] {
-            let balance = self.backend.core.catalog.read(move |view| ledger::balance(view, account));
+            let balance = self.backend.store.catalog.read(move |view| ledger::balance(view, account));
             assert_eq!(balance.await.unwrap().used(), 0, "{account:?} is still charged");
         }
     }

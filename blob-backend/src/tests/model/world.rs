@@ -16,8 +16,8 @@ use crate::{
         store,
     },
     engine::{
-        lifecycle::{Core, recovery},
-        providers::Given,
+        lifecycle::{BlobStore, recovery},
+        providers::ConfiguredProvider,
     },
     tests::faults::{Files, Machine, Mount},
 };
@@ -77,7 +77,7 @@ impl World {
     pub(super) fn add_disk(&self) {
         let mut files = Files::default();
         files.capacity = Some(u64::MAX / 2);
-        self.disks.lock().push((hex::encode(crate::random::random::<4>()), Arc::new(files.into())));
+        self.disks.lock().push((hex::encode(crate::random::random_bytes::<4>()), Arc::new(files.into())));
     }
 
     pub(super) fn copy_database(&self) -> Database {
@@ -87,7 +87,9 @@ impl World {
     pub(super) async fn start(&self, server: &Server, mut config: Config) -> Result<BlobBackend> {
         config.dir = server.dir.path().to_owned();
         let (store, given) = self.connect(server, &config);
-        Ok(BlobBackend::on(tokio::task::spawn_blocking(move || Core::open_on(config, store, given)).await??))
+        Ok(BlobBackend::on(
+            tokio::task::spawn_blocking(move || BlobStore::open_on(config, store, given)).await??,
+        ))
     }
 
     /// The model's server must be dead.
@@ -108,7 +110,7 @@ impl World {
         tokio::task::spawn_blocking(recover).await.unwrap().unwrap()
     }
 
-    fn connect(&self, server: &Server, config: &Config) -> (Arc<dyn Store>, Vec<Given>) {
+    fn connect(&self, server: &Server, config: &Config) -> (Arc<dyn Store>, Vec<ConfiguredProvider>) {
         let machine = server.to_database.clone();
         let check = Box::new(move || {
             machine.check_power().map_err(|error| crate::errors::disk_error("no catalog", &error))
@@ -143,5 +145,5 @@ pub(super) fn new_site(is_shared: bool) -> store::Site {
 }
 
 pub(super) fn new_name() -> String {
-    hex::encode(crate::random::random::<8>())
+    hex::encode(crate::random::random_bytes::<8>())
 }

@@ -15,10 +15,10 @@ use super::{mkdir, share};
 use crate::{
     BlobBackend,
     catalog::{
-        Batch, Changes, Durability, EmbeddedStore, Order, Site, Space, Store, Txn, View, store::Exclusive,
+        Batch, Changes, Durability, EmbeddedStore, Order, Site, Space, Store, Txn, View, store::WriteTxn,
         view::Row,
     },
-    engine::{lifecycle::Core, providers::Given},
+    engine::{lifecycle::BlobStore, providers::ConfiguredProvider},
     namespace::{Namespace, Renamed, change, rename, write},
     tests::fixture::{Session, new_store, noise},
 };
@@ -53,7 +53,7 @@ impl Store for CountingStore {
         Ok(Box::new(Counting(self.1.clone(), 0.into(), self.0.read()?)))
     }
 
-    fn write(&self) -> Result<Box<dyn Exclusive + '_>> {
+    fn write(&self) -> Result<Box<dyn WriteTxn + '_>> {
         Ok(Box::new(Counting(self.1.clone(), 0.into(), self.0.write()?)))
     }
 
@@ -84,7 +84,7 @@ impl<T: View + ?Sized> View for Counting<T> {
     }
 }
 
-impl Exclusive for Counting<dyn Exclusive + '_> {
+impl WriteTxn for Counting<dyn WriteTxn + '_> {
     fn instance(&self) -> &str {
         self.2.instance()
     }
@@ -115,9 +115,10 @@ impl Bench {
         (config.catalog, config.providers) = (None, Vec::new());
         let store =
             CountingStore(EmbeddedStore::open(dir.path().join("catalog.redb")).unwrap(), counts.clone());
-        let given = vec![Given::own_folder(&config).unwrap()];
-        let core = tokio::task::spawn_blocking(move || Core::open_on(config, Arc::new(store), given));
-        let backend = BlobBackend::on(core.await.unwrap().unwrap());
+        let given = vec![ConfiguredProvider::own_folder(&config).unwrap()];
+        let blob_store =
+            tokio::task::spawn_blocking(move || BlobStore::open_on(config, Arc::new(store), given));
+        let backend = BlobBackend::on(blob_store.await.unwrap().unwrap());
         let login = async |user| Session(backend.login(&user).await.unwrap());
         let (alice, admin) = (login(User::new("alice")).await, login(User::admin("admin")).await);
         mkdir(&alice, "d").await;
@@ -130,9 +131,9 @@ impl Bench {
         user: User,
         change: impl Fn(&Namespace, &mut Txn) -> Result<T> + Send + 'static,
     ) -> T {
-        let namespace = Namespace::new(user, self.backend.core.config.clone());
+        let namespace = Namespace::new(user, self.backend.store.config.clone());
         self.backend
-            .core
+            .store
             .catalog
             .write(Durability::Deferred, move |txn| change(&namespace, txn))
             .await
@@ -236,7 +237,7 @@ async fn a_large_folder_gets_a_policy_and_changes_its_owner_in_short_transaction
     policy.replicas = std::num::NonZero::new(1);
     bench.within(10_000, bench.alice.versioned().set_policy(&from, policy)).await.unwrap();
     let raises =
-        bench.backend.core.catalog.read(|view| view.scan(Space::Raises, &[], None, Order::Ascending, 9999));
+        bench.backend.store.catalog.read(|view| view.scan(Space::Raises, &[], None, Order::Ascending, 9999));
     assert_eq!(raises.await.unwrap().len(), 3000);
 
     bench.admin.upkeep().set_quota("admin", Some(2999 * CHARGE)).await.unwrap();
@@ -260,7 +261,7 @@ async fn the_collector_finishes_a_change_of_owner_that_was_interrupted() {
             })
             .await
     };
-    let Renamed::NeedsSurvey(survey) = rename(None).await else { panic!("the folder moved unseen") };
+    let Renamed::NeedsScan(survey) = rename(None).await else { panic!("the folder moved unseen") };
     rename(Some(survey)).await;
     let move_out = async || bench.admin.0.rename(&bench.admin.path("d/00001"), &bench.admin.path("f")).await;
     assert_eq!(move_out().await.unwrap_err().kind(), ErrorKind::Conflict);

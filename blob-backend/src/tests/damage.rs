@@ -125,7 +125,7 @@ async fn a_store_in_use_is_refused() {
 #[tokio::test]
 async fn a_newer_format_is_refused() {
     let mut repo = Repo::new().await;
-    let upgrade = repo.backend.core.catalog.write(Durability::Synced, |txn| {
+    let upgrade = repo.backend.store.catalog.write(Durability::Synced, |txn| {
         Table::new(Space::Settings).put(txn, &"format".to_owned(), &3_u32);
         Ok(())
     });
@@ -152,7 +152,7 @@ async fn packs_and_catalog_must_belong_together() {
 #[tokio::test]
 async fn a_pack_is_found_after_the_commit_that_indexed_it_was_undone_and_made_again() {
     let repo = Repo::new().await;
-    let (user, catalog) = (repo.login("alice").await, &repo.backend.core.catalog);
+    let (user, catalog) = (repo.login("alice").await, &repo.backend.store.catalog);
     let mut states = Vec::new();
     // The first upload registers the pack of the second.
     for seed in 0..2 {

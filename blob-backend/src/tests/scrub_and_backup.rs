@@ -13,7 +13,7 @@ use crate::{
 
 /// Replaces the value of the first row of `space`.
 async fn tamper(repo: &Repo, space: Space, change: fn(&[u8], &mut Vec<u8>)) {
-    let tamper = repo.backend.core.catalog.write(Durability::Synced, move |txn| {
+    let tamper = repo.backend.store.catalog.write(Durability::Synced, move |txn| {
         let (key, mut value) = txn.scan(space, &[], None, Order::Ascending, 1)?.remove(0);
         change(&key, &mut value);
         txn.set(space, key, Some(value));

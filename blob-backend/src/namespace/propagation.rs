@@ -18,7 +18,7 @@ use crate::{
     engine::blobs::{replication, versions},
 };
 
-const UNSETTLED: Table<FolderId, Job> = Table::new(Space::Unsettled);
+const PENDING: Table<FolderId, Job> = Table::new(Space::Unsettled);
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 struct Job {
@@ -28,35 +28,35 @@ struct Job {
 }
 
 /// A folder that [`finish`] has yet to go through.
-pub(crate) struct Unsettled(FolderId, Job);
+pub(crate) struct PendingPropagation(FolderId, Job);
 
 /// Settles `top` itself, and notes it if there is work below it.
-pub(super) fn begin(txn: &mut Txn, top: Target, has_new_owner: bool) -> Result<Option<Unsettled>> {
+pub(super) fn begin(txn: &mut Txn, top: Target, has_new_owner: bool) -> Result<Option<PendingPropagation>> {
     if !has_new_owner && rules::in_force(txn, top)?.replicas.is_none() {
         return Ok(None);
     }
-    settle(txn, PLACES.require(txn, &top)?.0, &[top], has_new_owner)?;
+    propagate(txn, PLACES.require(txn, &top)?.0, &[top], has_new_owner)?;
     let Target::Folder(folder) = top else { return Ok(None) };
-    let earlier = UNSETTLED.get(txn, &folder)?.unwrap_or_default();
+    let earlier = PENDING.get(txn, &folder)?.unwrap_or_default();
     let job = Job { has_new_owner: has_new_owner || earlier.has_new_owner, requests: earlier.requests + 1 };
-    UNSETTLED.put(txn, &folder, &job);
-    Ok(Some(Unsettled(folder, job)))
+    PENDING.put(txn, &folder, &job);
+    Ok(Some(PendingPropagation(folder, job)))
 }
 
 /// Blocks.
-pub(crate) fn finish(catalog: &Catalog, Unsettled(top, job): Unsettled) -> Result<()> {
+pub(crate) fn finish(catalog: &Catalog, PendingPropagation(top, job): PendingPropagation) -> Result<()> {
     let mut walk = Walk::below(top, ());
     while let Some(page) = catalog.read_blocking(|view| walk.next_of_all(view))? {
         let step = move |txn: &mut Txn| {
             // Another walk may have done the job, and the new owner may have given shares since.
-            let is_due = UNSETTLED.get(txn, &top)?.is_some_and(|job| job.has_new_owner);
-            settle(txn, page.folder, &page.targets(), is_due)
+            let is_due = PENDING.get(txn, &top)?.is_some_and(|job| job.has_new_owner);
+            propagate(txn, page.folder, &page.targets(), is_due)
         };
         catalog.write(Durability::Deferred, step).wait()?;
     }
     let end = move |txn: &mut Txn| {
-        if UNSETTLED.get(txn, &top)? == Some(job) {
-            UNSETTLED.remove(txn, &top);
+        if PENDING.get(txn, &top)? == Some(job) {
+            PENDING.remove(txn, &top);
         }
         Ok(())
     };
@@ -65,20 +65,20 @@ pub(crate) fn finish(catalog: &Catalog, Unsettled(top, job): Unsettled) -> Resul
 
 /// Blocks.
 pub(super) fn finish_all(catalog: &Catalog) -> Result<()> {
-    catalog.for_each_sound_row(&UNSETTLED, |folder, job| finish(catalog, Unsettled(folder, job)))
+    catalog.for_each_valid_row(&PENDING, |folder, job| finish(catalog, PendingPropagation(folder, job)))
 }
 
 /// Fails while `target` is in a folder that is changing its owner. The walk would miss it if it moved,
 /// and end a share that it got.
-pub(super) fn require_settled_owner(view: &dyn View, target: Target) -> Result<()> {
-    if !UNSETTLED.any(view, &())? {
+pub(super) fn require_no_owner_change(view: &dyn View, target: Target) -> Result<()> {
+    if !PENDING.any(view, &())? {
         return Ok(());
     }
     let mut folders = Place::at(view, PLACES.require(view, &target)?)?.folders;
     if let Target::Folder(folder) = target {
         folders.push(folder);
     }
-    if UNSETTLED.get_many(view, &folders)?.iter().flatten().any(|job| job.has_new_owner) {
+    if PENDING.get_many(view, &folders)?.iter().flatten().any(|job| job.has_new_owner) {
         let why = "its folder is still being moved from another home; try again later, or run `blobferry gc`";
         return Err(Error::conflict(Conflict::Busy, why));
     }
@@ -86,7 +86,7 @@ pub(super) fn require_settled_owner(view: &dyn View, target: Target) -> Result<(
 }
 
 /// Settles those of `targets` that are still in `folder`.
-fn settle(txn: &mut Txn, folder: FolderId, targets: &[Target], has_new_owner: bool) -> Result<()> {
+fn propagate(txn: &mut Txn, folder: FolderId, targets: &[Target], has_new_owner: bool) -> Result<()> {
     let rows = PLACES.get_many(txn, targets)?.into_iter().zip(POLICIES.get_many(txn, targets)?);
     let rows = targets.iter().zip(rows).filter_map(|(target, (slot, own))| Some((*target, slot?, own)));
     let rows = Vec::from_iter(rows.filter(|(_, slot, _)| slot.0 == folder));

@@ -10,7 +10,7 @@ use blobferry_dsi::{Error, ErrorKind, Result};
 use super::{
     entry::{PLACES, Target},
     handle::Namespace,
-    shortfall::{Demand, Lack},
+    shortfall::{Deficit, Demand},
     slots,
     trash::{self, Item},
     walk,
@@ -21,32 +21,37 @@ use crate::{
 };
 
 /// The most files that a change purges in its own transaction.
-const FEW: usize = 32;
+const MAX_INLINE_PURGE: usize = 32;
 
 /// Fails unless `account` is within its quota, or gets there by purging deleted files. Only the
 /// owner's changes purge.
-pub(super) fn admit(namespace: &Namespace, txn: &mut Txn, account: &str, demand: Demand) -> Result<()> {
-    namespace.room.0.lock().lack = None;
+pub(super) fn enforce_quota(
+    namespace: &Namespace,
+    txn: &mut Txn,
+    account: &str,
+    demand: Demand,
+) -> Result<()> {
+    namespace.shortfall.0.lock().deficit = None;
     let Some((bytes, refusal)) = excess(namespace, txn, account, demand.incoming)? else { return Ok(()) };
     if !namespace.owns(account) {
         return Err(refusal);
     }
-    let oldest = trash::oldest(txn, account, None, FEW)?;
+    let oldest = trash::oldest(txn, account, None, MAX_INLINE_PURGE)?;
     if let Some(enough) = enough_for(&oldest, bytes) {
         return enough.iter().try_for_each(|item| purge(item, txn));
     }
-    let mut findings = namespace.room.0.lock();
+    let mut findings = namespace.shortfall.0.lock();
     let (counted, is_all) = findings.counted;
-    if oldest.len() < FEW || (is_all && counted < bytes) {
+    if oldest.len() < MAX_INLINE_PURGE || (is_all && counted < bytes) {
         return Err(refusal);
     }
-    findings.lack = Some(Lack { account: account.to_owned(), bytes, demand });
+    findings.deficit = Some(Deficit { account: account.to_owned(), bytes, demand });
     if counted >= bytes { Ok(()) } else { Err(refusal) }
 }
 
-/// Whether the last refusal of `admit` stands only until more deleted files are counted.
+/// Whether the last refusal of `enforce_quota` stands only until more deleted files are counted.
 pub(super) fn may_yet_find_room(namespace: &Namespace) -> bool {
-    namespace.room.0.lock().lack.is_some()
+    namespace.shortfall.0.lock().deficit.is_some()
 }
 
 /// By how many bytes `account` is over its limit once it has `incoming` more, and the error for that.
@@ -69,12 +74,13 @@ pub(super) fn excess(
     }))
 }
 
-/// Purges a batch towards `lack`, and returns how many of its bytes are left to free.
-fn purge_batch(namespace: &Namespace, txn: &mut Txn, lack: &Lack) -> Result<u64> {
-    let Some((excess, _)) = excess(namespace, txn, &lack.account, lack.demand.incoming)? else {
+/// Purges a batch towards `deficit`, and returns how many of its bytes are left to free.
+fn purge_batch(namespace: &Namespace, txn: &mut Txn, deficit: &Deficit) -> Result<u64> {
+    let Some((excess, _)) = excess(namespace, txn, &deficit.account, deficit.demand.incoming)? else {
         return Ok(0);
     };
-    let (wanted, oldest) = (excess.min(lack.bytes), trash::oldest(txn, &lack.account, None, walk::PAGE)?);
+    let (wanted, oldest) =
+        (excess.min(deficit.bytes), trash::oldest(txn, &deficit.account, None, walk::PAGE)?);
     let batch = enough_for(&oldest, wanted).unwrap_or(&oldest);
     batch.iter().try_for_each(|item| purge(item, txn))?;
     Ok(if batch.is_empty() {
@@ -91,26 +97,26 @@ pub(super) fn limit(namespace: &Namespace, view: &dyn View, account: &str) -> Re
 
 #[async_trait]
 impl Overdraft for Namespace {
-    async fn find_cover(&self, catalog: &Catalog) -> Result<bool> {
-        let Some(lack) = std::mem::take(&mut *self.room.0.lock()).lack else { return Ok(false) };
+    async fn count_purgeable(&self, catalog: &Catalog) -> Result<bool> {
+        let Some(deficit) = std::mem::take(&mut *self.shortfall.0.lock()).deficit else { return Ok(false) };
         let (mut counted, mut after, mut is_all) = (0, None, false);
-        while counted < lack.bytes && !is_all {
-            let account = lack.account.clone();
+        while counted < deficit.bytes && !is_all {
+            let account = deficit.account.clone();
             let mut items =
                 catalog.read(move |view| trash::oldest(view, &account, after.as_ref(), trash::PAGE)).await?;
-            let others = items.iter().filter(|item| Some(item.blob()) != lack.demand.written);
+            let others = items.iter().filter(|item| Some(item.blob()) != deficit.demand.written);
             counted = others.fold(counted, |total, item| total.saturating_add(item.charged));
             (is_all, after) = (items.len() < trash::PAGE, items.pop());
         }
-        self.room.0.lock().counted = (counted, is_all);
+        self.shortfall.0.lock().counted = (counted, is_all);
         Ok(true)
     }
 
-    async fn pay_back(&self, transactions: &Transactions) -> Result<()> {
-        let Some(mut lack) = std::mem::take(&mut *self.room.0.lock()).lack else { return Ok(()) };
-        while lack.bytes > 0 {
-            let (namespace, left) = (self.clone(), lack.clone());
-            lack.bytes = transactions.delete(move |txn| purge_batch(&namespace, txn, &left)).await?;
+    async fn purge_excess(&self, transactions: &Transactions) -> Result<()> {
+        let Some(mut deficit) = std::mem::take(&mut *self.shortfall.0.lock()).deficit else { return Ok(()) };
+        while deficit.bytes > 0 {
+            let (namespace, left) = (self.clone(), deficit.clone());
+            deficit.bytes = transactions.delete(move |txn| purge_batch(&namespace, txn, &left)).await?;
         }
         Ok(())
     }

@@ -75,7 +75,7 @@ async fn a_catalog_that_has_diverged_is_refused_and_kept_only_on_request() {
     repo.login("alice").await.put("unshipped", &noise(1, 5000)).await;
     // As a power cut would leave it, before the commit is in the journal.
     let newer = fs::read(&catalog).unwrap();
-    repo.backend.core.catalog.close();
+    repo.backend.store.catalog.close();
     repo.backend.shutdown().await;
     fs::remove_file(tail).unwrap();
 
