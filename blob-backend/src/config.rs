@@ -1,3 +1,5 @@
+//! The settings of a store.
+
 use std::{fmt, num::NonZeroU8, path::PathBuf, time::Duration};
 
 use blobferry_chunker::ChunkSize;

@@ -8,7 +8,7 @@ pub(crate) fn closed() -> Error {
     Error::new(ErrorKind::Unavailable, "the store is shutting down")
 }
 
-/// A failure of the store's own files. Unlike [`Error::io`], it never passes for a fault in the
+/// Reports a failure of the store's own files. Unlike [`Error::io`], it cannot be mistaken for a fault in the
 /// user's path.
 pub(crate) fn disk_error(action: &str, error: &io::Error) -> Error {
     let kind = if is_disk_full(error) { ErrorKind::NoSpace } else { ErrorKind::Unavailable };

@@ -2,6 +2,8 @@
 //!
 //! The engine knows blobs and versions; the namespace gives them paths. Both keep their records
 //! in one catalog, so a name and its content change in one transaction.
+//!
+//! Imports go one way: `api`, `backend`, `namespace`, `engine`, `provider`, `catalog`, and then the helpers.
 
 mod api;
 mod backend;

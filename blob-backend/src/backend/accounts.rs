@@ -1,4 +1,4 @@
-//! The server's account records, in the catalog.
+//! Keeps the server's account records in the catalog.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use crate::{
 };
 
 const ACCOUNTS: Table<String, Vec<u8>> = Table::new(Space::Accounts);
-/// In no journal, checkpoint or backup.
+/// This table is left out of the journal, of checkpoints and of backups.
 const SECRETS: Table<String, Vec<u8>> = Table::new(Space::Secrets);
 const SECRET: &str = "servers";
 

@@ -1,4 +1,4 @@
-//! The operations on chunks.
+//! Implements delta transfers, chunk reads, pins and hints for a user.
 
 use std::{ops::Range, sync::Arc, time::Duration};
 
@@ -58,7 +58,7 @@ impl Deltas for UserStorage {
             })
             .await?;
         let Some(path) = found.as_ref().filter(|_| fingerprint.is_some()) else { return Ok(found) };
-        // A damaged copy is no match: sending the content is what heals it.
+        // A damaged copy does not count as a match, because uploading the content again is what repairs it.
         let is_intact = match FileReader::open(self, path).await {
             Ok(reader) => tokio::task::spawn_blocking(move || chunk_map::is_intact(&reader.snapshot)).await?,
             Err(error) => Err(error),

@@ -1,4 +1,4 @@
-//! Open files: the engine's snapshots and uploads, with a path.
+//! Implements readers and uploads of files, on top of the engine's snapshots and uploads.
 
 use std::{ops::Range, sync::Arc};
 
@@ -53,7 +53,7 @@ impl Reader for FileReader {
 
 pub(super) struct FileUpload {
     pub(super) upload: Upload,
-    /// What a delta can copy from.
+    /// The versions that a delta upload can copy ranges from.
     pub(super) bases: Vec<Snapshot>,
     publisher: Arc<Publisher>,
     namespace: Namespace,

@@ -18,10 +18,10 @@ use crate::{
     namespace::{place, upkeep},
 };
 
-/// New garbage is collected after this pause, in which more can gather.
+/// The pause between a deletion and its collection, so that several deletions are collected together.
 pub(super) const COLLECT_DELAY: Duration = Duration::from_millis(500);
 
-/// The long jobs, with no check of rights.
+/// Runs the long maintenance jobs. The caller must have checked the user's rights.
 pub(crate) struct Maintenance(pub(super) Arc<BlobStore>);
 
 impl Maintenance {

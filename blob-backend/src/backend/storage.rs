@@ -1,4 +1,4 @@
-//! One user's handle: each call is one snapshot or one transaction, unless it goes through a tree.
+//! Implements the basic file operations for a user.
 
 use std::{ops::Range, sync::Arc, time::SystemTime};
 

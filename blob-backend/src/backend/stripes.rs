@@ -1,4 +1,4 @@
-//! Striped uploads: several handles, on any servers, that hold one claim.
+//! Implements striped uploads, in which several handles on any servers write to one upload.
 
 use std::sync::Arc;
 

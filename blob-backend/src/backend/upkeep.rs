@@ -1,4 +1,4 @@
-//! The upkeep of the store: on request, and in the background.
+//! Implements usage, quotas and the administrators' operations for a user.
 
 use std::time::SystemTime;
 

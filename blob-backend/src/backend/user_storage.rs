@@ -38,7 +38,7 @@ impl UserStorage {
         self.store.catalog.read(move |view| query(&namespace, view, &path)).await
     }
 
-    /// Like `change`, for one that takes room and can be refused for lack of it.
+    /// Like `change`, but fails first if the catalog's disk is full or the journal is backlogged.
     pub(super) async fn add<T: Send + 'static>(
         &self,
         path: &StorePath,
@@ -62,7 +62,7 @@ impl UserStorage {
         self.store.transactions.write_with_overdraft(Some(&overdraft), Durability::Synced, change).await
     }
 
-    /// Runs work of many steps, which goes on if the caller stops waiting.
+    /// Runs blocking work of many transactions. It goes on even if the caller stops waiting.
     pub(super) async fn run_to_completion<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Transactions) -> Result<T> + Send + 'static,

@@ -1,4 +1,4 @@
-//! The operations on versions.
+//! Implements the operations on a file's versions, policy and shares for a user.
 
 use std::ops::Range;
 

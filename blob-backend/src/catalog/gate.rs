@@ -40,7 +40,7 @@ impl Gate {
         self.set(Admission::Refused(error));
     }
 
-    /// Has calls wait for a new check. A refusal stands meanwhile.
+    /// Makes calls wait until the catalog has been checked again. A gate that refuses keeps refusing.
     pub(crate) fn require_check(&self) {
         let mut admission = self.admission.lock();
         if let Admission::Open(_) = *admission {
@@ -59,7 +59,7 @@ impl Gate {
         matches!(&*self.admission.lock(), Admission::Open(admitted) if admitted == instance)
     }
 
-    /// Returns the instance that may be used. Blocks.
+    /// Blocks until the gate is open, and returns the database instance that it is open for.
     pub(super) fn wait_until_open(&self) -> Result<String> {
         let mut admission = self.admission.lock();
         let must_wait = |admission: &mut _| {

@@ -18,7 +18,7 @@ use super::{
 };
 use crate::encoding::Timestamp;
 
-/// Few enough rows for one short transaction to deal with.
+/// The rows in one page: few enough for one short transaction to process.
 const PAGE: usize = 64;
 
 /// A handle on the catalog.
@@ -30,13 +30,14 @@ pub(crate) struct Catalog {
 }
 
 impl Catalog {
-    /// Its calls wait until its [`Gate`] is opened.
+    /// Starts the writer thread. Calls on the new handle wait until its [`Gate`](super::gate::Gate) is
+    /// opened.
     pub(crate) fn new(store: Arc<dyn Store>) -> Result<Self> {
         Ok(Self { writer: Arc::new(writer::Writer::start(store.clone())?), store, is_direct: false })
     }
 
-    /// A handle for loading, checking and replaying. It ignores the gate, its changes stay out of the
-    /// journal, and its transactions block the thread that asks for them.
+    /// Returns a handle for loading, checking and replaying. It ignores the gate, its changes stay out of the
+    /// journal, and its transactions run on the calling thread.
     pub(crate) fn direct(&self) -> Self {
         Self { is_direct: true, ..self.clone() }
     }
@@ -58,7 +59,7 @@ impl Catalog {
         self.writer.committer.journalled_bytes()
     }
 
-    /// Has every later commit copied to `tail`, with what is in the outbox now. Blocks.
+    /// Copies the outbox to `tail` now, and every later commit too. Blocks.
     pub(crate) fn keep_tail(&self, tail: tail::TailWriter) {
         self.writer.committer.keep_tail(tail);
     }
@@ -110,7 +111,7 @@ impl Catalog {
         }
     }
 
-    /// Visits the rows that pass their check, holding no snapshot meanwhile. Blocks.
+    /// Visits the rows that pass their checksum, and holds no snapshot during a visit. Blocks.
     pub(crate) fn for_each_valid_row<K: Key, V: BorshSerialize + BorshDeserialize>(
         &self,
         table: &Table<K, V>,
@@ -125,7 +126,7 @@ impl Catalog {
         Ok(())
     }
 
-    /// Is marked as changed by each synced commit of this server.
+    /// Returns a receiver that is notified of each synced commit of this server.
     pub(crate) fn synced_commits(&self) -> tokio::sync::watch::Receiver<()> {
         self.writer.synced.subscribe()
     }

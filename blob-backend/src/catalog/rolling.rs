@@ -1,4 +1,4 @@
-//! A view for long questions whose answer need not be of one moment.
+//! A view for long queries that do not need one consistent snapshot.
 
 use std::{
     cell::{Ref, RefCell},

@@ -60,8 +60,8 @@ spaces! {
 pub(super) const SCAN_BATCH: usize = 1024;
 
 impl Space {
-    /// False for what describes this database and its servers, and not the repository. That is in no
-    /// journal and no backup.
+    /// Returns false for the tables that describe this database and its servers, and not the repository. They
+    /// are left out of the journal and of backups.
     pub(crate) fn is_journalled(self) -> bool {
         !matches!(self, Self::Servers | Self::Journal | Self::Outbox | Self::Secrets)
     }
@@ -79,7 +79,7 @@ impl Space {
         space.copied().ok_or_else(|| Error::new(ErrorKind::Damaged, format!("there is no table {name:?}")))
     }
 
-    /// The value without its checksum.
+    /// Checks a stored row against its checksum, and returns the value without it.
     pub(crate) fn verify<'v>(self, key: &[u8], stored: &'v [u8]) -> Result<&'v [u8]> {
         match stored.split_last_chunk() {
             Some((value, sum)) if *sum == checksum(key, value) => Ok(value),

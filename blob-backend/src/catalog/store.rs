@@ -5,17 +5,17 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{outbox::Batch, txn::Changes, view::View};
 
-/// Which database a catalog is in, as far as that tells it from its copies.
+/// Identifies the database that holds a catalog, well enough to tell it from its copies.
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub(crate) struct Site {
-    /// The same in a physical copy or a standby; another in a dump that is loaded.
+    /// A physical copy or a standby keeps this value; a database loaded from a dump gets another.
     pub(crate) database: String,
     /// Tells apart two installations of PostgreSQL in which `database` is the same by chance.
     /// `None` where the host does not tell.
     pub(crate) system: Option<i64>,
     /// Rises when a standby takes over. `None` where the host does not tell.
     pub(crate) timeline: Option<u32>,
-    /// The same only for as long as no copy can have taken the database's place.
+    /// Changes whenever a copy may have taken the database's place, such as at a restart.
     pub(crate) instance: String,
 }
 
@@ -37,7 +37,7 @@ impl Site {
     }
 }
 
-/// Two roles may be told different amounts about one instance.
+/// Ignores `system` and `timeline`, because one role may see them and another not.
 impl PartialEq for Site {
     fn eq(&self, other: &Self) -> bool {
         (&self.database, &self.instance) == (&other.database, &other.instance)
@@ -46,10 +46,10 @@ impl PartialEq for Site {
 
 /// A database that can hold the catalog. Every call may block.
 pub(crate) trait Store: Send + Sync {
-    /// The last committed state. It waits for no commit.
+    /// Opens a snapshot of the last committed state. It waits for no commit.
     fn read(&self) -> Result<Box<dyn View + '_>>;
 
-    /// The last committed state, to make changes from.
+    /// Begins a write transaction on the last committed state.
     fn write(&self) -> Result<Box<dyn WriteTxn + '_>>;
 
     /// Whether other servers may use it too.
@@ -57,7 +57,7 @@ pub(crate) trait Store: Send + Sync {
         false
     }
 
-    /// Where a transaction would run now.
+    /// Identifies the database on which a transaction would run now.
     fn site(&self) -> Result<Site>;
 
     /// Gives a database of format 1 the tables of format 2, and shuts out the servers of format 1.
@@ -65,12 +65,13 @@ pub(crate) trait Store: Send + Sync {
         Ok(())
     }
 
-    /// Whether the room that is left on its disk must go to deletions.
+    /// Whether its disk is so full that only deletions should be committed.
     fn is_short_of_room(&self) -> bool {
         false
     }
 
-    /// Gives the disk back what deleted rows took, if it is short of room or, being `thorough`, if that is quick.
+    /// Returns the space of deleted rows to the disk if that is nearly full, or if `thorough` is set and it
+    /// is quick to do.
     fn shrink(&self, _thorough: bool) -> Result<()> {
         Ok(())
     }
@@ -79,13 +80,13 @@ pub(crate) trait Store: Send + Sync {
     fn close(&self);
 }
 
-/// The right to change the catalog.
+/// An open write transaction. Dropping it changes nothing.
 pub(crate) trait WriteTxn: View {
     /// The [`Site::instance`] that this transaction runs on.
     fn instance(&self) -> &str;
 
-    /// Applies all of `changes` or none, and with them adds `batch` to the outbox, numbered above
-    /// every commit that they depend on. `Conflict` says that none was, and that the transactions
+    /// Applies all of `changes` or none, and with them adds `batch` to the outbox, numbered above every
+    /// commit that they depend on. `Conflict` means that nothing was applied, and that the transactions
     /// should run again.
     fn commit(
         self: Box<Self>,
@@ -98,9 +99,9 @@ pub(crate) trait WriteTxn: View {
 /// When a commit must be on disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Durability {
-    /// With the next synced commit at the latest. A failure may undo it until then, so nothing
-    /// outside the catalog may be promised or destroyed on its strength.
+    /// The commit is durable with the next synced one at the latest. A failure may undo it until then, so
+    /// nothing outside the catalog may be promised or destroyed because of it.
     Deferred,
-    /// Before it returns, with every commit before it.
+    /// The commit, and every commit before it, is durable before the call returns.
     Synced,
 }

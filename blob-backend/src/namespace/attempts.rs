@@ -18,7 +18,8 @@ use crate::{
 
 pub(super) const ATTEMPTS: Table<(Slot, String), Attempt> = Table::new(Space::Attempts);
 
-/// It outlasts the upload's data while there is a file that a client could take for that data.
+/// An unfinished upload to a name. The record outlasts the upload's data while the name has an older file,
+/// which a client could mistake for the partial upload.
 #[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
 pub(super) struct Attempt {
     pub(super) upload: UploadId,
@@ -104,7 +105,7 @@ fn attempt_key(namespace: &Namespace, slot: &Slot) -> (Slot, String) {
     (slot.clone(), namespace.user.name().to_owned())
 }
 
-/// Whether the attempt under `key` has neither data nor a file to warn of.
+/// Whether the attempt under `key` has lost its data, and its name has no file that could be mistaken for it.
 pub(super) fn is_obsolete(view: &dyn View, key: &(Slot, String), attempt: &Attempt) -> Result<bool> {
     Ok(record::UPLOADS.get(view, &attempt.upload)?.is_none() && ENTRIES.get(view, &key.0)?.is_none())
 }

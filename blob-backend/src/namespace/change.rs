@@ -1,4 +1,4 @@
-//! Changes to names and attributes.
+//! Creates and removes folders and files, and sets their attributes.
 
 use blobferry_dsi::{
     Error, ErrorKind, Result, StorePath,

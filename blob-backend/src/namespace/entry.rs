@@ -1,4 +1,4 @@
-//! The records of the namespace, and the moves between them.
+//! Defines the records and tables of folders and files, and looks them up.
 
 use blobferry_dsi::Result;
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -12,7 +12,7 @@ use crate::{
 pub(super) const ENTRIES: Table<Slot, Entry> = Table::new(Space::Entries);
 /// Entries that were removed, kept for their history. A slot is never in both tables.
 pub(super) const DELETED: Table<Slot, Deleted> = Table::new(Space::Deleted);
-/// The slot of everything that is in one of those two.
+/// Maps each entry of `ENTRIES` or `DELETED` back to its slot.
 pub(super) const PLACES: Table<Target, Slot> = Table::new(Space::Places);
 
 /// A name in a folder.

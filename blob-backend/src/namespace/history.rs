@@ -13,7 +13,7 @@ use crate::{
     engine::blobs::{BlobId, Version, deletion, records, versions},
 };
 
-/// The latest version of a file that the user may read, and that may be deleted.
+/// Returns the latest version of a file that the user may read. The file may have been deleted.
 pub(crate) fn history(namespace: &Namespace, view: &dyn View, path: &StorePath) -> Result<Version> {
     let found = match resolve::find(namespace, view, path) {
         Err(error) if error.kind() == ErrorKind::NotFound => {

@@ -34,8 +34,9 @@ pub(crate) fn pin(
         return Err(denied("anonymous users cannot pin"));
     }
     let (version, _) = resolve::readable(namespace, txn, source)?;
-    // Its holder pays for a version once that is deleted, and cannot be refused then.
-    // But a mirror must be able to keep its base, and to move onto what it has published.
+    // The holder of a pin is charged for its version once that is deleted, and cannot be refused then, so the
+    // quota is checked now. But a mirror must be able to keep its base, and to move on to the version that it
+    // has published.
     let user = namespace.user.name();
     if account_of(source) != user
         && leases::pinned(txn, version.blob, version.number, user)?.is_none()
@@ -64,8 +65,9 @@ pub(crate) fn set_hint(namespace: &Namespace, txn: &mut Txn, path: &StorePath, h
     make_room::enforce_quota(namespace, txn, account_of(path), Demand::default())
 }
 
-/// Looks only in the accounts where the user can read something, so that not even the time it
-/// takes depends on the others. Of those that fit, it picks the newest blob's newest version.
+/// Finds a version with this size, and this root if one is given. It searches only the accounts where the
+/// user can read something, so that not even its duration depends on the others. Of several, it picks the
+/// newest blob's newest version.
 pub(crate) fn find_content(
     namespace: &Namespace,
     view: &dyn View,
@@ -86,7 +88,8 @@ pub(crate) fn find_content(
     for account in std::iter::once(namespace.user.name()).chain(others.iter().map(String::as_str)) {
         let mut candidates = content_index::find(view, account, size, root, MAX_CANDIDATES)?;
         candidates.sort_unstable();
-        // A deleted file may have to make room for an upload, which it cannot as that one's base.
+        // Under a quota, a deleted file is not offered as a base, because the upload may need to purge it for
+        // room.
         let wants_name = root.is_none() && make_room::limit(namespace, view, account)?.is_some();
         for (blob, number) in candidates.into_iter().rev() {
             let Some((folder, name)) = PLACES.get(view, &Target::File(blob))? else { continue };

@@ -1,4 +1,4 @@
-//! Listings, a page at a time, so that a folder of any size takes little memory.
+//! Lists folders a page at a time, so that a folder of any size takes little memory.
 
 use blobferry_dsi::{DirEntry, ErrorKind, Result, StorePath, layout};
 
@@ -16,7 +16,7 @@ use crate::{
 /// The most entries that are read in one snapshot.
 const MAX_PAGE: usize = 512;
 
-/// Where a listing goes on.
+/// The position at which a listing goes on.
 #[derive(Clone)]
 pub(crate) struct Cursor {
     path: StorePath,

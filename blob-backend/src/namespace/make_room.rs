@@ -1,8 +1,8 @@
-//! Making room under a quota by purging deleted files, oldest first, and only for a change that then fits.
+//! Makes room under a quota by purging deleted files, oldest first, and only for a change that then fits.
 //!
-//! A few files are purged in the transaction of the change. Where more must go, that transaction
-//! fails; snapshots find out whether they are enough; the change runs again and overdraws the
-//! account; and short transactions then purge them. A crash in between loses nothing.
+//! A few files are purged in the transaction of the change. If more must go, that transaction fails, and
+//! snapshots count whether they are enough. The change then runs again and exceeds the quota, and short
+//! transactions purge the files afterwards. A crash in between loses nothing.
 
 use async_trait::async_trait;
 use blobferry_dsi::{Error, ErrorKind, Result};

@@ -20,8 +20,8 @@ pub(super) fn pin_path(version: &Version) -> String {
     format!("/{PINS_FOLDER}/{}-{}-{}", version.blob.0, version.number, time.as_micros())
 }
 
-/// `None` if `path` is not that of a pin. The user must still have the right to read its file,
-/// even if that is purged.
+/// Returns the version that a pin's path names, or `None` for any other path. The user must still have the
+/// right to read its file, even if that is purged.
 pub(super) fn find_pinned(
     namespace: &Namespace,
     view: &dyn View,

@@ -1,4 +1,4 @@
-//! From an entry back to where it lies.
+//! Finds the path of an entry, and the folders above it.
 
 use blobferry_dsi::{Error, ErrorKind, Result, layout};
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -14,7 +14,7 @@ const MAX_ANCESTORS: usize = 65_536;
 
 #[derive(BorshSerialize, BorshDeserialize)]
 pub(super) struct Place {
-    /// Text, since a store of format 1 may have entries beyond the limits of a path.
+    /// It is plain text, since a store of format 1 may have entries beyond the limits of a `StorePath`.
     pub(super) path: String,
     /// The folders above it, the nearest first, without the root.
     pub(super) folders: Vec<FolderId>,
@@ -35,7 +35,7 @@ impl Place {
         Ok(Self { path: format!("/{}", names.join("/")), folders })
     }
 
-    /// `None` if `target` is purged.
+    /// Returns where `target` lies, or `None` if it is purged.
     pub(super) fn of(view: &dyn View, target: Target) -> Result<Option<Self>> {
         PLACES.get(view, &target)?.map(|slot| Self::at(view, slot)).transpose()
     }

@@ -1,4 +1,4 @@
-//! Chunk sizes, replica counts and retention rules, set on files and folders and inherited downwards.
+//! Gets and sets the policy of a file or folder: chunk size, replica count and retention.
 
 use blobferry_chunker::ChunkSize;
 use blobferry_dsi::{Error, ErrorKind, Policy, Result, StorePath};

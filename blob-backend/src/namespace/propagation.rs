@@ -1,6 +1,8 @@
-//! Bringing entries in line with their place, after a move or a new policy: who is charged for them,
-//! who shares them, and how many copies they ask for. A folder is gone through in short transactions.
-//! It is noted in the catalog meanwhile, so that the collector finishes the work after a crash.
+//! Propagates a move or a new policy to the entries below a folder: who is charged for them, who shares them,
+//! and how many copies they ask for.
+//!
+//! The folder is processed in short transactions. The catalog records the job meanwhile, so that the
+//! collector finishes it after a crash.
 
 use blobferry_dsi::{Conflict, Error, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -30,7 +32,7 @@ struct Job {
 /// A folder that [`finish`] has yet to go through.
 pub(crate) struct PendingPropagation(FolderId, Job);
 
-/// Settles `top` itself, and notes it if there is work below it.
+/// Updates `top` itself. If it is a folder, records the job for its content, which [`finish`] does.
 pub(super) fn begin(txn: &mut Txn, top: Target, has_new_owner: bool) -> Result<Option<PendingPropagation>> {
     if !has_new_owner && rules::in_force(txn, top)?.replicas.is_none() {
         return Ok(None);
@@ -43,7 +45,7 @@ pub(super) fn begin(txn: &mut Txn, top: Target, has_new_owner: bool) -> Result<O
     Ok(Some(PendingPropagation(folder, job)))
 }
 
-/// Blocks.
+/// Updates all entries below the folder, and ends its job. Blocks.
 pub(crate) fn finish(catalog: &Catalog, PendingPropagation(top, job): PendingPropagation) -> Result<()> {
     let mut walk = Walk::below(top, ());
     while let Some(page) = catalog.read_blocking(|view| walk.next_of_all(view))? {
@@ -63,7 +65,7 @@ pub(crate) fn finish(catalog: &Catalog, PendingPropagation(top, job): PendingPro
     catalog.write(Durability::Synced, end).wait()
 }
 
-/// Blocks.
+/// Finishes the jobs that were interrupted. Blocks.
 pub(super) fn finish_all(catalog: &Catalog) -> Result<()> {
     catalog.for_each_valid_row(&PENDING, |folder, job| finish(catalog, PendingPropagation(folder, job)))
 }
@@ -85,7 +87,7 @@ pub(super) fn require_no_owner_change(view: &dyn View, target: Target) -> Result
     Ok(())
 }
 
-/// Settles those of `targets` that are still in `folder`.
+/// Updates those of `targets` that are still in `folder`.
 fn propagate(txn: &mut Txn, folder: FolderId, targets: &[Target], has_new_owner: bool) -> Result<()> {
     let rows = PLACES.get_many(txn, targets)?.into_iter().zip(POLICIES.get_many(txn, targets)?);
     let rows = targets.iter().zip(rows).filter_map(|(target, (slot, own))| Some((*target, slot?, own)));

@@ -1,4 +1,4 @@
-//! Purging on request.
+//! Purges a file, or the deleted entries of a folder, at a user's request.
 
 use blobferry_dsi::{Conflict, Error, Result, StorePath};
 

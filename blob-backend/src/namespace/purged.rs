@@ -1,5 +1,5 @@
-//! Where purged files lay, and with whom they were shared, for as long as they are pinned. A pin
-//! keeps a version, but gives no right to it.
+//! Remembers where purged files lay and with whom they were shared, for as long as they are pinned. A pin
+//! keeps a version, but gives no right to read it.
 
 use blobferry_dsi::{Result, StorePath};
 
@@ -15,7 +15,7 @@ use crate::{
 
 const FORMER_PLACES: Table<BlobId, Place> = Table::new(Space::FormerPlaces);
 
-/// For a file that is being purged. Its shares end now, or with its last pin.
+/// Call this for a file that is being purged. Its shares end now or, if it is pinned, with its last pin.
 pub(super) fn keep_rights_for_pins(txn: &mut Txn, blob: BlobId, slot: &Slot) -> Result<()> {
     if !leases::is_pinned(txn, blob)? {
         return rights::end_all(txn, Target::File(blob));
@@ -32,7 +32,8 @@ pub(super) fn last_place(view: &dyn View, target: Target) -> Result<Option<Place
     }
 }
 
-/// The pinned files that lay at `path` when they were purged. Not for a transaction.
+/// Returns the pinned files that lay at `path` when they were purged. It scans a table, so do not call it in
+/// a transaction.
 pub(super) fn formerly_at(view: &dyn View, path: &StorePath) -> Result<Vec<BlobId>> {
     let mut blobs = Vec::new();
     FORMER_PLACES
@@ -50,7 +51,7 @@ pub(super) fn forget_unpinned(catalog: &Catalog) -> Result<()> {
         if unpinned.is_empty() {
             return Ok(());
         }
-        // Only a pin can be pinned again, so none of them gains one meanwhile.
+        // A purged file can be pinned only through an existing pin, so none of them gains one meanwhile.
         let forget = move |txn: &mut Txn| {
             unpinned.iter().try_for_each(|blob| {
                 FORMER_PLACES.remove(txn, blob);

@@ -1,4 +1,4 @@
-//! Holding each home, and `/public`, to its quota.
+//! Reports and sets the quota of each home, and of `/public`.
 
 use std::sync::Arc;
 

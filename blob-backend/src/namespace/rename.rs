@@ -1,4 +1,4 @@
-//! Moving files and folders.
+//! Moves and renames files and folders.
 
 use blobferry_dsi::{Error, ErrorKind, Result, StorePath, WriteMode};
 
@@ -25,7 +25,7 @@ use crate::{
 
 pub(crate) enum Renamed {
     Done(Option<PendingPropagation>),
-    /// Nothing has changed: what is in the folder must be looked at first.
+    /// Nothing has changed yet. The caller must scan the folder, and try again with the result.
     NeedsScan(FolderScan),
 }
 
@@ -38,7 +38,7 @@ pub(crate) struct FolderScan {
 }
 
 impl FolderScan {
-    /// Fails if anything in the folder would be beyond the limits of a path at `to`. Blocks.
+    /// Scans the folder. Fails if anything in it would exceed the limits of a path at `to`. Blocks.
     pub(crate) fn take(mut self, catalog: &Catalog, to: &StorePath) -> Result<Self> {
         let mut walk = Walk::below(self.folder, to.clone());
         let mut step = |view: &dyn View| {
@@ -145,7 +145,8 @@ pub(crate) fn rename(
     Ok(Renamed::Done(pending))
 }
 
-/// What has a retention rule of its own keeps it in any folder.
+/// Fails if the move would put `moved` under a stricter retention rule. An entry with a rule of its own keeps
+/// that in any folder.
 fn require_no_stricter_retention(view: &dyn View, moved: Target, into: FolderId) -> Result<()> {
     if !POLICIES.get(view, &moved)?.is_some_and(|own| own.has_retention())
         && rules::in_force(view, Target::Folder(into))?.is_stricter_than(&rules::in_force(view, moved)?)
@@ -157,7 +158,8 @@ fn require_no_stricter_retention(view: &dyn View, moved: Target, into: FolderId)
     Ok(())
 }
 
-/// The owner's next uploads to the name will meet the rule of what is `moved` there.
+/// Fails if the move would end or tighten the retention rule of the name, because the owner's next uploads to
+/// it would get the rule of `moved`.
 fn require_name_keeps_its_rule(view: &dyn View, moved: Target, displaced: Target) -> Result<()> {
     if POLICIES.get(view, &displaced)?.is_some_and(|own| own.has_retention()) {
         return Err(denied("the owner has set a retention rule on that name, which the move would end"));

@@ -1,4 +1,4 @@
-//! From a path to what it names.
+//! Resolves a path to what it names, and checks the user's right to it.
 
 use std::time::SystemTime;
 
@@ -41,7 +41,7 @@ pub(crate) enum Folders {
 }
 
 impl Resolved {
-    /// What a share of it is kept under.
+    /// Returns the entry whose shares apply to this.
     fn target(&self) -> Option<Target> {
         match self {
             Self::Folder(_, entry) | Self::File(entry, _) => Some(entry.target),
@@ -120,7 +120,7 @@ pub(super) fn writable_entry(
     Ok((slot, entry))
 }
 
-/// A file or folder of the user's own, which may be deleted, or a top folder.
+/// Looks up a top folder, or a file or folder that the user owns. It may have been deleted.
 pub(super) fn owned(namespace: &Namespace, view: &dyn View, path: &StorePath) -> Result<(Slot, Entry)> {
     require_owner(namespace, path)?;
     let slot = slot(namespace, view, path, Folders::AlsoRemoved)?.0?;
@@ -135,8 +135,8 @@ pub(super) fn require_owner(namespace: &Namespace, path: &StorePath) -> Result<(
     Ok(())
 }
 
-/// What `path` names, or why it names nothing, and the user's right where the walk ended.
-/// The caller must not tell the former to a user without a right.
+/// Walks down `path`. Returns what it names or why it names nothing, and the user's right where the walk
+/// ended. The caller must not reveal the first to a user without a right.
 fn follow(
     namespace: &Namespace,
     view: &dyn View,

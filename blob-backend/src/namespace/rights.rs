@@ -8,7 +8,7 @@ use blobferry_dsi::{
 use super::{accounts::PUBLIC_ACCOUNT, entry::Target, handle::Namespace, place::Place};
 use crate::catalog::{Space, Table, Txn, View};
 
-/// Whether the user may write too.
+/// For each shared entry and user, whether the user may write as well as read.
 pub(super) const SHARES: Table<(Target, String), bool> = Table::new(Space::Shares);
 
 /// What a user may do with an entry; each includes those before it.
@@ -59,7 +59,7 @@ pub(super) fn right_by_layout(namespace: &Namespace, path: &StorePath) -> Right 
     }
 }
 
-/// `right`, or more if `target` is shared with the user.
+/// Returns `right`, raised by a share of `target` if the user has one.
 pub(super) fn with_share(
     namespace: &Namespace,
     view: &dyn View,

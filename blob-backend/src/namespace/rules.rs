@@ -30,7 +30,7 @@ impl Rules {
         self.keep_last.is_some() || self.keep_for_millis.is_some()
     }
 
-    /// Whether a version goes that is followed by `next`, and by `newer` versions in all.
+    /// Whether a version may expire, given its successor `next` and the number of `newer` versions.
     pub(super) fn allows_expiry(&self, next: &Version, newer: u64, now: Timestamp) -> bool {
         self.has_retention()
             && self.keep_last.is_none_or(|count| newer >= count.get())
@@ -39,7 +39,7 @@ impl Rules {
                 .is_none_or(|millis| now.since(next.record.time) >= Duration::from_millis(millis))
     }
 
-    /// Whether these rules may let a version go that `other` keeps.
+    /// Whether these rules may expire a version that `other` keeps.
     pub(super) fn is_stricter_than(&self, other: &Self) -> bool {
         // The latest version always stays.
         let count = |rules: &Self| rules.keep_last.unwrap_or(NonZeroU64::MIN);

@@ -1,5 +1,5 @@
-//! The rights that owners give to other users. A share follows its file or folder through a
-//! rename, and covers the file's history.
+//! Grants, revokes and lists the rights that owners give to other users. A share follows its file or folder
+//! through a rename, and covers the file's history.
 
 use std::collections::BTreeSet;
 

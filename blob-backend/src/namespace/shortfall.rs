@@ -4,7 +4,7 @@ use parking_lot::Mutex;
 
 use crate::engine::blobs::BlobId;
 
-/// What the tries of one change have found out.
+/// The state that the retries of one change share.
 #[derive(Default)]
 pub(super) struct Shortfall(pub(super) Mutex<Findings>);
 
@@ -12,7 +12,7 @@ pub(super) struct Shortfall(pub(super) Mutex<Findings>);
 pub(super) struct Findings {
     /// What the last try lacked, and could not purge itself.
     pub(super) deficit: Option<Deficit>,
-    /// What deleted files are known to free, and whether all were counted.
+    /// The bytes that deleted files are known to free, and whether all of them were counted.
     pub(super) counted: (u64, bool),
 }
 
@@ -23,7 +23,7 @@ pub(super) struct Deficit {
     pub(super) demand: Demand,
 }
 
-/// What a change asks of an account, beside the charges that it has made.
+/// What a change needs from an account's quota, beside the charges that it has made already.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Demand {
     /// Bytes that are charged after the change.

@@ -1,4 +1,4 @@
-//! Each account's deleted files, oldest first: the order in which they make room.
+//! Lists each account's deleted files, oldest first, which is the order in which they are purged for room.
 
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -35,8 +35,8 @@ impl Item {
     }
 }
 
-/// A file that its owner did not delete never makes room. Otherwise a user with a share could delete
-/// it and fill the quota, and the owner's next write would purge it.
+/// Lists a deleted file. One that its owner did not delete is never purged for room. Otherwise a user with a
+/// share could delete it and fill the quota, and the owner's next write would purge it.
 pub(super) fn add(txn: &mut Txn, deleted: &Deleted, is_by_owner: bool) -> Result<()> {
     let Some(key) = key(txn, deleted)? else { return Ok(()) };
     TRASH.put(txn, &if is_by_owner { key } else { protected(key) }, &());
@@ -82,7 +82,8 @@ fn page(view: &dyn View, account: &str, after: Option<&Item>, limit: usize) -> R
     Ok(items.map(|((key, ()), blob)| Item { key, charged: add_bytes(0, blob.charged) }).collect())
 }
 
-/// The last time that there is, so that the files which are listed under it come after all others.
+/// Returns the latest possible time. The files that are never purged for room are listed under it, after all
+/// others.
 fn never() -> Timestamp {
     Timestamp::from(UNIX_EPOCH).plus(Duration::MAX)
 }
@@ -91,7 +92,7 @@ fn protected((account, (_, blob)): Key) -> Key {
     (account, (never(), blob))
 }
 
-/// `None` for a folder.
+/// Returns the key of a deleted file, or `None` for a folder.
 fn key(view: &dyn View, deleted: &Deleted) -> Result<Option<Key>> {
     deleted
         .entry

@@ -1,5 +1,5 @@
-//! Deletions that range over the whole namespace. Each looks in snapshots, and checks again in the
-//! transaction that deletes. All of them block.
+//! Runs the deletions that cover the whole namespace: expiry, retention and revert. Each searches in
+//! snapshots, and checks again in the transaction that deletes. Everything here blocks.
 
 use std::time::{Duration, SystemTime};
 
@@ -29,7 +29,8 @@ use crate::{
     reports::list_version,
 };
 
-/// Lets go of what time and retention rules no longer keep.
+/// Deletes the versions that retention rules no longer keep, and purges the files deleted at least
+/// `keep_deleted` ago.
 pub(crate) fn expire(
     transactions: &Transactions,
     clock: &Clock,
@@ -77,7 +78,7 @@ fn apply_retention(transactions: &Transactions, now: Timestamp, report: &mut Col
     })
 }
 
-/// Those of `blobs` whose oldest version `rules` let go.
+/// Returns those of `blobs` whose oldest version has expired under `rules`.
 fn due_of(view: &dyn View, blobs: &[BlobId], rules: Rules, now: Timestamp) -> Result<Vec<BlobId>> {
     let mut due = Vec::new();
     for (&blob, record) in blobs.iter().zip(BLOBS.get_many(view, blobs)?) {
@@ -137,7 +138,7 @@ pub(crate) fn forget_obsolete(catalog: &Catalog) -> Result<()> {
     purged::forget_unpinned(catalog)
 }
 
-/// Forgets the unfinished uploads that have neither data nor a file to warn of.
+/// Removes the attempts that [`attempts::is_obsolete`] picks.
 fn forget_obsolete_attempts(catalog: &Catalog) -> Result<()> {
     catalog.for_each_page(&ATTEMPTS, |view, page| {
         let mut obsolete = Vec::new();

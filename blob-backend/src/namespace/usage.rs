@@ -1,4 +1,4 @@
-//! Adding up what files take.
+//! Adds up the space that files take.
 
 use blobferry_dsi::{Error, ErrorKind, Result, StorePath, Usage, layout};
 
@@ -13,7 +13,8 @@ use crate::{
     reports::add_bytes,
 };
 
-/// Above the homes, a user who is no administrator gets the figures of their own.
+/// Adds up the files at and below `path`. For a path above the homes, a user who is no administrator gets the
+/// figures of their own home.
 pub(crate) fn usage(namespace: &Namespace, view: &dyn View, path: &StorePath) -> Result<Usage> {
     let home = layout::home(&namespace.user)?;
     let path = if home.starts_with(path) && !namespace.user.is_admin() { &home } else { path };

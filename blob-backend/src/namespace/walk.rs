@@ -1,4 +1,5 @@
-//! Going through a tree a page at a time. No transaction does this, since all other writers would wait.
+//! Walks a folder tree a page at a time. No transaction does a whole walk, since all other writers would
+//! wait.
 
 use blobferry_dsi::Result;
 
@@ -8,8 +9,8 @@ use crate::catalog::View;
 /// The most entries in one page, and so in one transaction that acts on a page.
 pub(super) const PAGE: usize = 256;
 
-/// Where a walk goes on. Each page may be read in another snapshot; an entry that moves meanwhile
-/// may then be met twice, or not at all. Each folder carries a `C` of the caller's.
+/// The position of a walk. Each page may be read in another snapshot, so an entry that moves meanwhile may be
+/// met twice, or not at all. Each folder carries a context `C` for the caller.
 pub(super) struct Walk<C = ()>(Vec<(FolderId, Option<String>, C)>);
 
 /// Entries of one folder, deleted ones included.
@@ -30,7 +31,7 @@ impl<C: Clone> Walk<C> {
         Self(vec![(top, None, context)])
     }
 
-    /// Has the walk go through `folder` too.
+    /// Adds `folder` to those that the walk will visit.
     pub(super) fn enter(&mut self, folder: FolderId, context: C) {
         self.0.push((folder, None, context));
     }

@@ -1,4 +1,4 @@
-//! Giving new content a name.
+//! Publishes uploads, clones, merges and rollbacks as the next version of a file.
 
 use std::ops::Range;
 
@@ -82,7 +82,7 @@ pub(crate) fn clone_file(
     Ok(metadata)
 }
 
-/// Also returns how the file is cut.
+/// Writes a range of `source` into the file `to`. Also returns that file's chunk size.
 pub(crate) fn merge(
     namespace: &Namespace,
     txn: &mut Txn,
@@ -140,7 +140,7 @@ fn publish(
         slots::occupy(txn, &slot, &entry)?;
         make_room::enforce_quota(namespace, txn, account, Demand::to_write(blob))?;
         if let Some(replicas) = rules::in_force(txn, entry.target)?.replicas {
-            // Its new packs have the copies; those that it shares may not.
+            // The version's new packs have enough copies, but those that it shares with other files may not.
             replication::request(txn, blob, replicas.get(), published.version.number - 1)?;
             published.replicas = replicas.get();
         }
@@ -148,7 +148,8 @@ fn publish(
         Ok((published, metadata))
     };
     match (txn.attempt(publish), DELETED.get(txn, &slot)?) {
-        // Deleting a file must make room, also for one of the same name, unless it is being brought back.
+        // A deleted file of the same name is purged if that makes the new one fit, unless it is the source of
+        // the new content.
         (Err(error), Some(deleted))
             if error.kind() == ErrorKind::QuotaExceeded
                 && !make_room::may_yet_find_room(namespace)

@@ -45,14 +45,14 @@ pub(crate) enum LeftoverState {
 
 pub(crate) type VisitPacks<'a> = dyn FnMut(&[(PackId, u32)]) -> Result<()> + 'a;
 
-/// Who gets the last room of a disk; each is refused before the next.
+/// Ranks the writes that compete for the last room on a disk. The first listed is the first to be refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Priority {
     Upload,
     Checkpoint,
     /// A pack that replaces a larger one.
     Compaction,
-    /// And the journal's other small objects.
+    /// A segment, or another small object of the journal.
     Segment,
 }
 

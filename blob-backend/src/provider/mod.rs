@@ -1,4 +1,4 @@
-//! Data providers: places that keep immutable packs, and the journal.
+//! Data providers are the places that keep immutable packs and the journal: folders and S3 buckets.
 
 mod cache;
 mod folder;

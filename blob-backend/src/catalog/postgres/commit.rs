@@ -36,7 +36,8 @@ use crate::{
 const LOCK: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL enable_seqscan = off; SET LOCAL jit = off; \
                     SET LOCAL idle_in_transaction_session_timeout = '5s'; SET LOCAL lock_timeout = '10s'; \
                     SELECT pg_advisory_xact_lock('blobferry'::regclass::int, 0)";
-/// One that froze in the middle of a message is not idle, so those who wait end its connection.
+/// A server that froze in the middle of a message does not count as idle, so the waiting servers end its
+/// connection.
 const END_FROZEN_HOLDER: &str = "SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid) \
     WHERE locktype = 'advisory' AND granted AND classid = 'blobferry'::regclass AND datname = current_database() \
     AND objid = 0 AND objsubid = 2 AND wait_event_type = 'Client' AND state_change < now() - interval '5s'";
@@ -53,7 +54,7 @@ pub(super) struct PostgresTxn<'a> {
 struct State {
     session: Session,
     reads: Vec<(Query, Vec<Row>)>,
-    /// What single keys gave: a transaction asks for the same few again and again.
+    /// Caches the reads of single keys, because a transaction asks for the same few many times.
     known: HashMap<(Space, Vec<u8>), Vec<Row>>,
     failure: Option<Failure>,
 }
@@ -161,7 +162,8 @@ impl CommitState {
         Self { client_id: i64::from_le_bytes(random_bytes()), serial: 0.into(), lost_last_race: false.into() }
     }
 
-    /// Looks up a commit whose answer was lost. The lock comes free only once that has ended.
+    /// Finds out whether a commit whose answer was lost has happened. It takes the lock first, which is free
+    /// only once that commit has ended.
     fn has_committed(&self, database: &Database, serial: i64) -> Result<bool> {
         let look_up = with_retries(|| {
             let mut session = database.take_writer()?;
@@ -172,7 +174,7 @@ impl CommitState {
                     self.client_id
                 );
                 let found = !client.query_typed(&text, &[]).await?.is_empty();
-                // A commit that can be seen need not be on disk yet; this one takes it along.
+                // A visible commit may not be on disk yet. This synced commit makes it durable too.
                 write(
                     client,
                     &Changes::new(),

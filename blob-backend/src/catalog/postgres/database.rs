@@ -40,7 +40,8 @@ impl Database {
         *self.clock.lock() = (now, Instant::now());
     }
 
-    /// Under a limit on connections, idle readers make way for the next try.
+    /// Takes the writer's connection. If the database has too many connections, the idle readers are closed
+    /// so that the next try can succeed.
     pub(super) fn take_writer(&self) -> Result<Session, Failure> {
         Session::take(&self.writer, &self.runtime).inspect_err(|failure| {
             if failure.code == Some(SqlState::TOO_MANY_CONNECTIONS) {

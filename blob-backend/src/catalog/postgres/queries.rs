@@ -21,7 +21,7 @@ use crate::{
 pub(super) const BEGIN_SNAPSHOT: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL enable_seqscan = off; \
                               SET LOCAL jit = off; SET LOCAL idle_in_transaction_session_timeout = '15min'";
 
-/// It begins with its first query, in the same round trip.
+/// A read-only transaction. It begins with its first query, in the same round trip.
 pub(super) struct Snapshot<'a> {
     database: &'a Database,
     session: RefCell<Option<Session>>,

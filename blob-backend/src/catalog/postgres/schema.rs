@@ -1,4 +1,4 @@
-//! Making the tables, and upgrading them. A role needs more than rights on the tables only for that.
+//! Creates and upgrades the catalog's tables. Only this needs more from the role than rights on the tables.
 
 use blobferry_dsi::{Error, ErrorKind, Result};
 use tokio_postgres::{Client, error::SqlState, types::Type};
@@ -47,8 +47,8 @@ struct Found {
     has_repository: bool,
 }
 
-/// Makes the tables that are missing. A repository of version 1 can be read as it is, and is left
-/// alone unless `upgrades`.
+/// Creates the tables that are missing. A repository of version 1 is readable as it is, and is upgraded only
+/// if `upgrades` is set.
 pub(super) fn prepare(database: &Database, upgrades: bool) -> Result<()> {
     let (mut session, found) = with_retries(|| {
         let mut session = database.take_writer()?;
@@ -79,7 +79,7 @@ pub(super) fn prepare(database: &Database, upgrades: bool) -> Result<()> {
     changed.map_err(|failure| explain_refusal(failure, &found))
 }
 
-/// Begins the transaction.
+/// Begins the transaction, and reads which tables exist.
 async fn look(client: &Client) -> Statement<Found> {
     let mut missing: Vec<_> = Space::ALL.iter().map(|&space| table(space)).collect();
     missing.extend([LAST_COMMITS, "blobferry"].map(str::to_owned));
@@ -103,7 +103,7 @@ async fn look(client: &Client) -> Statement<Found> {
     Ok(found)
 }
 
-/// Ends the transaction.
+/// Runs `first_steps`, creates the `missing` tables, and commits.
 async fn change(client: &Client, first_steps: &str, missing: &[String]) -> Statement<()> {
     let create = missing.iter().map(|name| match name.as_str() {
         LAST_COMMITS => {

@@ -1,4 +1,4 @@
-//! Telling a database from its copies, with as much as the host lets the role see.
+//! Reads the facts that tell a PostgreSQL database from its copies, as far as the role may see them.
 
 use std::time::SystemTime;
 
@@ -9,17 +9,18 @@ use tokio_postgres::types::FromSqlOwned;
 use super::{database::Database, failure::Failure, session::Session};
 use crate::{catalog::store::Site, remote};
 
-/// A dump makes the tables in another order than Blobferry does, so their numbers lie otherwise even in
-/// an installation that was set up alike.
+/// A dump creates the tables in another order than Blobferry does, so their OIDs differ even in an
+/// installation that was set up alike.
 const DATABASE: &str = "'postgres ' || (SELECT oid FROM pg_database WHERE datname = current_database())
                         || ' ' || tableoid || ' ' || 'blobferry_settings'::regclass::oid";
 const SYSTEM: &str = "(SELECT system_identifier FROM pg_control_system())";
 const TIMELINE: &str = "('x' || left(pg_walfile_name(pg_current_wal_lsn()), 8))::bit(32)::int";
-/// The SQLSTATE codes for no right, no such function, no support, and not in this set-up.
+/// The SQLSTATE codes for a missing privilege, an undefined function, an unsupported feature, and an object
+/// in the wrong state.
 const REFUSALS: [&str; 4] = ["42501", "42883", "0A000", "55000"];
 
-/// Asks on the connection that writes. What a host may refuse is asked once for each instance, since
-/// each refusal is a line in its log.
+/// Reads the site on the writer's connection. Facts that a host may refuse are asked for once per instance,
+/// because each refusal adds a line to its log.
 pub(super) fn ask_for_site(database: &Database, last_site: &Mutex<Option<Site>>) -> Result<Site, Failure> {
     let mut session = database.take_writer()?;
     session.in_transaction = false;
@@ -38,7 +39,7 @@ pub(super) fn ask_for_site(database: &Database, last_site: &Mutex<Option<Site>>)
     Ok(site)
 }
 
-/// The value of `expression` on the instance of `site`.
+/// Evaluates `expression` on the instance of `site`. Returns `None` if the host refuses.
 fn unless_refused<T: FromSqlOwned>(
     session: &mut Session,
     expression: &str,
@@ -58,7 +59,7 @@ fn unless_refused<T: FromSqlOwned>(
         Err(error) => Err(error),
     })?;
     match answer {
-        // A pooler can lead one connection to several.
+        // A connection pooler can send the queries of one connection to different instances.
         Some((_, instance)) if instance != site.instance => {
             Err(Failure::transient("its database keeps changing"))
         }
@@ -66,6 +67,6 @@ fn unless_refused<T: FromSqlOwned>(
     }
 }
 
-/// Changes when PostgreSQL restarts or is another, and when the tables are loaded anew. It is read
-/// from the table `blobferry`.
+/// An expression that changes when PostgreSQL restarts or is replaced, and when the tables are reloaded. It
+/// must be selected from the table `blobferry`.
 pub(super) const INSTANCE: &str = "tableoid || ' ' || extract(epoch FROM pg_postmaster_start_time())";

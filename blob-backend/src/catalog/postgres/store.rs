@@ -20,7 +20,7 @@ use crate::{
     encoding::Timestamp,
 };
 
-/// Other servers may need the place of a connection that is not used.
+/// Idle connections are closed after this time, because other servers may need their slots.
 const MAX_IDLE_TIME: Duration = Duration::from_secs(30);
 const MAX_CLOCK_SKEW: Duration = Duration::from_secs(60);
 const WARNING_INTERVAL: Duration = Duration::from_secs(30);

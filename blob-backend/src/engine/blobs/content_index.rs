@@ -1,11 +1,11 @@
-//! Finding versions by their content, one account at a time.
+//! An index that finds an account's versions by their content.
 
 use blobferry_dsi::Result;
 
 use super::records::{BlobId, Version};
 use crate::catalog::{Space, Table, Txn, View};
 
-/// Account, size and root; then the version.
+/// The account, the size and the root's hash, followed by the blob and the version number.
 type Key = (((String, u64), [u8; 32]), (BlobId, u64));
 
 const CONTENTS: Table<Key, ()> = Table::new(Space::Contents);

@@ -1,4 +1,5 @@
-//! Deleting versions. A deletion gives up one reference for each; the collector frees the rest.
+//! Deletes versions and blobs. A deletion only queues the release of each version's tree; the collector frees
+//! the data.
 
 use blobferry_dsi::Result;
 
@@ -33,7 +34,7 @@ pub(crate) fn delete_run(txn: &mut Txn, run: &[Version]) -> Result<()> {
     }
     ledger::adjust_charge(txn, &blob.account, charged, blob.charged)?;
     match versions::page(txn, last.blob, last.number, 1)?.pop() {
-        // It now pays for what it shared with them.
+        // The next version is now charged for the chunks that it shared with the deleted ones.
         Some(next) => drop(versions::store_with_charge(txn, &mut blob, next)?),
         None => blob.latest = versions::latest(txn, last.blob)?.map_or(0, |latest| latest.number),
     }
@@ -41,8 +42,8 @@ pub(crate) fn delete_run(txn: &mut Txn, run: &[Version]) -> Result<()> {
     Ok(())
 }
 
-/// Deletes the oldest versions for as long as `may_go` says so, a batch at most and never the
-/// latest. It is given a version, the one after it, and how many are newer. Returns how many went.
+/// Deletes the oldest versions while `may_go` returns true: a batch at most, and never the latest. `may_go`
+/// gets a version, its successor, and the number of newer versions. Returns how many were deleted.
 pub(crate) fn delete_oldest(
     txn: &mut Txn,
     blob: BlobId,

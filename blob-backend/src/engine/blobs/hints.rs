@@ -1,4 +1,4 @@
-//! The read-ahead hint of a blob: bytes that clients keep with it, charged like its data.
+//! Stores a blob's read-ahead hint: opaque bytes from clients, which are charged like its data.
 
 use blobferry_dsi::{Error, ErrorKind, MAX_HINT_LEN, Result};
 

@@ -1,4 +1,5 @@
-//! Pins that outlast a connection: each holds a reference to its version's tree.
+//! Leases are pins that outlast a connection. Each holds a reference to its version's tree, so the version
+//! stays readable after it is deleted.
 
 use std::time::Duration;
 
@@ -33,11 +34,11 @@ pub(crate) struct Leases {
     pub(crate) version: VersionRecord,
     /// Each holder, and when its lease ends.
     holders: Vec<(String, Timestamp)>,
-    /// What the user is charged, once the version is deleted.
+    /// The bytes that the user is charged. It is zero until the version is deleted.
     charged: u64,
 }
 
-/// The version as `user` has pinned it.
+/// Returns the version if `user` holds a lease on it.
 pub(crate) fn pinned(view: &dyn View, blob: BlobId, number: u64, user: &str) -> Result<Option<Version>> {
     Ok(LEASES.get(view, &((blob, number), user.to_owned()))?.map(|leases| Version {
         blob,
@@ -56,7 +57,7 @@ pub(crate) fn count(view: &dyn View, blob: BlobId, user: &str) -> Result<usize> 
     Ok(LEASES.page(view, &blob, None, usize::MAX)?.iter().filter(|((_, holder), _)| holder == user).count())
 }
 
-/// `version` must exist, or be pinned by `user` already.
+/// Takes or renews the lease of `holder`. The version must exist, or be pinned by `user` already.
 pub(crate) fn hold(
     txn: &mut Txn,
     version: &Version,
@@ -88,7 +89,7 @@ pub(crate) fn release(txn: &mut Txn, blob: BlobId, number: u64, user: &str, hold
     end_leases(txn, &((blob, number), user.to_owned()), |other, _| other == holder)
 }
 
-/// Has those who pin a version that is being deleted pay for it from now on.
+/// Charges a version that is being deleted to the users who still pin it.
 pub(super) fn charge_holders(txn: &mut Txn, version: &Version) -> Result<()> {
     for (key, mut leases) in LEASES.page(txn, &(version.blob, version.number), None, usize::MAX)? {
         leases.charged = leases.version.tree.weight() + ledger::VERSION_OVERHEAD;
@@ -110,7 +111,7 @@ fn end_leases(txn: &mut Txn, key: &Key, ends: impl Fn(&str, Timestamp) -> bool) 
     refs::release_later(txn, leases.version.tree)
 }
 
-/// Blocks.
+/// Ends the leases whose time is up. Blocks.
 pub(crate) fn end_expired_leases(catalog: &Catalog, clock: &Clock) -> Result<()> {
     let now = clock.expiry_time()?;
     catalog.for_each_page(&LEASES, |_, mut page| {

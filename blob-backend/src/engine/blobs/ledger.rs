@@ -1,7 +1,7 @@
-//! What each account's blobs and uploads count for.
+//! Keeps each account's usage and quota.
 //!
-//! A version is charged for the chunks that the version before it does not have in the same span,
-//! at their uncompressed length. So a charge follows from the blob's own content alone.
+//! A version is charged for the chunks that the version before it does not have in the same span, at their
+//! uncompressed length. So a charge depends only on the blob's own content.
 
 use blobferry_dsi::Result;
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -10,7 +10,7 @@ use crate::catalog::{Space, Table, Txn, View};
 
 const LEDGER: Table<String, Balance> = Table::new(Space::Ledger);
 
-/// Charged for each version beside its data, so that empty ones are bounded too.
+/// Each version is charged this on top of its data, so that a quota limits empty versions too.
 pub(super) const VERSION_OVERHEAD: u64 = 512;
 
 #[derive(Clone, Copy, Default, BorshSerialize, BorshDeserialize)]

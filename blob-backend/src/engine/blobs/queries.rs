@@ -1,4 +1,4 @@
-//! Questions about versions that read no file data.
+//! Queries about versions that need only the catalog, and read no file data.
 
 use std::{ops::Range, sync::Arc, time::Duration};
 
@@ -18,7 +18,7 @@ use crate::{
     reports::add_bytes,
 };
 
-/// A watcher looks at least this often, and at most so often.
+/// A watcher checks at least once per `WATCH_POLL`, and at most once per `WATCH_PAUSE`.
 const WATCH_POLL: Duration = Duration::from_secs(1);
 const WATCH_PAUSE: Duration = Duration::from_millis(10);
 
@@ -62,7 +62,7 @@ pub(crate) fn placements(
     limit: usize,
 ) -> Result<Vec<Placement>> {
     let mut placements: Vec<Placement> = Vec::new();
-    // One too many shows that the last wanted one is complete.
+    // Only the start of one more placement shows that the last wanted one is complete.
     while placements.len() <= limit {
         let extents = Forest::new(view).extents(version.record.tree, rest.clone(), 4096)?;
         let Some(last) = extents.last() else { break };
@@ -106,7 +106,7 @@ pub(crate) async fn watch(
             return Ok(found);
         }
         tokio::time::sleep(WATCH_PAUSE).await;
-        // Either way it is time to look again.
+        // After a commit or a time-out alike, it is time to check again.
         let _ = tokio::time::timeout(WATCH_POLL, commits.changed()).await;
     }
 }

@@ -25,7 +25,7 @@ crate::catalog::newtype_key!(BlobId);
 pub(crate) struct BlobRecord {
     /// Who is charged for it.
     pub(crate) account: String,
-    /// The highest number given out.
+    /// The highest version number that was ever given out.
     pub(super) numbered: u64,
     /// The highest number that still exists, or 0; it spares a listing one scan for each file.
     pub(super) latest: u64,
@@ -37,15 +37,15 @@ pub(crate) struct BlobRecord {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub(crate) struct VersionRecord {
-    /// Has no extent beyond `size`.
+    /// The tree has no extent beyond `size`.
     pub(crate) tree: Tree,
     pub(crate) size: u64,
     pub(crate) time: Timestamp,
-    /// See [`ledger`].
+    /// The bytes that the account is charged for this version; see [`ledger`](super::ledger).
     pub(super) charge: u64,
 }
 
-/// What a version says about itself, kept apart so that its record has a fixed size.
+/// A version's author and message. They are kept apart so that the version's record has a fixed size.
 #[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub(crate) struct Note {
     pub(crate) author: String,
@@ -68,7 +68,7 @@ impl Version {
         Content { tree: self.record.tree, range: 0..self.record.size, is_whole_tree: true }
     }
 
-    /// A range that ends at `u64::MAX` goes to the end.
+    /// Returns `range` of this version. A range that ends at `u64::MAX` goes to the version's end.
     pub(crate) fn part(&self, range: Range<u64>) -> Result<Content> {
         let size = self.record.size;
         let range = range.start..if range.end == u64::MAX { size } else { range.end };
@@ -81,7 +81,7 @@ impl Version {
     }
 }
 
-/// Bytes that are in the store already: a range of a tree that something holds.
+/// Bytes that are in the store already: a range of a tree that a version or an upload keeps alive.
 #[derive(Clone)]
 pub(crate) struct Content {
     pub(crate) tree: Tree,
@@ -92,8 +92,8 @@ pub(crate) struct Content {
 
 pub(crate) struct Published {
     pub(crate) version: Version,
-    /// The numbers of the spans that should be cut afresh.
+    /// The numbers of the spans that should be defragmented.
     pub(crate) fragmented: BTreeSet<u64>,
-    /// The copies that its file asks for; 0 if it leaves that to the repository.
+    /// The replica count that the file's policy asks for, or 0 for the repository's.
     pub(crate) replicas: u8,
 }

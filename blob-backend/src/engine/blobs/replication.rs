@@ -1,5 +1,5 @@
-//! Raising the replica count of the packs that a blob uses. Chunks are shared, so a pack keeps the
-//! highest count that any of its content has asked for.
+//! Raises the replica count of the packs that a blob uses. Chunks are shared, so a pack keeps the highest
+//! count that any of its content has asked for.
 
 use std::collections::BTreeSet;
 
@@ -17,13 +17,14 @@ use crate::{
 /// For each blob, the count that it asks for, and the last version that is known to have it.
 const REPLICA_REQUESTS: Table<BlobId, (u8, u64)> = Table::new(Space::Raises);
 
-/// Has the collector give `replicas` copies to the versions of `blob` above number `after`.
+/// Asks the collector to give `replicas` copies to the versions of `blob` above number `after`.
 pub(crate) fn request(txn: &mut Txn, blob: BlobId, replicas: u8, after: u64) -> Result<()> {
     let (earlier_count, earlier_start) = REPLICA_REQUESTS.get(txn, &blob)?.unwrap_or((replicas, after));
     REPLICA_REQUESTS.put(txn, &blob, &(replicas.max(earlier_count), after.min(earlier_start)));
     Ok(())
 }
 
+/// Works off the requests: records the higher count on each pack concerned, which queues the pack for review.
 /// Blocks.
 pub(crate) fn raise_replicas(catalog: &Catalog) -> Result<()> {
     catalog.for_each_valid_row(&REPLICA_REQUESTS, |blob, (replicas, mut done)| {
@@ -54,7 +55,7 @@ pub(crate) fn raise_replicas(catalog: &Catalog) -> Result<()> {
     })
 }
 
-/// Deals with what the first version after `done` adds, and returns its number.
+/// Raises the count of the packs that the first version after `done` adds, and returns that version's number.
 fn raise_next(
     catalog: &Catalog,
     view: &dyn View,

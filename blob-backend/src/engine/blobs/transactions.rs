@@ -12,13 +12,15 @@ use crate::{
     engine::journal::{Ownership, Shipper},
 };
 
-/// The work around a transaction that fits its quota only if more is purged than one transaction should.
+/// Lets a transaction exceed its quota for a moment, when making room would purge more files than one
+/// transaction should.
 #[async_trait]
 pub(crate) trait Overdraft: Send + Sync {
-    /// Follows a refusal for lack of quota, and returns whether to run the transaction again.
+    /// Called after a refusal for lack of quota. Counts what could be purged, and returns whether to run the
+    /// transaction again.
     async fn count_purgeable(&self, catalog: &Catalog) -> Result<bool>;
 
-    /// Follows the commit, and purges what the account was overdrawn by.
+    /// Called after the commit. Purges deleted files until the account is within its quota.
     async fn purge_excess(&self, transactions: &Transactions) -> Result<()>;
 }
 
@@ -45,7 +47,7 @@ impl Transactions {
         }
     }
 
-    /// Queues a transaction that takes room, unless what is left must go to deletions.
+    /// Queues a transaction that adds data. It fails if [`Self::check_room`] does.
     pub(crate) fn write_if_room<T: Send + 'static>(
         self: &Arc<Self>,
         durability: Durability,
@@ -55,7 +57,8 @@ impl Transactions {
         self.catalog.write(durability, move |txn| transactions.check_room().and_then(|()| change(txn)))
     }
 
-    /// May block.
+    /// Fails if the catalog's disk is full or the journal is backlogged, when only deletions may be
+    /// committed. May block.
     pub(crate) fn check_room(&self) -> Result<()> {
         if self.catalog.store().is_short_of_room() {
             return Err(Error::new(
@@ -66,7 +69,7 @@ impl Transactions {
         self.shipper.check_backlog()
     }
 
-    /// Awaits `change`, and then until all commits are on the providers. A change of rights is answered
+    /// Awaits `change`, and then waits until all commits are on the providers. A change of rights is answered
     /// only then, so that no recovery undoes it.
     pub(crate) async fn await_journal<T>(&self, change: impl Future<Output = Result<T>>) -> Result<T> {
         let (ownership, instance) = (self.ownership.clone(), self.ownership.instance());
@@ -77,7 +80,7 @@ impl Transactions {
         })
     }
 
-    /// Runs a transaction that deletes, and has the space reclaimed soon.
+    /// Runs a transaction that deletes, and wakes the collector.
     pub(crate) async fn delete<T: Send + 'static>(
         &self,
         change: impl Fn(&mut Txn) -> Result<T> + Send + 'static,
@@ -87,7 +90,7 @@ impl Transactions {
         outcome
     }
 
-    /// Repeats a transaction that deletes until it counts nothing. Returns the total.
+    /// Repeats a transaction that deletes until it returns 0, and returns the sum of its results.
     pub(crate) async fn delete_in_batches(
         &self,
         batch: impl Fn(&mut Txn) -> Result<u64> + Clone + Send + 'static,

@@ -21,7 +21,7 @@ pub(crate) fn create(txn: &mut Txn, account: &str) -> Result<BlobId> {
     Ok(blob)
 }
 
-/// Keeps blobs from giving out again the numbers that they had given out in `later` states.
+/// Keeps restored blobs from reusing the version numbers that their `later` records had given out.
 pub(crate) fn skip_numbers_of(txn: &mut Txn, later: &[(BlobId, Option<BlobRecord>)]) -> Result<()> {
     for ((blob, later), record) in later.iter().zip(BLOBS.get_many(txn, later.iter().map(|(blob, _)| blob))?)
     {
@@ -38,7 +38,7 @@ pub(crate) fn get(view: &dyn View, blob: BlobId, number: u64) -> Result<Option<V
     Ok(VERSIONS.get(view, &(blob, number))?.map(|record| Version { blob, number, record }))
 }
 
-/// Like `get`, for a number that a user has given.
+/// Like `get`, but a missing version is an error for the user.
 pub(crate) fn find(view: &dyn View, blob: BlobId, number: u64) -> Result<Version> {
     get(view, blob, number)?
         .ok_or_else(|| Error::new(ErrorKind::NotFound, format!("there is no version {number}")))
@@ -65,7 +65,7 @@ pub(crate) fn page(view: &dyn View, blob: BlobId, after: u64, limit: usize) -> R
     Ok(VERSIONS.page(view, &blob, Some(&(blob, after)), limit)?.into_iter().map(Version::from_row).collect())
 }
 
-/// Like `page`, for users.
+/// Like `page`, in the form that users see.
 pub(crate) fn describe_page(
     view: &dyn View,
     blob: BlobId,
@@ -101,7 +101,7 @@ pub(crate) fn note(view: &dyn View, version: &Version) -> Result<Note> {
     NOTES.require(view, &(version.blob, version.number))
 }
 
-/// Publishes the next version of `blob`: `base`, or nothing, changed by `content` as `mode` says.
+/// Publishes the next version of `blob`, made by writing `content` over `base` as `mode` says.
 pub(crate) fn publish(
     txn: &mut Txn,
     blob: BlobId,
@@ -171,7 +171,7 @@ pub(crate) fn replace_tree(txn: &mut Txn, latest: &Version, tree: Tree, draft: &
     Ok(())
 }
 
-/// Has another account charged for the blob.
+/// Moves the blob and its charge to another account.
 pub(crate) fn transfer(txn: &mut Txn, blob: BlobId, account: &str) -> Result<()> {
     let record = BLOBS.require(txn, &blob)?;
     ledger::adjust_charge(txn, &record.account, record.charged, 0)?;
@@ -194,7 +194,7 @@ pub(super) fn store_with_charge(
     let before =
         VERSIONS.last(txn, &version.blob, Some(&key))?.map_or(Tree::EMPTY, |(_, before)| before.tree);
     let weight = match compare::weight_beyond(&mut Forest::new(txn), version.record.tree, before) {
-        // A damaged neighbour must not stop the upload or the deletion that replaces it.
+        // A damaged earlier version must not stop the upload or the deletion that replaces it.
         Err(error) if error.kind() == ErrorKind::Damaged => version.record.tree.weight(),
         weight => weight?,
     };

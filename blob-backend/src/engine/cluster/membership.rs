@@ -97,13 +97,14 @@ impl Membership {
             Ok(was_known)
         });
         if !write.wait()? {
-            // It was taken for dead, and the packs that it had registered are given up.
+            // This server was taken for dead, so the packs that it had registered may have been removed.
             self.in_use.packer.forget_registered_packs();
         }
         Ok(())
     }
 
-    /// Lets the others know at once that this server holds nothing any more. Returns whether it was the last.
+    /// Removes this server's record, so that the others need not wait for it to time out. Returns whether it
+    /// was the last server.
     pub(crate) fn deregister(&self) -> Result<bool> {
         if !self.catalog.is_shared() {
             return Ok(true);
@@ -117,7 +118,7 @@ impl Membership {
         deregister.wait()
     }
 
-    /// The live servers by their last heartbeats.
+    /// Returns the last heartbeats of the live servers, without asking for new ones.
     pub(super) fn last_heartbeats(&self) -> Result<Peers> {
         let (own, timeout) = (self.server, self.config.server_timeout);
         let (last_pack, mut all, now) = (self.catalog).read_blocking(|view| {
@@ -140,7 +141,7 @@ impl Membership {
             is_over = start.elapsed() >= 2 * timeout;
             let peers = self.last_heartbeats()?;
             if peers.all.iter().all(|(_, peer)| peer.round >= round) {
-                // Those that have timed out must learn of it when they wake.
+                // Removing the records of the servers that timed out lets them notice it if they wake.
                 return self
                     .catalog
                     .write(Durability::Deferred, move |txn| forget_dead(txn, own, timeout))
@@ -152,7 +153,7 @@ impl Membership {
         Err(Error::new(ErrorKind::Unavailable, "another server sends heartbeats but does not answer"))
     }
 
-    /// `None` while another server collects.
+    /// Takes the turn to collect. Returns `None` while another server has it.
     pub(crate) fn try_collector_turn(&self) -> Result<Option<CollectorTurn<'_>>> {
         if !self.catalog.is_shared() {
             return Ok(Some(CollectorTurn(self)));

@@ -1,8 +1,8 @@
-//! The other servers of a shared catalog.
+//! The heartbeat records of the servers that share a catalog.
 //!
-//! Each keeps a record of what it has in use but not in the catalog: pinned trees, packs in flight
-//! and open uploads. The collector asks all for a fresh one before it frees anything. A server
-//! whose record is too old is taken for dead; if that is wrong, its work fails and no data is lost.
+//! Each server records what it has in use that the catalog does not show: pinned trees, packs in flight and
+//! open uploads. The collector asks all for a fresh record before it frees anything. A server whose record is
+//! too old is taken for dead; if that is wrong, its work fails and no data is lost.
 
 use std::time::{Duration, Instant};
 
@@ -24,20 +24,20 @@ use crate::{
 
 pub(super) const SERVERS: Table<ServerId, Heartbeat> = Table::new(Space::Servers);
 
-/// How often a server looks whether it is asked for a heartbeat.
+/// How often a server checks whether it is asked for a heartbeat.
 pub(crate) const POLL: Duration = Duration::from_millis(200);
 
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
 pub(super) struct Heartbeat {
     pub(super) time: Timestamp,
-    /// The last request for heartbeats that came before this one was taken.
+    /// The number of the last request for heartbeats that this one answers.
     pub(super) round: u64,
     pub(super) name: String,
     /// At most one live server has this set.
     pub(super) is_collecting: bool,
     pub(super) pins: Vec<NodeId>,
     pub(super) packs: PacksInUse,
-    /// Each with the milliseconds since its last write.
+    /// The open uploads, each with the milliseconds since its last write.
     pub(super) uploads: Vec<(UploadClaim, u64)>,
     pub(super) reachable_providers: Vec<ProviderId>,
 }
@@ -46,7 +46,7 @@ pub(super) struct Heartbeat {
 pub(crate) struct Peers {
     pub(super) all: Vec<(ServerId, Heartbeat)>,
     pub(super) own: ServerId,
-    /// Later packs may be of servers that started since.
+    /// The last pack number given out. Higher ones may belong to servers that started since.
     pub(super) last_pack: u64,
 }
 
@@ -60,7 +60,8 @@ impl Peers {
             || self.all.iter().any(|(id, peer)| *id == record.writer && peer.packs.contains(pack))
     }
 
-    /// False if a commit that the catalog has lost may have indexed the pack.
+    /// Whether the catalog's record of the pack can be trusted. It cannot if a commit that the catalog has
+    /// lost may have indexed the pack.
     pub(crate) fn is_accounted_for(&self, pack: PackId, record: &PackRecord) -> bool {
         let is_of_this_epoch = epoch_of(pack.0) == epoch_of(self.last_pack);
         record.size > 0
@@ -72,7 +73,7 @@ impl Peers {
         self.all.iter().any(|(_, peer)| peer.packs.in_flight.contains(&pack))
     }
 
-    /// `None` for an upload that has no handle anywhere.
+    /// Returns the time since the upload's last write, or `None` if no server has a handle on it.
     pub(crate) fn idle_time(&self, claim: &UploadClaim) -> Option<Duration> {
         let handles = self.all.iter().flat_map(|(_, peer)| &peer.uploads).filter(|(other, _)| other == claim);
         handles.map(|(_, millis)| Duration::from_millis(*millis)).min()
@@ -107,8 +108,8 @@ pub(crate) fn forget_dead(txn: &mut Txn, own: ServerId, timeout: Duration) -> Re
     Ok(())
 }
 
-/// Before this server has sent a heartbeat: waits until another does, and names it, or until all
-/// have timed out.
+/// Waits until another server sends a heartbeat and returns its name, or until all have timed out. Call it
+/// before this server sends its first.
 pub(crate) fn running_server(catalog: &Catalog, timeout: Duration) -> Result<Option<String>> {
     let start = Instant::now();
     let look = || catalog.read_blocking(|view| live_servers(view, timeout));
@@ -126,7 +127,7 @@ pub(crate) fn running_server(catalog: &Catalog, timeout: Duration) -> Result<Opt
     }
 }
 
-/// Before this server has sent a heartbeat: whether another has lately.
+/// Whether any server has sent a heartbeat within `timeout`. Call it before this server sends its first.
 pub(crate) fn has_live_peers(catalog: &Catalog, timeout: Duration) -> Result<bool> {
     Ok(!catalog.direct().read_blocking(|view| live_servers(view, timeout))?.is_empty())
 }

@@ -1,4 +1,4 @@
-//! Providers joining and leaving a repository. Everything here blocks.
+//! Adds providers to a repository, and drains them from it. Everything here blocks.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -66,7 +66,8 @@ impl ProviderAdmin {
         Err(Error::conflict(Conflict::Precondition, why))
     }
 
-    /// Takes up the providers of the catalog and those `configured`, or refuses to start.
+    /// Registers the `configured` providers and attaches those of the catalog. Fails if the server must not
+    /// start with them.
     pub(crate) fn start_providers(&self, configured: Vec<ConfiguredProvider>) -> Result<()> {
         let mut required = Vec::new();
         for configured in configured {
@@ -137,7 +138,8 @@ impl ProviderAdmin {
         Ok(())
     }
 
-    /// Has the collector move everything off the provider with this name or location.
+    /// Marks the provider with this name or location as draining, so that the collector moves everything off
+    /// it.
     pub(crate) fn drain_provider(&self, name: &str) -> Result<ProviderId> {
         let name = name.to_owned();
         let drain = self.catalog.write(Durability::Synced, move |txn| {
@@ -189,7 +191,7 @@ impl ProviderAdmin {
         Ok(all)
     }
 
-    /// Fails unless the catalog answers, and enough providers do for a new pack.
+    /// Fails unless the catalog answers, and enough providers answer to store a new pack.
     pub(crate) fn check_providers(&self) -> Result<()> {
         self.providers.refresh(&self.catalog)?;
         let mut active = self.providers.members();
@@ -206,7 +208,8 @@ impl ProviderAdmin {
             .unwrap_or_else(|| Err(Error::new(ErrorKind::Unavailable, "too few providers")))
     }
 
-    /// Lists and labels a provider, unless both are done. `None` for one that was removed.
+    /// Adds a provider to the catalog and writes its label, unless both are done. Returns `None` for a
+    /// provider that was removed.
     fn enroll(
         &self,
         ConfiguredProvider { location, provider, label, is_restoring }: ConfiguredProvider,
@@ -258,8 +261,9 @@ impl ProviderAdmin {
             {
                 record.state = MemberState::Joining;
             }
-            // A folder that has moved is found by its label. In a shared catalog, that is only where
-            // this server has it. But a restored catalog must forget the original of a copy.
+            // A folder that has moved is recognized by its label, and its location is updated. A shared
+            // catalog keeps the old one, since the new path may hold on this server only. A restored catalog
+            // is always updated, so that it forgets the original of a copy.
             if !is_shared || is_restoring {
                 record.location = place.clone();
             }
@@ -289,7 +293,8 @@ impl ProviderAdmin {
         let update = self.catalog.write(Durability::Synced, move |txn| {
             let record = PROVIDERS.require(txn, &id)?;
             if record.state == MemberState::Joining {
-                // It may have been here before, so the collector is the one to remove it.
+                // A refused provider may hold packs from an earlier time, so it is drained and not just
+                // removed.
                 PROVIDERS.put(
                     txn,
                     &id,
@@ -324,7 +329,7 @@ impl ProviderAdmin {
     }
 }
 
-/// Refuses a roster on which the repository's replicas do not fit.
+/// Fails if there are fewer active providers than the repository's replica count.
 fn require_enough_providers(txn: &mut Txn) -> Result<()> {
     require_providers_for(txn, REPLICAS.get(txn, &"replicas".to_owned())?.unwrap_or(1))
 }

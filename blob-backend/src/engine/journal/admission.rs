@@ -1,4 +1,4 @@
-//! Admitting a catalog: it joins the epoch of its database, begins a new one, or is refused.
+//! Admits a catalog for use: it joins the current epoch of its database, begins a new one, or is refused.
 
 use std::{sync::Arc, time::Duration};
 
@@ -20,19 +20,19 @@ use crate::{
     errors::closed,
 };
 
-/// Each further try needs another server to have changed the claims meanwhile.
+/// A try is repeated only if another server has changed the claims meanwhile.
 const MAX_TRIES: usize = 16;
 
-/// What admitting a catalog came to.
+/// Tells whether an admitted catalog may have lost commits.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum AdmitOutcome {
     /// The catalog has all that was committed to it.
     Continued,
-    /// It may lack the last commits of an earlier epoch, and so the last moves of chunks.
+    /// The catalog may lack the last commits of an earlier epoch, including moves of chunks.
     TookOver,
 }
 
-/// The catalog and the providers, as a claimant found them.
+/// The state of the catalog and the providers at the start of one try.
 struct Survey {
     site: Site,
     claims: Claims,
@@ -71,8 +71,8 @@ impl Admission {
     /// Opens the catalog's gate once the catalog owns the providers and has all of their journal.
     /// `is_cancelled` ends a wait.
     ///
-    /// The epoch that the catalog is in goes on only if it `has_live_server` by a running server. Otherwise
-    /// older rows may have been put back unseen, and the numbers of packs would be given out again.
+    /// The catalog's current epoch goes on only if a server is running in it, as `has_live_server` says.
+    /// Otherwise older rows may have been put back unnoticed, and pack numbers would be given out again.
     pub(crate) fn admit(
         &self,
         has_live_server: bool,
@@ -100,8 +100,8 @@ impl Admission {
         Ok(state.claiming.is_none() && state.claim == self.ownership.claim())
     }
 
-    /// For a catalog that is being filled from elsewhere: claims the providers, whoever had them,
-    /// unless a server answers.
+    /// Claims the providers for a catalog that is being rebuilt, whoever owned them. Fails if a server of the
+    /// former owner answers.
     pub(crate) fn force_claim(&self) -> Result<()> {
         for _ in 0..MAX_TRIES {
             let survey = self.survey()?;
@@ -123,7 +123,8 @@ impl Admission {
         Err(Error::conflict(Conflict::LostRace, "other servers keep claiming the providers"))
     }
 
-    /// After [`Self::force_claim`], once the catalog is filled: begins its epoch, with a chain of its own.
+    /// Begins the epoch of [`Self::force_claim`] with a new chain of segments. Call it once the catalog is
+    /// filled.
     pub(crate) fn begin_chain(&self) -> Result<()> {
         let claim = self.ownership.claim().ok_or_else(closed)?;
         let root =
@@ -139,7 +140,8 @@ impl Admission {
             || claims.newest().is_none() && index.end().is_none())
     }
 
-    /// `None` if another server got in between, or the journal has named another provider.
+    /// Returns `None` if it must be tried again, because another server interfered or the journal has named a
+    /// new provider.
     fn try_to_admit(
         &self,
         ended: Option<&Claim>,
@@ -159,7 +161,8 @@ impl Admission {
         if let Some(claim) = state.claim.as_ref().filter(is_in_force).filter(|_| state.claiming.is_none())
             && !replay::is_behind(&self.catalog, index)?
         {
-            // Another server may have replayed what this one had in doubt.
+            // After a failover, another server may have replayed a commit whose outcome this one does not
+            // know.
             let has_failed_over = self.ownership.claim().is_some_and(|own| !own.site.is_same_timeline(site));
             return self
                 .enter(claim.clone(), *has_replayed || has_failed_over)
@@ -181,14 +184,14 @@ impl Admission {
         if (!is_same_database || is_outdated) && !adopts {
             return Err(self.another_database());
         }
-        // To a server that was there before and after, a restart of its database is no takeover.
+        // A server that ran before and after a restart of its database need not wait for other servers.
         let has_restarted =
             running.is_some() && former_site.flatten().is_some_and(|former| former.is_same_timeline(site));
         if !has_restarted && !self.wait_for_former(&survey, is_cancelled)? {
             return Ok(None);
         }
 
-        // Once before the claim, so that a catalog which cannot follow the journal leaves none.
+        // Catch up before claiming, so that a catalog which cannot follow the journal leaves no claim.
         let before = replay::catch_up(&self.catalog, &self.copies, index)?;
         *has_replayed |= before.has_replayed;
         if self.copies.providers.attach_listed(&self.catalog.direct())? {
@@ -233,7 +236,7 @@ impl Admission {
     fn survey(&self) -> Result<Survey> {
         let (site, members) = (self.catalog.store().site()?, self.copies.members()?);
         let (claims, index) = (Claims::on(&members)?, JournalIndex::of(&members)?);
-        // Read last: what this database's other servers put on the providers is in it by then.
+        // The catalog is read last, so that it shows whatever its other servers have put on the providers.
         let state = self.catalog.direct().read_blocking(JournalState::load)?;
         let own = state.claims().find(|claim| !claims.has_rival_of(claim.position));
         let former = match (own, claims.newest()) {
@@ -263,7 +266,7 @@ impl Admission {
         self.ownership.call(*position, timeout, &survey.site, is_moot)
     }
 
-    /// Makes the claim for a new epoch. `None` if another got in first.
+    /// Records and publishes the claim for a new epoch. Returns `None` if another server was first.
     fn claim(&self, survey: &Survey, is_contested: bool) -> Result<Option<Claim>> {
         let mut used = survey
             .former
@@ -299,12 +302,12 @@ impl Admission {
         record.wait()?.map_or(Ok(None), |claim| self.publish(claim, is_contested))
     }
 
-    /// Puts `claim` on the providers. `None` if a rival is there too.
+    /// Writes `claim` to the providers. If a rival is there too, it withdraws the claim and returns `None`.
     fn publish(&self, claim: Claim, is_contested: bool) -> Result<Option<Claim>> {
         let name = claim.position.name(Kind::Claim);
         match self.copies.put(name, &claim) {
             Err(error) if is_contested => return Err(error),
-            // The owner must start even if its providers take nothing, so that it can free or replace
+            // The owner must start even if its providers accept no writes, so that it can free or replace
             // them. A repair writes the claim later.
             Err(error) => tracing::debug!(%error, "the claim is not written yet"),
             Ok(()) => {}
@@ -317,7 +320,7 @@ impl Admission {
         Ok(None)
     }
 
-    /// Returns false if the database has gone on to another claim.
+    /// Makes `claim` the catalog's epoch. Returns false if the database has gone on to another claim.
     fn begin_epoch(&self, claim: &Claim, root: Option<Position>) -> Result<bool> {
         let claim = claim.clone();
         let begin = move |txn: &mut Txn| {
@@ -343,8 +346,8 @@ impl Admission {
         Ok(())
     }
 
-    /// Gives the epoch a segment; call it soon after [`Self::admit`]. Until it has one, a recovery would follow whatever a deposed
-    /// server still writes.
+    /// Writes the epoch's first segment; call it soon after [`Self::admit`]. Until there is one, a recovery
+    /// would follow whatever a server of the former epoch still writes.
     pub(crate) fn write_first_segment(&self) -> Result<()> {
         self.catalog.write(Durability::Deferred, |txn| Counter::Packs.take(txn, 0)).wait()?;
         // A new store has no provider yet, and a full one must open.

@@ -26,7 +26,7 @@ use crate::{
 
 const PART_BYTES: usize = 4 << 20;
 const MAX_AGE: Duration = Duration::from_hours(7 * 24);
-/// Against the size of a checkpoint, a segment counts for at least a block of a disk.
+/// When segments are compared with the size of a checkpoint, each counts as at least one disk block.
 const MIN_SEGMENT_BYTES: u64 = 4096;
 
 #[derive(BorshSerialize, BorshDeserialize)]
@@ -68,14 +68,15 @@ impl Checkpointer {
         }
     }
 
-    /// Whether the journal can rebuild the catalog at all, as far as its names show.
+    /// Whether a checkpoint and an unbroken run of segments lead to the catalog's head, going by their names
+    /// only.
     pub(super) fn has_usable_checkpoint(&self) -> Result<bool> {
         let head = self.catalog.read_blocking(JournalState::load)?.head;
         Ok(JournalIndex::of(&self.copies.members()?)?.leads_to(head))
     }
 
-    /// True if the journal has no base, has outgrown its last checkpoint, or has changed and that is
-    /// a week old.
+    /// A checkpoint is due if none is usable, if the segments since the last are larger than it, or if there
+    /// are such segments and it is a week old.
     pub(super) fn is_checkpoint_due(&self) -> Result<bool> {
         let head = self.catalog.read_blocking(JournalState::load)?.head;
         let index = JournalIndex::of(&self.copies.members()?)?;
@@ -93,7 +94,7 @@ impl Checkpointer {
         Ok(manifest.is_none_or(|(manifest, _)| now.since(manifest.time) >= MAX_AGE))
     }
 
-    /// Writes a checkpoint, and removes what only the third newest needed.
+    /// Writes a checkpoint, and removes what the two newest do not need.
     pub(super) fn checkpoint(&self) -> Result<()> {
         self.shipper.ship()?;
         let (state, time, last_batch) = self
@@ -129,7 +130,8 @@ impl Checkpointer {
         Ok(())
     }
 
-    /// Fails if a checkpoint with this many damaged rows would push their sound copies out of the journal.
+    /// Fails if the catalog has newly damaged rows, because a checkpoint would push their good copies out of
+    /// the journal.
     fn check_damage(&self, damaged_rows: u64) -> Result<()> {
         if damaged_rows == 0 || !self.has_usable_checkpoint()? {
             return Ok(());
@@ -151,8 +153,8 @@ impl Checkpointer {
         Err(Error::new(ErrorKind::Damaged, why))
     }
 
-    /// Counts the `parts` as it writes them. Returns the providers that have taken all, and the number
-    /// of damaged rows.
+    /// Writes the tables in parts, and counts those in `parts`. Returns the providers that have stored all
+    /// parts, and the number of damaged rows.
     fn copy_tables(&self, position: Position, parts: &mut u32) -> Result<(Vec<Arc<Member>>, u64)> {
         let (mut holders, mut damaged_rows) = (self.copies.members()?, 0);
         let mut write_part = |rows: Changes| {
@@ -166,10 +168,11 @@ impl Checkpointer {
         let (mut part, mut bytes) = (Changes::new(), 0);
         for &space in Space::ALL.iter().filter(|space| space.is_journalled()) {
             let mut start = Vec::new();
-            // Looking first spares an empty page its transaction.
+            // Checking in a snapshot first saves a synced transaction at the end of each table.
             while self.catalog.read_blocking(|view| next_batch(view, space, 1, &mut start.clone()))?.is_some()
             {
-                // Synced, so that it holds no commit which the database could still undo.
+                // The read is a synced transaction, so that it shows no commit which the database could still
+                // undo.
                 let read = self.catalog.write(Durability::Synced, move |txn| {
                     let mut next = start.clone();
                     Ok((next_batch(txn, space, space.page_rows(), &mut next)?.unwrap_or_default(), next))
@@ -192,7 +195,8 @@ impl Checkpointer {
     }
 }
 
-/// Goes by the provider's own listing, so that each keeps two checkpoints even if it missed the last.
+/// Removes old checkpoints and segments from one provider. It goes by that provider's own listing, so that
+/// each keeps two checkpoints even if it missed the last.
 fn prune(member: &Arc<Member>) -> Result<()> {
     let Some(floor) = JournalIndex::of(std::slice::from_ref(member))?.floor() else { return Ok(()) };
     remove_where(member, JournalFolder::Checkpoints, |Name { position, .. }| position < floor)?;

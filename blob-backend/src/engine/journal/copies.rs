@@ -1,4 +1,4 @@
-//! The journal's objects across the providers: written to all, and read from any.
+//! Writes each object of the journal to all providers, and reads it from any.
 
 use std::{collections::BTreeSet, sync::Arc};
 
@@ -33,11 +33,11 @@ impl JournalCopies {
         Self { providers, identity, up_to_date: Mutex::default() }
     }
 
-    /// The providers that keep the journal and are in reach. It fails if all of them are away.
+    /// Returns the reachable providers that keep the journal. Fails if all of them are unreachable.
     pub(super) fn members(&self) -> Result<Vec<Arc<Member>>> {
         let mut members = self.providers.members();
         members.retain(|member| member.is_writable());
-        // One that was away may be back before the next probe.
+        // An unreachable provider may have come back since the last probe.
         if members.iter().all(|member| member.outage().is_some()) {
             let probes = members.iter().zip(self.providers.probe(&members, Wait::FirstSuccess));
             probes
@@ -49,13 +49,13 @@ impl JournalCopies {
         Ok(members)
     }
 
-    /// Writes to all providers in reach; see `put_on`.
+    /// Writes an object to all reachable providers; see `put_on`.
     pub(super) fn put(&self, name: Name, content: &impl BorshSerialize) -> Result<()> {
         self.put_on(&self.members()?, name, &to_bytes(content)).map(drop)
     }
 
-    /// Returns those of `members` that have taken the object, and fails if none has. The others get
-    /// it from a repair.
+    /// Writes an object to `members`. Returns those that have stored it, and fails if none has. The others
+    /// get it from a repair.
     pub(super) fn put_on(
         &self,
         members: &[Arc<Member>],
@@ -65,7 +65,8 @@ impl JournalCopies {
         let bytes = object::encode(&self.identity, name, content)?;
         let (mut holders, mut failure) =
             (Vec::new(), Error::new(ErrorKind::Unavailable, "the journal has no provider"));
-        // These are due at a certain time, and one copy serves. Claims and checkpoints wait for every provider.
+        // These kinds have a deadline, and one copy is enough. Claims and checkpoints wait for every
+        // provider.
         let wait = if matches!(name.kind, Kind::Segment | Kind::Answer | Kind::Released) {
             Wait::FirstSuccess
         } else {
@@ -84,7 +85,8 @@ impl JournalCopies {
         if holders.is_empty() { Err(failure) } else { Ok(holders) }
     }
 
-    /// The content of the first sound copy, and that copy. It is `Damaged` only if every copy is.
+    /// Returns the decoded content and the bytes of the first good copy. The error is `Damaged` only if every
+    /// copy is.
     pub(super) fn get<T: BorshDeserialize>(&self, name: Name, holders: &[Arc<Member>]) -> Result<(T, Bytes)> {
         let mut failure = None;
         for member in holders {
@@ -98,7 +100,8 @@ impl JournalCopies {
         Err(failure.unwrap_or_else(|| Error::new(ErrorKind::Damaged, format!("{name} is missing"))))
     }
 
-    /// How far the journal goes, by the names of its objects; `None` if the providers have none.
+    /// Returns the epoch and the number at which the journal ends, going by names only, or `None` if there is
+    /// no journal.
     pub(crate) fn end(&self) -> Result<Option<(u32, u64)>> {
         Ok(JournalIndex::of(&self.members()?)?.end())
     }
@@ -111,7 +114,7 @@ impl JournalCopies {
         if keys.is_empty() { faults } else { keys }.into_iter().collect()
     }
 
-    /// For objects that mean nothing once their writer is done with them.
+    /// Deletes objects that no longer matter, and ignores failures.
     pub(super) fn discard(&self, names: &[Name]) {
         for member in self.members().unwrap_or_default() {
             for name in names {
@@ -122,7 +125,7 @@ impl JournalCopies {
         }
     }
 
-    /// Whether a provider in reach may lack a part of the journal.
+    /// Whether a reachable provider may lack a part of the journal.
     pub(crate) fn needs_repair(&self) -> Result<bool> {
         let members = self.members()?;
         let up_to_date = self.up_to_date.lock();
@@ -135,7 +138,7 @@ pub(super) fn put_bytes(member: &Member, name: Name, bytes: &Bytes) -> Result<()
     put.map_err(|error| member.annotate(&error))
 }
 
-/// Removes the objects of `folder`, and their drafts, for which `is_due`.
+/// Removes the objects of `folder` for which `is_due` returns true, and their drafts.
 pub(super) fn remove_where(
     member: &Member,
     folder: JournalFolder,
@@ -145,7 +148,7 @@ pub(super) fn remove_where(
     let (first, rest): (Vec<_>, Vec<_>) = (provider.list_objects(folder)?.into_iter())
         .filter_map(|(text, _)| Some((Name::parse_with_drafts(&text).filter(|name| is_due(*name))?, text)))
         .partition(|(name, _)| name.kind == Kind::Checkpoint);
-    // A checkpoint goes before its parts, so that none is listed that is not whole.
+    // A checkpoint is deleted before its parts, so that every listed checkpoint is complete.
     [first, rest].into_iter().filter(|due| !due.is_empty()).try_for_each(|due| {
         provider.delete_objects(folder, &due.into_iter().map(|(_, text)| text).collect::<Vec<_>>())
     })

@@ -1,4 +1,4 @@
-//! What the names of the segments and checkpoints say, before any is read.
+//! Works out the shape of the journal from the names of its objects, without reading any.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -10,12 +10,13 @@ use super::{
 };
 use crate::{engine::providers::Member, provider::JournalFolder};
 
-/// It leaves out what a deposed server wrote after the next epoch had branched off.
+/// The segments and checkpoints on some providers, without those that a server wrote after a later epoch had
+/// begun.
 pub(super) struct JournalIndex {
     pub(super) segments: Listing,
-    /// With their parts. Each is named after the segment that it follows.
+    /// The checkpoints and their parts. Each is named after the segment that it follows.
     pub(super) checkpoints: Listing,
-    /// Of all objects, those that are left out included.
+    /// The highest number of any object, including those that are left out.
     pub(super) highest_number: u64,
 }
 
@@ -51,7 +52,7 @@ impl JournalIndex {
         self.finished().nth(1).map(|(name, _)| name.position)
     }
 
-    /// How far the journal goes.
+    /// Returns the epoch and the number of the last segment or checkpoint.
     pub(super) fn end(&self) -> Option<(u32, u64)> {
         let names =
             self.segments.keys().next_back().into_iter().chain(self.finished().next().map(|(name, _)| name));

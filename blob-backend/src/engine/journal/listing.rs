@@ -16,7 +16,7 @@ pub(super) struct ListedObject {
     pub(super) holders: Vec<Arc<Member>>,
 }
 
-/// Fails if any of `members` cannot be listed: the answer must not be short.
+/// Lists `folder` on all `members`. Fails if any cannot be listed, because callers rely on a complete answer.
 pub(super) fn list(members: &[Arc<Member>], folder: JournalFolder) -> Result<Listing> {
     let mut listing = Listing::new();
     for member in members {

@@ -1,8 +1,8 @@
-//! One consistent state of the catalog, read with no long snapshot. PostgreSQL keeps every old row
-//! for as long as a snapshot may need it, and that slows each commit.
+//! Copies one consistent state of the catalog without a long snapshot. PostgreSQL keeps every old row for as
+//! long as a snapshot may need it, and that slows each commit.
 //!
-//! The tables are read a few pages at a time while commits go on. Those commits are read too, from
-//! the segments and from the outbox. Whichever of the two gave a row last has its final value.
+//! The tables are read a few pages at a time while commits go on. Those commits are read too, from the
+//! segments and from the outbox. Whichever of the two gave a row last has its final value.
 
 use std::{
     collections::{BTreeSet, VecDeque},
@@ -34,18 +34,19 @@ type CommitId = (u64, Timestamp);
 /// A copy under way. Between two calls of [`Self::next`] it holds nothing of the database.
 pub(crate) struct LiveCopy {
     claim: Option<Claim>,
-    /// `None` once all are read.
+    /// This is `None` once all tables are read.
     tables: Option<TableCopy>,
-    /// The last segment that was read, and the last that must be.
+    /// `position` is the last segment that was read, and `target` the last that must be.
     position: Position,
     target: Position,
     listed: VecDeque<(Name, ListedObject)>,
     last_followed: Instant,
     /// The commits after `target` that complete the copy.
     last_commits: VecDeque<CommitId>,
-    /// Those from before the copy began. Every page has them, and laying them over it would hide its damage.
+    /// The commits from before the copy began. The pages include them already, and applying them again would
+    /// hide damaged rows.
     earlier: BTreeSet<CommitId>,
-    /// The newest commit that each page showed. One that never comes was undone by a crash.
+    /// The newest commit that each page showed. If one never turns up in the journal, a crash has undone it.
     awaited: BTreeSet<CommitId>,
     time: Timestamp,
 }
@@ -69,7 +70,8 @@ impl LiveCopy {
         })
     }
 
-    /// The next puts and deletes. `None` says that all so far, applied in order, give one state of the catalog.
+    /// Returns the next puts and deletes. `None` means that all so far, applied in order, give one state of
+    /// the catalog.
     pub(crate) fn next(&mut self, shipper: &Shipper) -> Result<Option<Changes>> {
         if self.position != self.target {
             self.next_segment(shipper).map(Some)
@@ -85,7 +87,7 @@ impl LiveCopy {
         }
     }
 
-    /// At the end, the time of the state.
+    /// Returns the time of the copied state. It is final once `next` has returned `None`.
     pub(crate) fn time(&self) -> Timestamp {
         self.time
     }
@@ -134,7 +136,8 @@ impl LiveCopy {
         if let Some(batches) = batches.collect::<Option<Vec<_>>>() {
             return self.take(&batches);
         }
-        // Some were shipped meanwhile. The copy ends with a segment instead, which stays where it is.
+        // Some of the commits have left the outbox meanwhile. Ship the rest, and end the copy with a segment
+        // instead.
         shipper.ship()?;
         self.last_commits.clear();
         (self.target, self.time) =

@@ -23,7 +23,7 @@ impl JournalMaintenance {
         Self { shipper: shipper.clone(), repairer, checkpointer, running: Mutex::default() }
     }
 
-    /// Sees to it that each provider in reach can rebuild the catalog as it is now.
+    /// Makes sure that each reachable provider can rebuild the catalog as it is now.
     pub(crate) fn ensure_recoverable(&self) -> Result<()> {
         self.bring_up_to_date(|| Ok(!self.checkpointer.has_usable_checkpoint()?))
     }
@@ -33,7 +33,7 @@ impl JournalMaintenance {
         self.bring_up_to_date(|| self.checkpointer.is_checkpoint_due())
     }
 
-    /// Like `ensure_recoverable`, after reading all that a recovery would read.
+    /// Like `ensure_recoverable`, but first reads and verifies all that a recovery would read.
     pub(crate) fn scrub(&self) -> Result<()> {
         self.bring_up_to_date(|| Ok(!self.repairer.verify()? || !self.checkpointer.has_usable_checkpoint()?))
     }
@@ -41,7 +41,7 @@ impl JournalMaintenance {
     fn bring_up_to_date(&self, needs_checkpoint: impl FnOnce() -> Result<bool>) -> Result<()> {
         let _one_at_a_time = self.running.lock();
         self.shipper.ship()?;
-        // One provider that takes nothing must not keep the others from their checkpoint.
+        // A provider that accepts no writes must not keep the others from getting their checkpoint.
         let repaired = self.repairer.repair();
         if needs_checkpoint()? {
             self.checkpointer.checkpoint()?;
@@ -49,8 +49,8 @@ impl JournalMaintenance {
         repaired
     }
 
-    /// Takes the journal off a provider that has left the repository, once the others have it. Its last
-    /// segment stays, and shows a catalog from before the drain that it is out of date.
+    /// Deletes the journal from a provider that has left the repository, once the others have it. The last
+    /// segment stays, so that a catalog from before the drain can tell that it is out of date.
     pub(crate) fn remove_from(&self, member: &Arc<Member>) -> Result<()> {
         self.ensure_recoverable()?;
         let last = JournalIndex::of(std::slice::from_ref(member))?.segments.pop_last().map(|(name, _)| name);

@@ -1,4 +1,4 @@
-//! The names and the bytes of the journal's objects.
+//! Defines the names and the encoding of the journal's objects.
 
 use std::{fmt, io::Read};
 
@@ -23,7 +23,7 @@ const COMPRESSION_LEVEL: i32 = 1;
 pub(super) struct Position {
     pub(super) epoch: u32,
     pub(super) number: u64,
-    /// Of a segment, the hash of its content; of anything else, random.
+    /// A segment has the hash of its content here; any other object has random bytes.
     pub(super) id: [u8; 16],
 }
 
@@ -32,7 +32,7 @@ impl Position {
         Self { epoch, number, id: random_bytes() }
     }
 
-    /// The start of a chain that follows from no segment. The number that it skips shows the break in a listing.
+    /// Starts a chain that follows from no segment. It skips a number, so that the break shows in a listing.
     pub(super) fn root(epoch: u32, highest_number: u64) -> Self {
         Self::random(epoch, highest_number.saturating_add(2))
     }
@@ -46,7 +46,7 @@ impl Position {
     }
 }
 
-/// Parts sort before their checkpoint, which is the order to copy them in.
+/// The kinds of objects. Parts sort before their checkpoint, which is the order to copy them in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Kind {
     Claim,
@@ -103,7 +103,7 @@ impl Name {
         Some(position.name(kind)).filter(|name| name.to_string() == text)
     }
 
-    /// Also takes the name of a draft that a crash has left, for that of its object.
+    /// Like `parse`, and also maps the name of a draft that a crash has left to the name of its object.
     pub(super) fn parse_with_drafts(text: &str) -> Option<Self> {
         Self::parse(
             text.strip_suffix(".draft")
@@ -127,8 +127,8 @@ impl fmt::Display for Name {
     }
 }
 
-/// Magic, version, whether it is sealed, the compressed content, and a checksum that binds all of it
-/// to its name and its repository.
+/// Encodes an object as: magic, version, whether it is encrypted, the compressed content, and a checksum that
+/// binds all of it to its name and its repository.
 pub(super) fn encode(identity: &Identity, name: Name, content: &[u8]) -> Result<Bytes> {
     let packed = zstd::bulk::compress(content, COMPRESSION_LEVEL)
         .map_err(|error| disk_error("cannot compress the journal", &error))?;
@@ -160,7 +160,7 @@ pub(super) fn decode<T: BorshDeserialize>(identity: &Identity, name: Name, bytes
             &opened[..]
         }
         (true, None) => return Err(data_key::key_is_missing()),
-        // Whoever can write to a provider could make such an object without the key.
+        // An encrypted store refuses clear objects, which anyone who can write to a provider could forge.
         (false, Some(_)) if name.kind != Kind::Key => return Err(damaged()),
         (false, _) => body,
     };

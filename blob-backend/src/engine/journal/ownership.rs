@@ -1,4 +1,7 @@
-//! Claims: which database owns the providers, and whether one of its servers is running.
+//! Checks which database owns the providers, and whether one of its servers is running.
+//!
+//! An owner keeps a *claim* on the providers. A database that wants to take them over first leaves a *call*
+//! there, and yields if a running server of the owner writes an *answer*.
 
 use std::{
     sync::Arc,
@@ -26,7 +29,7 @@ use crate::{
     provider::JournalFolder,
 };
 
-/// A server looks for calls this many times within its `server_timeout`.
+/// A server checks for calls this many times within its `server_timeout`.
 const POLLS_PER_TIMEOUT: u32 = 6;
 const MAX_CALL_TIME: Duration = Duration::from_secs(3600);
 
@@ -55,7 +58,7 @@ impl Claims {
         self.0.contains_key(&claim.name(Kind::Released))
     }
 
-    /// `None` if it is not there, or damaged.
+    /// Reads an object of this listing. Returns `None` if it is missing or damaged.
     pub(super) fn read<T: BorshDeserialize>(&self, copies: &JournalCopies, name: Name) -> Result<Option<T>> {
         let holders = self.0.get(&name).map_or(&[][..], |listed| &listed.holders);
         Ok(unless_damaged(copies.get(name, holders))?.map(|(content, _)| content))
@@ -123,7 +126,7 @@ impl Ownership {
         confirm.wait().map(|()| members)
     }
 
-    /// Returns the providers that show no rival claim. It fails if one does, or if none can be listed.
+    /// Returns the providers that were listed. Fails if one shows a rival claim, or if none can be listed.
     pub(super) fn check_ownership(&self) -> Result<Vec<Arc<Member>>> {
         Ok(self.list_claims(Wait::All)?.into_iter().map(|(member, _)| member).collect())
     }
@@ -214,7 +217,8 @@ impl Ownership {
         if let Some(error) = failure.filter(|_| seen.is_empty()) {
             return Err(error);
         }
-        // Read after the listing: a claim is in its database before it is on a provider.
+        // The catalog is read after the listing, because a claim is in its database before it is on a
+        // provider.
         let state = self.catalog.read_blocking(JournalState::load)?;
         let is_unrivalled = |own: &Claim| !seen.iter().any(|(_, claims)| claims.has_rival_of(own.position));
         if state.claims().any(is_unrivalled) {
@@ -229,7 +233,7 @@ impl Ownership {
         self.claim.lock().as_ref().map(|claim| claim.site.instance.clone())
     }
 
-    /// `None` before this server has been admitted to one.
+    /// Returns the epoch that this server was last admitted to, or `None` before its first admission.
     pub(crate) fn epoch(&self) -> Option<u32> {
         self.claim.lock().as_ref().map(|claim| claim.position.epoch)
     }

@@ -1,4 +1,4 @@
-//! Giving every provider the whole journal: one that is new, was away, or has a damaged copy.
+//! Repairs the journal on providers that are new, were unreachable, or have a damaged copy.
 
 use std::{collections::BTreeSet, sync::Arc};
 
@@ -21,7 +21,7 @@ use crate::{
     provider::JournalFolder,
 };
 
-/// The content of any object, for checking it without a look inside.
+/// Decodes any object and discards its content, so that a copy can be verified whatever its type.
 struct Opaque;
 
 impl BorshDeserialize for Opaque {
@@ -42,10 +42,10 @@ impl Repairer {
         Self { catalog: catalog.clone(), copies: copies.clone(), ownership: ownership.clone() }
     }
 
-    /// Gives each provider in reach what it lacks. Goes on past one that fails, and returns the first error.
+    /// Gives each reachable provider what it lacks. Goes on past one that fails, and returns the first error.
     pub(super) fn repair(&self) -> Result<()> {
         let members = self.ownership.check_ownership()?;
-        // A provider that misses an object from now on is taken out again.
+        // All count as up to date from here on; one that misses a later object is taken out of the set again.
         *self.copies.up_to_date.lock() = members.iter().map(|member| member.id).collect();
         let index = JournalIndex::of(&members).inspect_err(|_| self.copies.up_to_date.lock().clear())?;
         let mut outcome = Ok(());
@@ -58,8 +58,8 @@ impl Repairer {
         outcome
     }
 
-    /// Reads every copy of what a recovery would read now, and replaces those that are damaged.
-    /// Returns false if an object has no sound copy.
+    /// Reads every copy of what a recovery would read now, and replaces those that are damaged. Returns false
+    /// if an object has no good copy.
     pub(super) fn verify(&self) -> Result<bool> {
         let members = self.ownership.check_ownership()?;
         let (index, keys) = (JournalIndex::of(&members)?, listing::list(&members, JournalFolder::Keys)?);
@@ -76,7 +76,7 @@ impl Repairer {
                 }
                 tracing::error!(provider = member.record().name, %name, "a part of the journal is damaged");
                 match name.kind {
-                    // The catalog has it.
+                    // The key can be written again from the catalog.
                     Kind::Key => self.put_key(member, true)?,
                     _ => is_whole &= self.copy_to(member, name, listed)?,
                 }
@@ -95,7 +95,8 @@ impl Repairer {
         self.put_key(member, false)?;
         let kept: BTreeSet<_> = index.finished().take(2).map(|(name, _)| name.position).collect();
         let segments = index.after(kept.first().copied().unwrap_or(Position::random(0, 0)));
-        // Segments first, and parts before their checkpoint: what a provider lists, it can serve.
+        // Segments go first, and parts before their checkpoint, so that a provider can serve every checkpoint
+        // that it lists.
         for (&name, listed) in
             segments.chain(kept.iter().flat_map(|checkpoint| index.objects_of(*checkpoint)))
         {
@@ -121,7 +122,7 @@ impl Repairer {
         put_bytes(member, name, &object::encode(&self.copies.identity, name, content)?)
     }
 
-    /// Returns false if no provider has a sound copy.
+    /// Copies an object to `member`. Returns false if no provider has a good copy.
     fn copy_to(&self, member: &Member, name: Name, listed: &ListedObject) -> Result<bool> {
         match self.copies.get::<Opaque>(name, &listed.holders) {
             Ok((_, bytes)) => put_bytes(member, name, &bytes).map(|()| true),

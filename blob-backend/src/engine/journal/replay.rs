@@ -1,4 +1,4 @@
-//! Reading the journal: following its chain, and bringing a catalog up to its end.
+//! Reads the journal's chain of segments, and replays it into a catalog that is behind.
 
 use std::path::Path;
 
@@ -17,17 +17,17 @@ use crate::{
     encoding::{Timestamp, to_bytes},
 };
 
-/// How far a catalog got.
+/// The result of replaying the journal into a catalog.
 pub(super) struct CatchUp {
-    /// Whether it lacked commits.
+    /// Whether the catalog lacked commits.
     pub(super) has_replayed: bool,
-    /// Why it is still short of the journal's end.
+    /// Why the catalog could not reach the journal's end, if it could not.
     pub(super) obstacle: Option<String>,
 }
 
 /// How far the journal can be read.
 pub(crate) struct ReadableEnd {
-    /// Of the last commit.
+    /// The time of the last commit that can be read.
     pub(crate) time: Timestamp,
     /// What keeps later commits from being read.
     pub(crate) gap: Option<String>,
@@ -37,9 +37,11 @@ pub(crate) struct ReadableEnd {
     last_batch: u64,
 }
 
-/// Shows `visit` the changes that build the catalog from nothing: the newest checkpoint that is valid,
-/// and the segments that follow it. With each come the stored bytes read so far, and their total. A
-/// checkpoint may turn out not to be valid, so each that is tried has a fresh `T`. `None` if none is.
+/// Passes `visit` the changes that build the catalog from nothing: the newest valid checkpoint, and the
+/// segments that follow it. With each come the stored bytes read so far, and their total.
+///
+/// A checkpoint may turn out to be invalid halfway, so each that is tried gets a fresh `T`. Returns `None` if
+/// none is valid.
 pub(crate) fn read_history<T: Default>(
     copies: &JournalCopies,
     mut visit: impl FnMut(&mut T, Changes, (u64, u64)) -> Result<()>,
@@ -94,7 +96,7 @@ fn read_from(
     Ok(ReadableEnd { time, gap, end_of_listing: index.end(), position, last_batch })
 }
 
-/// Shows `visit` the commits after `readable` that the tail in `dir` has, and moves `readable` on.
+/// Passes `visit` the commits after `readable` that the tail file in `dir` has, and advances `readable`.
 pub(crate) fn read_tail(
     copies: &JournalCopies,
     dir: &Path,
@@ -110,7 +112,7 @@ pub(crate) fn read_tail(
     Ok(())
 }
 
-/// The batches of the tail in `dir`, if its server was the one to write the journal's `end`.
+/// Returns the batches of the tail file in `dir`, provided that its server wrote the journal's `end`.
 fn tail_after(
     copies: &JournalCopies,
     dir: &Path,
@@ -123,8 +125,8 @@ fn tail_after(
     })
 }
 
-/// Shows `visit` the chain of segments after `position`, with their stored sizes, for as long as it
-/// returns true. Returns the last that it took and, if the journal goes further, the reason.
+/// Passes `visit` the segments after `position`, with their stored sizes, while it returns true. Returns the
+/// last that it accepted and, if the journal goes further, the reason for stopping.
 fn follow(
     copies: &JournalCopies,
     index: &JournalIndex,
@@ -189,8 +191,8 @@ pub(super) fn start_tail(catalog: &Catalog, copies: &JournalCopies, dir: &Path, 
     Ok(())
 }
 
-/// Gives a catalog that has caught up the commits that only the tail still has. Returns whether
-/// there were any.
+/// Restores the commits that only the tail file still has, in a catalog that has caught up with the journal.
+/// Returns whether there were any.
 pub(super) fn replay_tail(catalog: &Catalog, copies: &JournalCopies, dir: &Path) -> Result<bool> {
     if catalog.is_shared() {
         return Ok(false);
@@ -224,14 +226,15 @@ pub(super) fn is_behind(catalog: &Catalog, index: &JournalIndex) -> Result<bool>
         let epoch = claim.map_or(0, |claim| claim.position.epoch);
         let is_segment_pending =
             ship::is_segment_pending(view)? && index.end() == Some((epoch, head.number + 1));
-        // What a deposed server wrote after this epoch began does not count.
+        // What a server of an earlier epoch wrote after this one began does not count.
         Ok(index.goes_beyond(head)
             && !is_segment_pending
             && index.end().is_some_and(|(last, _)| last >= epoch))
     })
 }
 
-/// Returns whether the catalog lacked any batch of `segment`; `None` if it cannot take them.
+/// Applies `segment`, and returns whether the catalog lacked any of its batches. Returns `None` if the
+/// catalog has diverged from it.
 fn replay(txn: &mut Txn, position: Position, segment: &Segment) -> Result<Option<bool>> {
     let head = JournalState::load(txn)?.head;
     if head != segment.parent {

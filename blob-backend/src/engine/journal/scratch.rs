@@ -1,4 +1,5 @@
-//! Checking a shared catalog on a local copy, so that its database need not keep a snapshot for long.
+//! Lets scrub read a shared catalog from a local copy, so that the database need not keep a snapshot for
+//! long.
 
 use std::path::Path;
 
@@ -31,7 +32,7 @@ pub(crate) fn read_whole_catalog<T>(
     shipper.catalog.read_blocking(query)
 }
 
-/// The copy's file has no name, so nothing of it outlasts a crash.
+/// Copies the catalog into a temporary file in `dir`. The file has no name, so a crash leaves nothing behind.
 fn copy_into(shipper: &Shipper, dir: &Path) -> Result<EmbeddedStore> {
     let failed = |error| disk_error("cannot copy the catalog into the data folder", &error);
     std::fs::create_dir_all(dir).map_err(failed)?;
@@ -50,7 +51,7 @@ fn copy_into(shipper: &Shipper, dir: &Path) -> Result<EmbeddedStore> {
         }
         store.write()?.commit(&changes, None, Durability::Deferred)
     };
-    // No other table refers to these.
+    // No other table refers to these, so they need not be of the same moment as the rest.
     let mut unjournalled = TableCopy::of(|space| !space.is_journalled() && space != Space::Outbox);
     while let Some(rows) = shipper.catalog.read_blocking(|view| unjournalled.next(view))? {
         apply(rows)?;

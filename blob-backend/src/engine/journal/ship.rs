@@ -1,4 +1,4 @@
-//! Moving commits from the outbox to the providers.
+//! Ships commits: moves them from the catalog's outbox to the providers.
 
 use std::{
     sync::{
@@ -36,8 +36,8 @@ pub(crate) struct Segment {
     pub(super) batches: Vec<(u64, Batch)>,
 }
 
-/// The next segment. It is synced before it is written, so every server writes the same, and no
-/// segment holds a commit that the database could still undo.
+/// The fixed content of the next segment. This record is synced before the segment is written, so every
+/// server writes the same bytes, and no segment holds a commit that the database could still undo.
 #[derive(Clone, PartialEq, BorshSerialize, BorshDeserialize)]
 struct SealedSegment {
     epoch: u32,
@@ -49,7 +49,7 @@ struct SealedSegment {
 struct Shipped {
     /// The epoch and the number of its last segment.
     last: (u32, u64),
-    /// When it last found the outbox empty or emptied it, and the catalog's `journalled_bytes` then.
+    /// When it last began to ship, and the catalog's `journalled_bytes` at that time.
     time: Instant,
     bytes: u64,
 }
@@ -81,7 +81,7 @@ impl Shipper {
         let Shipped { time, bytes, .. } = *self.shipped.lock();
         let gathered = self.catalog.journalled_bytes() - bytes;
         let is_due = time.elapsed() >= self.config.journal_interval / 2 || gathered >= SEGMENT_BYTES as u64;
-        // The outbox takes room too.
+        // The outbox takes space too, so a catalog on a full disk ships at once.
         if is_due || gathered > 0 && self.catalog.store().is_short_of_room() { self.ship() } else { Ok(()) }
     }
 
@@ -95,7 +95,7 @@ impl Shipper {
         outcome
     }
 
-    /// Fails while so much waits for the providers that only deletions should be added to it.
+    /// Fails while the outbox is over its limit, when only deletions should be added to it.
     pub(crate) fn check_backlog(&self) -> Result<()> {
         if !self.is_backlogged.load(Ordering::Relaxed) {
             return Ok(());
@@ -153,7 +153,8 @@ impl Shipper {
         self.catalog.write(Durability::Deferred, confirm).wait()
     }
 
-    /// The tables have the commit, so a new chain with a checkpoint of its own loses nothing.
+    /// Drops a damaged batch and starts a new chain. The tables have the commit, so the new chain's
+    /// checkpoint loses nothing.
     fn skip_damaged_batch(&self, number: u64) -> Result<()> {
         tracing::error!(
             number,
@@ -194,13 +195,14 @@ pub(super) fn is_segment_pending(view: &dyn View) -> Result<bool> {
     Ok(SEALED.get(view, &"sealed".to_owned())?.is_some())
 }
 
-/// `None` if the outbox has changed since `numbers` were read from it, at `head`.
+/// Fixes the content of the next segment. Returns `None` if the outbox has changed since `numbers` were read
+/// from it, at `head`.
 fn seal(txn: &mut Txn, head: Position, numbers: &[u64]) -> Result<Option<SealedSegment>> {
     if let Some(sealed) = SEALED.get(txn, &"sealed".to_owned())? {
         return Ok(Some(sealed));
     }
     let state = JournalState::load(txn)?;
-    // An undone commit takes all later ones with it, so the last stands for all.
+    // Undoing a commit undoes all later ones, so it is enough to check the last.
     if state.head != head || outbox::get_many(txn, &numbers[numbers.len() - 1..])?.contains(&None) {
         return Ok(None);
     }
@@ -210,7 +212,8 @@ fn seal(txn: &mut Txn, head: Position, numbers: &[u64]) -> Result<Option<SealedS
     Ok(Some(sealed))
 }
 
-/// The batches for one segment. A batch that a snapshot shows depends only on lower ones that it shows.
+/// Chooses the batches for one segment. A batch that a snapshot shows depends only on lower-numbered ones
+/// that it also shows.
 fn next_numbers(view: &dyn View) -> Result<Vec<u64>> {
     let (mut numbers, mut bytes) = (Vec::new(), 0);
     for_each_batch(view, |number, batch| {

@@ -11,7 +11,8 @@ use crate::catalog::{Site, Space, Table, Txn, View};
 pub(super) struct Claim {
     pub(super) position: Position,
     pub(super) site: Site,
-    /// All its providers lay in the data folder, so a copy of that folder shares none with it.
+    /// Whether all providers lay in the data folder, so that a copy of that folder shares none with the
+    /// original.
     pub(super) is_self_contained: bool,
     /// The time within which its servers answer a call.
     pub(super) timeout_millis: u64,
@@ -24,9 +25,9 @@ const STATE: Table<String, JournalState> = Table::new(Space::Journal);
 pub(super) struct JournalState {
     /// The last segment that the catalog has written or replayed.
     pub(super) head: Position,
-    /// `None` until its first epoch begins.
+    /// The claim of the current epoch, or `None` until the first begins.
     pub(super) claim: Option<Claim>,
-    /// The next epoch, which begins once the journal is replayed.
+    /// The claim of the next epoch, which begins once the journal is replayed.
     pub(super) claiming: Option<Claim>,
 }
 

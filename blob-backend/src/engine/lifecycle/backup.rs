@@ -13,7 +13,7 @@ use crate::{
     threads::Background,
 };
 
-/// What a backup gives next.
+/// The part of a backup that comes next.
 enum Stage {
     Header,
     Changes(Box<(LiveCopy, Encoder)>),
@@ -21,7 +21,7 @@ enum Stage {
 }
 
 impl Stage {
-    /// A piece, which is never empty, and the stage after it. Blocks.
+    /// Returns a piece of the backup, which is never empty, and the stage after it. Blocks.
     fn next(self, shipper: &Shipper) -> Result<Option<(Bytes, Self)>> {
         let mut parts = match self {
             Self::Header => {

@@ -29,7 +29,7 @@ use crate::{
 /// Reads also wait for the disk, so more of them run than there are cores.
 const READS_PER_CORE: usize = 4;
 
-/// An open store. It owns the engine's parts, and none of them knows it.
+/// An open store. It owns the engine's parts, and none of them refers to it.
 pub(crate) struct BlobStore {
     pub(crate) config: Arc<Config>,
     pub(crate) catalog: Catalog,
@@ -170,7 +170,7 @@ impl BlobStore {
         self.start_journalling()
     }
 
-    /// Starts the tasks that must run before the catalog is changed.
+    /// Starts the heartbeats, the probes, and the watch on the clock and on who owns the providers.
     fn start_watching(&self) -> Result<()> {
         let background = &self.background;
         tasks::save_clock(background, self.clock.clone())?;

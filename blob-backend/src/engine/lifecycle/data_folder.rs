@@ -1,5 +1,5 @@
-//! Keeping a start with a `--catalog` too many or too few from serving a new, empty repository in place of
-//! the one that the server's folder was used with. Everything here blocks.
+//! Marker files in a server's data folder. They keep a start with a wrong or missing `--catalog` from serving
+//! a new, empty repository in place of the real one. Everything here blocks.
 
 use std::path::PathBuf;
 
@@ -11,7 +11,7 @@ use crate::{catalog::Store, config::Config, engine::repository::advice::CATALOG_
 /// An empty file in the folder of a server that has used a shared catalog.
 const SHARED: &str = "SHARED";
 
-/// Before an embedded catalog is made.
+/// Refuses to create an embedded catalog in a folder that has served a shared one.
 pub(super) fn refuse_forgotten_catalog(config: &Config) -> Result<()> {
     let marker = config.dir.join(SHARED);
     if config.catalog.is_some() || has_own_catalog(config) || has_moved(config) || !marker.exists() {
@@ -25,7 +25,7 @@ pub(super) fn refuse_forgotten_catalog(config: &Config) -> Result<()> {
     Err(Error::conflict(Conflict::Precondition, why))
 }
 
-/// Before a repository is made in a shared `store`.
+/// Refuses to create a repository in a shared `store` while the data folder has one of its own.
 pub(super) fn refuse_skipped_migration(config: &Config, store: &dyn Store) -> Result<()> {
     if !store.is_shared() || !has_own_catalog(config) {
         return Ok(());
@@ -39,7 +39,8 @@ pub(super) fn refuse_skipped_migration(config: &Config, store: &dyn Store) -> Re
     Err(Error::conflict(Conflict::Precondition, why))
 }
 
-/// After a start. A server of a shared catalog can do without a folder, so a failure is no error.
+/// Marks the folder after a start on a shared catalog. Such a server can do without a folder, so a failure is
+/// ignored.
 pub(super) fn note_use(config: &Config) {
     if config.catalog.is_some() {
         let _ =

@@ -1,7 +1,7 @@
-//! Moving an embedded repository onto a shared catalog and other providers.
+//! Migrates an embedded repository to a shared catalog and other providers.
 //!
-//! The catalog is copied as a backup is restored. The old providers are then drained, without a
-//! change to them, so a rerun goes on where the last one stopped and the old store stays whole.
+//! The catalog is copied in the way that a backup is restored. The old providers are then drained without
+//! being changed, so a rerun goes on where the last one stopped, and the old store stays intact.
 
 use std::sync::Arc;
 
@@ -47,7 +47,7 @@ pub(crate) fn migrate(
             format!("there is no embedded repository in {}", config.dir.display()),
         ));
     }
-    // It stays open, so that no server starts on it meanwhile.
+    // The source stays open, so that no server starts on it meanwhile.
     let source = Catalog::new(open::open_embedded(&config)?)?.direct();
     let outcome = move_from(&source, config, name);
     source.close();
@@ -73,7 +73,8 @@ fn move_from(
             .collect(CollectMode::Thorough, |_| Ok(()))
             .and_then(|_| blob_store.scrubber.scrub(&name))
     };
-    // The scrub clears the marks of chunks that an earlier run could not read, and so frees them to move.
+    // The scrub clears the damage marks of chunks that an earlier run could not read, so a second round can
+    // move them.
     let moved =
         round().and_then(|report| if report.is_clean() && !is_drained() { round() } else { Ok(report) });
     let is_drained = is_drained();
@@ -85,7 +86,7 @@ fn move_from(
     Ok(report)
 }
 
-/// Leaves the target with the repository, and the source with its marker.
+/// Copies the repository to the target catalog, and marks the source as moved.
 fn copy_catalog(source: &Catalog, config: &Arc<Config>) -> Result<()> {
     let target = open::open_store(config)?;
     let configured = open::configured_providers(config, &*target)?;

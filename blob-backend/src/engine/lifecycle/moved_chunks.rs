@@ -1,4 +1,4 @@
-//! Finding the chunks that compaction moved in commits which the catalog lacks. Everything here blocks.
+//! Finds the chunks that compaction moved in commits which the catalog has lost. Everything here blocks.
 
 use std::sync::Arc;
 
@@ -37,8 +37,9 @@ impl MovedChunkSearch {
         Self { catalog: catalog.clone(), providers: providers.clone(), packs: packs.clone(), server }
     }
 
-    /// Returns how many chunks no pack holds any more, and marks them so that no upload counts on
-    /// them. While a provider is out of reach, no pack counts as gone.
+    /// Points chunks whose pack is gone at their copies in other packs. Marks the rest as damaged, so that no
+    /// upload relies on them, and returns their number. While a provider is unreachable, no pack counts as
+    /// gone.
     pub(super) fn find_moved_chunks(&self) -> Result<u64> {
         let mut present = Vec::<(PackId, u32, ProviderId)>::new();
         for member in self.providers.members().iter().filter(|member| member.state() != MemberState::Joining)
@@ -99,7 +100,8 @@ impl MovedChunkSearch {
         gone: Arc<[PackId]>,
     ) -> Result<()> {
         let index = match self.packs.pack_index(pack, size, &copies) {
-            // A crash leaves half-written packs. An archived one may hold what is sought.
+            // A half-written pack from a crash is skipped. An archived pack is an error, since it may hold
+            // the chunks.
             Err(error) if error.kind() == ErrorKind::Damaged && !is_archived(&error) => return Ok(()),
             index => index?,
         };

@@ -58,12 +58,12 @@ pub(super) fn open_embedded(config: &Config) -> Result<Arc<dyn Store>> {
     create_dir_durably(&LocalDisk, &config.dir)
         .map_err(|error| disk_error("cannot make the store's folder", &error))?;
     let store = EmbeddedStore::open(config.dir.join(CATALOG_FILE))?;
-    // The catalog's own name must outlast a crash.
+    // The catalog's directory entry must survive a crash.
     LocalDisk.sync_dir(&config.dir).map_err(|error| disk_error("cannot sync the store", &error))?;
     Ok(Arc::new(store))
 }
 
-/// Those of the configuration; without any, a new embedded store has one in its own folder.
+/// Returns the providers of the configuration. Without any, a new embedded store gets one in its own folder.
 pub(super) fn configured_providers(config: &Config, store: &dyn Store) -> Result<Vec<ConfiguredProvider>> {
     if config.providers.is_empty()
         && !store.is_shared()

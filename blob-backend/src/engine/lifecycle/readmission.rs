@@ -53,10 +53,10 @@ impl Readmission {
         if start == AdmitOutcome::TookOver { self.moved_chunks.find_moved_chunks().map(drop) } else { Ok(()) }
     }
 
-    /// After the database has restarted or failed over, or another claim has appeared.
+    /// Checks the catalog against the providers again, and opens or closes its gate accordingly.
     pub(super) fn admit_again(&self) -> Result<()> {
         self.catalog.gate().require_check();
-        // The numbers that were registered may be lost, and belong to the old epoch in any case.
+        // The registered pack numbers may be lost, and belong to the old epoch in any case.
         self.packer.forget_registered_packs();
         self.packs.forget_places();
         let mut unfinished = self.unfinished.lock();
@@ -67,7 +67,7 @@ impl Readmission {
                 Ok(())
             }
             Err(error) => {
-                // A database that is still starting up fails no request yet.
+                // While the database is only starting up, requests wait and do not fail.
                 if error.kind() != ErrorKind::Unavailable {
                     self.catalog.gate().refuse(error.clone());
                 }

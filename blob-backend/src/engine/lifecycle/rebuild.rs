@@ -1,7 +1,7 @@
-//! Filling an empty catalog from elsewhere, as `recover`, `restore` and `migrate` do. Everything here blocks.
+//! Fills an empty catalog, for `recover`, `restore` and `migrate`. Everything here blocks.
 //!
-//! The catalog is marked as unfinished until it owns the providers and they have a checkpoint of it.
-//! No server starts on it meanwhile, and another run begins afresh.
+//! The catalog is marked as unfinished until it owns the providers and they have a checkpoint of it. No
+//! server starts on it meanwhile, and another run begins from scratch.
 
 use std::sync::Arc;
 
@@ -21,18 +21,18 @@ use crate::{
     random::random_bytes,
 };
 
-/// The rows of one transaction. Each is synced: a shared catalog that crashed would go on without a
-/// deferred one.
+/// The rows of one transaction. Each is synced, because a shared catalog that crashed would lose a deferred
+/// one unnoticed.
 const BATCH: usize = 16_384;
 
 pub(super) struct Rebuild {
-    /// A direct handle.
+    /// This handle bypasses the gate and the journal; see [`Catalog::direct`].
     pub(super) catalog: Catalog,
     run: Run,
 }
 
 impl Rebuild {
-    /// `None` if the catalog holds a repository.
+    /// Marks the catalog as unfinished. Returns `None` if it holds a repository already.
     pub(super) fn begin(command: &str, store: Arc<dyn Store>) -> Result<Option<Self>> {
         let rebuild =
             Self { catalog: Catalog::new(store)?.direct(), run: (command.to_owned(), random_bytes()) };
@@ -105,7 +105,8 @@ impl Rebuild {
         }
     }
 
-    /// For a `blob_store` on this catalog that has seized the providers. Returns how many chunks no pack holds.
+    /// Makes the filled catalog usable. `blob_store` must be on this catalog, and have claimed the providers.
+    /// Returns how many chunks no pack holds.
     pub(super) fn finish(
         &self,
         blob_store: &BlobStore,

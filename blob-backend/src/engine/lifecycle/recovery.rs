@@ -1,4 +1,4 @@
-//! Rebuilding a catalog from the journal on its providers. Everything here blocks.
+//! Rebuilds a catalog from the journal on its providers. Everything here blocks.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -22,7 +22,7 @@ use crate::{
     recover::{RecoverOptions, Recovered},
 };
 
-/// Each further reading needs the journal to have grown, or to have named another provider.
+/// The journal is read again only if it has grown, or has named another provider.
 const MAX_READINGS: usize = 8;
 
 type ProviderRecords = BTreeMap<ProviderId, ProviderRecord>;
@@ -40,7 +40,7 @@ pub(crate) fn recover(
     recover_on(config, open::open_store, configured, options, name)
 }
 
-/// A dry run does not call `open_store`.
+/// Like [`recover`], on these providers and this catalog. A dry run does not call `open_store`.
 pub(crate) fn recover_on(
     config: Config,
     open_store: impl FnOnce(&Config) -> Result<Arc<dyn Store>>,
@@ -119,7 +119,8 @@ struct Reader<'a> {
 }
 
 impl Reader<'_> {
-    /// Claims the providers only once all is loaded, so that a recovery which fails deposes no catalog.
+    /// Claims the providers only once all is loaded, so that a failed recovery does not take them from
+    /// another catalog.
     fn load_and_claim(&self, journal: &Journal, rebuild: &Rebuild) -> Result<Recovered> {
         let copies = &journal.copies;
         for _ in 0..MAX_READINGS {
@@ -141,7 +142,8 @@ impl Reader<'_> {
         Err(keeps_changing())
     }
 
-    /// Also returns the repository's providers that are not used.
+    /// Reads the journal, into `target` if there is one. Also returns the repository's providers that are not
+    /// used.
     fn read(
         &self,
         copies: &JournalCopies,
@@ -187,8 +189,9 @@ impl Reader<'_> {
         Err(keeps_changing())
     }
 
-    /// Takes up the providers of `provider_records` that were not given and are in reach. Returns whether there were
-    /// any. If one that was given is not in its old place, it may be a copy, and the others the originals.
+    /// Attaches the reachable providers of `provider_records` that were not configured, and returns whether
+    /// there were any. If a configured one is not at its recorded location, it may be a copy, so the others,
+    /// which may be originals, are left alone.
     fn attach_others(&self, providers: &Providers, provider_records: &ProviderRecords) -> bool {
         let is_in_place = |configured: &ConfiguredProvider| {
             configured
@@ -206,7 +209,7 @@ impl Reader<'_> {
         others.filter(|(id, record)| providers.attach_if_reachable(**id, record)).count() > 0
     }
 
-    /// Takes providers off the roster, unless that loses data and they were not named as lost.
+    /// Marks the `left_out` providers as removed. Fails if that loses data and they were not named as lost.
     fn give_up_providers(&self, rebuild: &Rebuild, left_out: &ProviderRecords) -> Result<()> {
         if left_out.is_empty() {
             return Ok(());

@@ -43,8 +43,8 @@ pub(crate) fn restore(config: Config, backup: impl Read) -> Result<u64> {
     lost
 }
 
-/// Takes from the journal what a backup of this `time` must not undo: the version numbers that were
-/// given out, the accounts, and the end of shares. A backup of format 1 is older than any journal.
+/// Takes from the journal what a backup of this `time` must not undo: used version numbers, accounts, and
+/// revoked shares. A backup of format 1 has no time, and is older than any journal.
 fn apply_newer_records(copies: &JournalCopies, rebuild: &Rebuild, time: Option<Timestamp>) -> Result<()> {
     let read = replay::read_history(copies, |access: &mut Changes, mut changes, _| {
         let blobs = BLOBS.changed_in(&changes)?;
@@ -88,8 +88,8 @@ fn apply_newer_records(copies: &JournalCopies, rebuild: &Rebuild, time: Option<T
     rebuild.load(access)
 }
 
-/// The restored catalog will own its providers. So none is used merely because the backup names it:
-/// it may be that of a repository that is only stopped.
+/// Requires each provider of the backup to be given or declared lost. The restored catalog will own its
+/// providers, and one that the backup merely names may belong to a repository that is only stopped.
 fn require_all_providers(txn: &mut Txn, configured: &[ProviderId], lost: &[String]) -> Result<()> {
     let provider_records = provider_table::all(txn)?;
     if let Some(name) =

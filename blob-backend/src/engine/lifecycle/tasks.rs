@@ -21,7 +21,7 @@ use crate::{
 };
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(5);
-/// How often a journal that does not grow is looked at, for the weekly checkpoint.
+/// How often a journal that does not grow is checked for its weekly checkpoint.
 const IDLE_REVIEW: Duration = Duration::from_hours(1);
 /// The pause before a catalog that was refused is checked again.
 const REFUSAL_PAUSE: Duration = Duration::from_secs(5);

@@ -1,4 +1,4 @@
-//! Upgrading a repository of format 1, which has no journal and names no owner. Everything here blocks.
+//! Upgrades a repository of format 1, which has no journal and names no owner. Everything here blocks.
 //!
 //! No record and no pack is rewritten. One transaction changes the format; the claim, the labels and the
 //! first checkpoint then follow as at any start that finds them missing.
@@ -21,7 +21,7 @@ use crate::{
     provider::PackId,
 };
 
-/// Returns whether there was anything to do.
+/// Upgrades the catalog if it has format 1, and returns whether it did.
 pub(super) fn upgrade(config: &Config, catalog: &Catalog, copies: &JournalCopies) -> Result<bool> {
     let catalog = catalog.direct();
     let is_done = || Ok::<_, Error>(catalog.read_blocking(settings::format)? == Some(FORMAT_VERSION));
@@ -29,7 +29,7 @@ pub(super) fn upgrade(config: &Config, catalog: &Catalog, copies: &JournalCopies
         return Ok(false);
     }
     if let Err(error) = check_upgrade(config, &catalog, copies) {
-        // What the check has met may be the work of another server that upgrades.
+        // The check may have failed only because another server is upgrading too.
         return if is_done()? { Ok(false) } else { Err(error) };
     }
     catalog.store().upgrade()?;
@@ -38,7 +38,8 @@ pub(super) fn upgrade(config: &Config, catalog: &Catalog, copies: &JournalCopies
         if settings::format(txn)? != Some(FORMAT_VERSION) {
             settings::set_current_format(txn);
             state::create(txn);
-            // Their heartbeats answer requests from before the count of those begins again.
+            // The count of heartbeat requests starts again, so old heartbeats would seem to answer new
+            // requests.
             peers::forget_dead(txn, own, std::time::Duration::ZERO)?;
         }
         Ok(())
@@ -83,8 +84,8 @@ fn check_upgrade(config: &Config, catalog: &Catalog, copies: &JournalCopies) -> 
     ))
 }
 
-/// How many packs have numbers that `catalog` never gave out, and the first. Unknown packs with lower
-/// numbers prove nothing: format 1 forgot a dead pack while a copy was out of reach.
+/// Counts the packs with numbers that `catalog` never gave out, and returns the first too. Unknown packs with
+/// lower numbers prove nothing, because format 1 forgot a dead pack while a copy was unreachable.
 pub(super) fn packs_newer_than(catalog: &Catalog, providers: &Providers) -> Result<Option<(u64, PackId)>> {
     let (last, mut newer) = (catalog.read_blocking(|view| Counter::Packs.last(view))?, None);
     for member in

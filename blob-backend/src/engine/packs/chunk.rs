@@ -9,7 +9,7 @@ use crate::provider::PackId;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
 pub(crate) struct ChunkRef {
     pub(crate) id: ChunkId,
-    /// Uncompressed.
+    /// The length before compression.
     pub(crate) length: u32,
 }
 
@@ -34,6 +34,6 @@ pub(crate) type LocatedChunk = (ChunkRef, Location);
 pub(crate) struct ChunkToStore {
     pub(crate) chunk: ChunkRef,
     pub(crate) codec: Codec,
-    /// Sealed, if the store is encrypted.
+    /// The compressed bytes, which are encrypted if the store is.
     pub(crate) bytes: Bytes,
 }

@@ -20,7 +20,7 @@ pub(crate) const CHUNKS: Table<ChunkId, ChunkRecord> = Table::new(Space::Chunks)
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub(crate) struct ChunkRecord {
     pub(crate) location: Location,
-    /// Uncompressed.
+    /// The length before compression.
     pub(crate) length: u32,
     pub(crate) references: u64,
     /// The stored copy failed a check, so the next upload of this content replaces it.
@@ -97,7 +97,8 @@ pub(crate) fn release(txn: &mut Txn, lost: &BTreeMap<ChunkId, u64>) -> Result<()
     live.apply(txn)
 }
 
-/// Marks copies as damaged, or as good. Returns those that the index still points at.
+/// Sets or clears the damage mark of `copies`. Returns the chunks for which the index still points at that
+/// copy.
 pub(crate) fn set_damaged(
     txn: &mut Txn,
     copies: &[(ChunkId, Location)],

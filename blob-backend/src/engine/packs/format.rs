@@ -1,4 +1,4 @@
-//! The bytes of a pack: header, chunks, index, padding, footer.
+//! Defines the layout of a pack: header, chunks, index, padding and footer.
 
 use blobferry_chunker::{ChunkId, Codec};
 use blobferry_dsi::{Error, ErrorKind, Result};
@@ -90,7 +90,7 @@ impl PackBuilder {
         Self { pack, buffer, index: Vec::new(), cipher: identity.cipher.clone() }
     }
 
-    /// An empty pack takes any chunk.
+    /// Whether `chunk` fits. An empty pack takes any chunk.
     pub(super) fn has_room_for(&self, chunk: &ChunkToStore) -> bool {
         let trailer =
             size_of::<u32>() + (self.index.len() + 1) * INDEX_ENTRY_LEN + cipher::OVERHEAD + FOOTER_LEN;
@@ -112,7 +112,7 @@ impl PackBuilder {
         Location { pack: self.pack, offset, stored_length, codec }
     }
 
-    /// Also returns the stored lengths of its chunks.
+    /// Appends the index and the footer. Returns the pack, and the sum of its chunks' stored lengths.
     pub(super) fn finish(mut self) -> (PackBuffer, u32) {
         let chunk_bytes = (self.buffer.len() - HEADER_LEN) as u32;
         let mut index = to_bytes(&self.index);
@@ -131,12 +131,12 @@ impl PackBuilder {
     }
 }
 
-/// About how many chunks a pack has, by what else it holds.
+/// Estimates how many chunks a pack has, from the size of its index.
 pub(crate) fn estimate_chunks(size: u32, chunk_bytes: u32) -> usize {
     size.saturating_sub(chunk_bytes) as usize / INDEX_ENTRY_LEN
 }
 
-/// The index of a pack of `size` bytes. Blocks.
+/// Reads and verifies the index of a pack of `size` bytes. Blocks.
 pub(crate) fn read_index(
     read: impl Fn(std::ops::Range<u32>) -> Result<bytes::Bytes>,
     identity: &Identity,

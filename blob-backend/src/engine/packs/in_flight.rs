@@ -1,4 +1,5 @@
-//! Packs in flight: filled or written, but with chunks that may not be indexed yet.
+//! Tracks the packs in flight: those that are being filled or written, or have chunks that are not indexed
+//! yet.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -20,7 +21,7 @@ use crate::provider::PackId;
 #[derive(Clone)]
 pub(crate) struct NewChunk {
     pub(crate) id: ChunkId,
-    /// Uncompressed.
+    /// The length before compression.
     pub(crate) length: u32,
     pub(crate) location: Location,
     pub(super) in_flight_pack: Arc<InFlightPack>,
@@ -32,7 +33,7 @@ impl NewChunk {
         self.in_flight_pack.outcome.get()?.as_ref().err()
     }
 
-    /// An error until the pack is durable.
+    /// Tells how the pack was written. Fails until the pack is durable.
     pub(crate) fn written(&self) -> Result<&WrittenPack> {
         let not_yet = || {
             Error::new(
@@ -44,7 +45,8 @@ impl NewChunk {
     }
 }
 
-/// The packs of one server that may still gain indexed chunks. One that has left never returns.
+/// The packs of one server that may still gain indexed chunks. A pack that has left this set never returns to
+/// it.
 #[derive(Clone, borsh::BorshSerialize, borsh::BorshDeserialize)]
 pub(crate) struct PacksInUse {
     pub(crate) in_flight: Vec<PackId>,
@@ -58,7 +60,7 @@ impl PacksInUse {
     }
 }
 
-/// Keeps one pack in flight.
+/// A pack is in flight for as long as this exists.
 pub(super) struct InFlightPack {
     pub(super) pack: PackId,
     /// Set once the pack is durable, or has failed.
@@ -117,7 +119,7 @@ impl InFlight {
     }
 
     pub(super) fn find(&self, ChunkRef { id, length }: ChunkRef) -> Option<NewChunk> {
-        // The lock is released first: dropping the last hold on a ticket takes it.
+        // The lock is released before the upgrade, because dropping the last `InFlightPack` takes it.
         let (location, in_flight_pack) = self.0.lock().chunks.get(&id).cloned()?;
         Some(NewChunk { id, length, location, in_flight_pack: in_flight_pack.upgrade()? })
             .filter(|chunk| chunk.failure().is_none())

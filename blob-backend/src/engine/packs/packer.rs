@@ -35,11 +35,12 @@ use crate::{
     threads::spawn_thread,
 };
 
-/// One pack fills while so many are written. With all in use, the workers wait.
+/// How many packs are written to local folders at once, while one more fills. With all buffers in use, the
+/// workers wait.
 const LOCAL_WRITES: usize = 2;
-/// An object store answers later than a disk.
+/// An object store has more latency than a disk, so more packs are written to it at once.
 const REMOTE_WRITES: usize = 4;
-/// Packs registered with one sync.
+/// So many pack numbers are registered at a time, with one sync.
 const REGISTER_AHEAD: u64 = 64;
 
 pub(crate) struct Packer {
@@ -47,7 +48,8 @@ pub(crate) struct Packer {
     catalog: Catalog,
     identity: Identity,
     in_flight: Arc<InFlight>,
-    /// Held while chunks are added, which keeps those of one span together.
+    /// The pack numbers that are registered and not used yet. The lock is held while chunks are added, which
+    /// keeps those of one span together.
     unused_packs: Mutex<Range<u64>>,
     registration_lapsed: AtomicBool,
     threads: Mutex<Vec<JoinHandle<()>>>,
@@ -129,7 +131,7 @@ impl Packer {
         self.in_flight.packs()
     }
 
-    /// Makes the next pack register anew.
+    /// Drops the unused pack numbers, so that the next pack registers new ones.
     pub(crate) fn forget_registered_packs(&self) {
         self.registration_lapsed.store(true, Ordering::SeqCst);
     }
@@ -251,7 +253,8 @@ impl Shared {
         }
     }
 
-    /// Also tells whether the pack goes before it is full.
+    /// Waits for the next pack to write. The flag is set if the pack is not full, and goes because someone
+    /// waits for it.
     fn next_to_write(&self) -> Option<(OpenPack, bool)> {
         let mut state = self.state.lock();
         while !state.stopped {

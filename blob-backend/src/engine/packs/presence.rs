@@ -1,7 +1,7 @@
-//! Whether the packs behind chunks can still be read, before new data is made to rest on them.
+//! Checks that the packs behind deduplicated chunks can still be read, before new data relies on them.
 //!
-//! The check reads a pack's last byte from the provider itself, which fails for a pack that is missing, cut
-//! short or archived. Damage within a pack is left to reads and scrub. Everything here blocks.
+//! The check reads a pack's last byte from the provider itself, which fails for a pack that is missing,
+//! truncated or archived. Damage within a pack is left to reads and scrub. Everything here blocks.
 
 use std::{
     collections::{BTreeSet, HashMap},
@@ -19,7 +19,7 @@ use crate::{
 };
 
 const MAX_REMEMBERED: usize = 16_384;
-/// Checks that wait for an object store at one time.
+/// The most checks that run against an object store at one time.
 const REMOTE_CHECKS: usize = 16;
 
 /// The packs that one upload or reader has checked, or is checking.
@@ -27,7 +27,7 @@ const REMOTE_CHECKS: usize = 16;
 pub(crate) struct CheckedPacks(Mutex<HashMap<PackId, Arc<OnceLock<Readable>>>>);
 
 impl CheckedPacks {
-    /// Has the packs that were not whole checked again, since they may have come back.
+    /// Forgets the packs that were not complete, so that they are checked again. They may have come back.
     pub(crate) fn forget_faults(&self) {
         self.0.lock().retain(|_, check| check.get().is_none_or(|pack| *pack == Readable::Whole));
     }
@@ -37,7 +37,7 @@ impl CheckedPacks {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Readable {
     Whole,
-    /// So many bytes at its start. None of a pack that is missing or out of reach.
+    /// Only this many bytes at the start can be read. It is 0 for a pack that is missing or unreachable.
     Prefix(u32),
 }
 
@@ -67,7 +67,7 @@ pub(crate) fn find_chunks(
     let mut locations = look_up()?;
     loop {
         let packs = check_packs(reader, locations.iter().flatten().map(|at| at.pack).collect(), checked);
-        // A pack may have been compacted since the look-up. Each further round needs another move.
+        // A pack may have been compacted since the look-up. The loop repeats only if a chunk has moved again.
         if packs.values().any(|pack| *pack != Readable::Whole)
             && std::mem::replace(&mut locations, look_up()?) != locations
         {
@@ -97,7 +97,7 @@ fn check_packs(
     if due.len() > 1 && reader.providers.any_is_remote() {
         std::thread::scope(|scope| {
             for share in due.chunks(due.len().div_ceil(REMOTE_CHECKS)) {
-                // What gets no thread is checked below.
+                // Checks for which no thread can be started run on this one below.
                 let work = || share.iter().for_each(|check| _ = run(check));
                 let _ = std::thread::Builder::new().spawn_scoped(scope, work);
             }
@@ -106,7 +106,8 @@ fn check_packs(
     checks.iter().map(run).collect()
 }
 
-/// Has the collector replace each copy that turns out to be bad, also beside one that is whole.
+/// Finds out how much of `pack` can be read. A bad copy is queued for replacement, even if another is
+/// complete.
 pub(crate) fn check_pack(reader: &PackReader, pack: PackId) -> Readable {
     let Ok((size @ 1.., copies)) = reader.size_and_copies(pack) else { return Readable::Prefix(0) };
     let (mut is_whole, mut longest) = (false, 0);
@@ -119,7 +120,7 @@ pub(crate) fn check_pack(reader: &PackReader, pack: PackId) -> Readable {
             Ok(_) => is_whole = true,
             Err(error) if error.kind() == ErrorKind::Damaged => {
                 tracing::error!(error = %member.annotate(&error), "a copy of a pack is lost");
-                // The check has its answer either way.
+                // The result of the check holds even if the mark cannot be saved.
                 let _ = reader.mark_bad_copy(pack);
                 longest = longest.max(length_of_short_copy(member, pack, size));
             }
@@ -129,7 +130,7 @@ pub(crate) fn check_pack(reader: &PackReader, pack: PackId) -> Readable {
     if is_whole { Readable::Whole } else { Readable::Prefix(longest) }
 }
 
-/// Bisects, for a copy that has fewer than `size` bytes.
+/// Finds the length of a copy that has fewer than `size` bytes, by bisection.
 fn length_of_short_copy(member: &Member, pack: PackId, size: u32) -> u32 {
     let has = |length: u32| member.read(pack, length - 1..length).is_ok();
     if !has(1) {

@@ -1,4 +1,4 @@
-//! Reading chunks out of packs, in few large reads, and verifying them. Everything here blocks.
+//! Reads chunks out of packs, in few large reads, and verifies them. Everything here blocks.
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -26,9 +26,10 @@ use crate::{
 
 /// Two chunks with at most this much between them are fetched in one read.
 const MAX_GAP: u32 = 16 << 10;
-/// The most that the chunks of one read decompress to.
+/// The chunks of one read decompress to at most this many bytes.
 const MAX_RUN: u64 = 8 << 20;
-/// The most that the chunks in memory for one request decompress to, however little of each it needs.
+/// The chunks that one request holds in memory decompress to at most this many bytes, however little of each
+/// it needs.
 const MAX_BATCH: u64 = 16 << 20;
 const MAX_KNOWN_PLACES: usize = 16_384;
 type Outcomes = Vec<(LocatedChunk, Result<VerifiedChunk>)>;
@@ -37,9 +38,9 @@ type SizeAndCopies = (u32, Arc<[ProviderId]>);
 
 /// A chunk that has passed its check.
 pub(crate) struct VerifiedChunk {
-    /// As it lies in its pack.
+    /// The bytes as they lie in the pack.
     pub(crate) stored: Bytes,
-    /// Decrypted, and still compressed.
+    /// The bytes after decryption, still compressed.
     pub(crate) encoded: Bytes,
     pub(crate) data: Bytes,
 }
@@ -47,9 +48,9 @@ pub(crate) struct VerifiedChunk {
 /// Which copies a read uses.
 #[derive(Clone, Copy)]
 pub(crate) enum ReadRoute<'a> {
-    /// The local cache, and then one copy after another.
+    /// Tries the local cache, and then one copy after another.
     Cached,
-    /// One copy after another.
+    /// Tries one copy after another, and bypasses the cache.
     Direct,
     Only(&'a Arc<Member>),
 }
@@ -98,11 +99,11 @@ impl PackReader {
                 }
             }
             let Some(error) = errors.first() else {
-                // The read has its answer either way.
+                // The read has succeeded even if the marks cannot be cleared.
                 let _ = self.clear_marks(marked);
                 return Ok(fetched);
             };
-            // A chunk may have moved since it was looked up. Each further round needs another move.
+            // A chunk may have moved since it was looked up. The loop repeats only if one has moved again.
             (located, _) = self.locate(&failed.iter().map(|(chunk, _)| *chunk).collect::<Vec<_>>())?;
             if located == failed {
                 tracing::error!(%error, "stored data cannot be read");
@@ -126,7 +127,8 @@ impl PackReader {
         self.catalog.write(Durability::Synced, move |txn| chunk_index::set_damaged(txn, &copies, true)).wait()
     }
 
-    /// For copies whose damage may have been a passing fault of the disk. The cache proves nothing.
+    /// Clears the damage marks of chunks that read well again, as after a transient fault of the disk. It
+    /// bypasses the cache, which proves nothing about the pack.
     fn clear_marks(&self, marked: Vec<LocatedChunk>) -> Result<()> {
         let sound = self.read_copies(marked, ReadRoute::Direct).filter(|(_, outcome)| outcome.is_ok());
         let sound: Vec<_> = sound.map(|((chunk, location), _)| (chunk.id, location)).collect();
@@ -138,7 +140,7 @@ impl PackReader {
             .wait()
     }
 
-    /// Has the collector write a pack again, because one of its copies is bad.
+    /// Asks the collector to rewrite a pack, because one of its copies is bad.
     pub(crate) fn mark_bad_copy(&self, pack: PackId) -> Result<()> {
         let mark = move |record: &mut PackRecord| !std::mem::replace(&mut record.has_bad_copy, true);
         let marked = self
@@ -149,7 +151,7 @@ impl PackReader {
         marked
     }
 
-    /// The index that a pack carries, from the first of its `copies` that has it whole.
+    /// Reads the index inside a pack, from the first of its `copies` in which that is intact.
     pub(crate) fn pack_index(
         &self,
         pack: PackId,
@@ -188,7 +190,7 @@ impl PackReader {
         runs(copies).into_iter().flat_map(move |run| self.read_run(run, route))
     }
 
-    /// Where the chunks lie, and once more those that are marked as damaged.
+    /// Returns where all `chunks` lie, and separately those of them that are marked as damaged.
     fn locate(&self, chunks: &[ChunkRef]) -> Result<(Vec<LocatedChunk>, Vec<LocatedChunk>)> {
         let ids: Vec<_> = chunks.iter().map(|chunk| chunk.id).collect();
         let records = self.catalog.read_blocking(|view| CHUNKS.require_many(view, &ids))?;
@@ -207,7 +209,7 @@ impl PackReader {
             self.providers.refresh(&self.catalog)?;
         }
         let place = (record.size, Arc::from(record.copies));
-        // The commit that indexed it was undone, and another may still do so.
+        // The commit that indexed the pack was undone. Another may index it again, so this is not cached.
         if record.size == 0 {
             return Ok(place);
         }
@@ -218,7 +220,7 @@ impl PackReader {
         Ok(known.entry(pack).or_insert(place).clone())
     }
 
-    /// `run` is neighbours in one pack.
+    /// Reads and verifies `run`: chunks that lie next to each other in one pack.
     fn read_run(&self, run: Vec<LocatedChunk>, route: ReadRoute) -> Outcomes {
         let pack = run[0].1.pack;
         let (size, sources) = match (route, self.size_and_copies(pack)) {
@@ -260,14 +262,14 @@ impl PackReader {
         let had_damage = outcomes.iter().any(|(_, outcome)| is_damaged(outcome));
         others.iter().for_each(|member| self.read_again(member, &mut outcomes, |_| true, false));
         if had_damage && !others.is_empty() && matches!(route, ReadRoute::Cached) {
-            // The read has its answer either way.
+            // The result of the read holds even if the mark cannot be saved.
             let _ = self.mark_bad_copy(pack);
         }
         outcomes
     }
 
-    /// Tries `member` for each chunk whose error `is_due`. Damage does not take the place of a copy
-    /// that could not be reached, unless `overrules`.
+    /// Retries on `member` each chunk whose error passes `is_due`. A new `Damaged` error replaces the earlier
+    /// error only if `overrules` is set, since a copy that was unreachable may be good.
     fn read_again(
         &self,
         member: &Member,
@@ -317,7 +319,7 @@ impl PackReader {
     }
 }
 
-/// Groups the chunks that are in memory together.
+/// Splits `chunks` into batches that may be in memory together.
 pub(crate) fn batches(chunks: &[ChunkRef]) -> impl Iterator<Item = &[ChunkRef]> {
     let mut rest = chunks;
     std::iter::from_fn(move || {

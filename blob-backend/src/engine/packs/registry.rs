@@ -1,8 +1,8 @@
-//! What the catalog knows about packs.
+//! The catalog's records of packs.
 //!
-//! A pack is registered before it is written, and fenced before it is removed. No chunk can be
-//! indexed in a pack that is fenced or forgotten, so a stalled writer fails instead of pointing
-//! at nothing.
+//! A pack is registered before it is written, and *fenced* (marked as about to be deleted) before it is
+//! removed. No chunk can be indexed in a pack that is fenced or has no record, so a stalled writer fails
+//! instead of pointing at nothing.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -24,7 +24,7 @@ use crate::{
 };
 
 pub(crate) const PACKS: Table<PackId, PackRecord> = Table::new(Space::Packs);
-/// The packs that are new or have lost chunks since the collector last judged them.
+/// The packs that are new or have lost chunks since the collector last reviewed them.
 pub(crate) const REVIEW: Table<PackId, ()> = Table::new(Space::PackReview);
 /// Packs that a writer left behind without indexing them, and when the collector found that out.
 pub(crate) const UNINDEXED: Table<PackId, Timestamp> = Table::new(Space::Unindexed);
@@ -39,7 +39,7 @@ pub(crate) struct PackRecord {
     /// The stored lengths of the chunks that the index finds here.
     pub(crate) live_bytes: u32,
     pub(crate) fenced: bool,
-    /// Set with `size`. Once it is fenced: where it may still be.
+    /// The providers that have it, set together with `size`. For a fenced pack, those that may still have it.
     pub(crate) copies: Vec<ProviderId>,
     /// The most copies that any of its content has asked for; 0 if none has.
     pub(crate) replicas: u8,
@@ -71,8 +71,8 @@ pub(crate) fn register_one(txn: &mut Txn, writer: ServerId, pack: PackId) {
     REVIEW.put(txn, &pack, &());
 }
 
-/// Fences those of `packs` that hold nothing in use, and returns them. Where a pack went that was
-/// never indexed is not recorded, so it counts as being `everywhere`.
+/// Fences those of `packs` that hold nothing in use, and returns them. A pack that was never indexed has no
+/// recorded copies, so it is assumed to be `everywhere`.
 pub(crate) fn fence_dead(
     txn: &mut Txn,
     packs: &[PackId],
@@ -92,8 +92,8 @@ pub(crate) fn fence_dead(
     Ok(fenced)
 }
 
-/// Notes that fenced `packs` are left on `holders` only, and drops the records of those that are
-/// nowhere. Returns the sizes of these.
+/// Records that the fenced `packs` remain on `holders` only. Drops the records of those with no copy left,
+/// and returns their sizes.
 pub(crate) fn forget_copies(
     txn: &mut Txn,
     packs: &[PackId],
@@ -127,7 +127,8 @@ pub(crate) fn end_review(txn: &mut Txn, seen: &[(PackId, PackRecord)]) -> Result
     Ok(())
 }
 
-/// Lets `change` alter the records of `packs`, and has those reviewed for which it returns true.
+/// Applies `change` to the records of `packs`. Those for which it returns true are saved and queued for
+/// review.
 pub(crate) fn update_and_review(
     txn: &mut Txn,
     packs: &[PackId],
@@ -144,7 +145,7 @@ pub(crate) fn update_and_review(
     Ok(())
 }
 
-/// Has the collector give `packs` at least this many copies.
+/// Asks the collector to give `packs` at least this many copies.
 pub(crate) fn raise_replicas(txn: &mut Txn, packs: &[PackId], replicas: u8) -> Result<()> {
     update_and_review(txn, packs, |pack| {
         let is_lower = pack.replicas < replicas;

@@ -1,5 +1,5 @@
-//! Taking providers up in this server's memory. Nothing here changes the catalog or a provider, so it
-//! can come before the catalog is trusted. Everything blocks.
+//! Attaches configured providers to this server. Nothing here changes the catalog or a provider, so it can
+//! run before the catalog is admitted. Everything here blocks.
 
 use blobferry_dsi::{Conflict, Error, Result};
 
@@ -11,8 +11,8 @@ use super::{
 };
 use crate::config::Config;
 
-/// Takes up those of `configured` that have a label. One that `provider_records` does not have in use yet counts as
-/// active: it may hold the journal that says so.
+/// Attaches those of `configured` that have a label. One that `provider_records` does not show in use counts
+/// as active, because the catalog may be older than the journal on it.
 pub(crate) fn attach_configured(
     providers: &Providers,
     configured: &[ConfiguredProvider],
@@ -37,8 +37,8 @@ pub(crate) fn attach_configured(
     Ok(())
 }
 
-/// Refuses a copy of one provider beside the original of another that was not asked for: a rehearsal
-/// with a `--provider` too few would take that original over.
+/// Refuses to use a copy of one provider beside the original of another that was not configured. Otherwise a
+/// rehearsal on copies that forgot one `--provider` would take that original over.
 pub(crate) fn check_copies(
     config: &Config,
     configured: &[ConfiguredProvider],

@@ -1,4 +1,5 @@
-//! Calling several providers at once, so that one which hangs does not hold up the others. Everything blocks.
+//! Calls several providers at once, so that one which hangs does not hold up the others. Everything here
+//! blocks.
 
 use std::{
     sync::{Arc, mpsc},
@@ -13,14 +14,14 @@ use crate::errors::closed;
 /// How long a call that need not hear from every provider waits for a slow one.
 const GRACE: Duration = Duration::from_secs(5);
 
-/// Whose answers a call waits for. Work that is not waited for goes on in its thread. Until that ends, its
-/// provider is late: it is tried last for packs, and only calls that wait for all include it.
+/// Says which answers a call waits for. Work that is not waited for goes on in its thread. Until it ends, its
+/// provider is overdue: it is tried last for packs, and only calls that wait for all include it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Wait {
     All,
-    /// The first success however long it takes, and those that come within [`GRACE`] of it.
+    /// Waits for the first success however long it takes, and then up to [`GRACE`] for the others.
     FirstSuccess,
-    /// Those that come within [`GRACE`].
+    /// Waits for up to [`GRACE`].
     Briefly,
 }
 
@@ -98,7 +99,7 @@ impl ParallelCalls {
     }
 }
 
-/// The last fault that is known, if there is one.
+/// Returns the provider's last known fault, or else a time-out.
 fn no_answer(member: &Member) -> Error {
     member
         .outage()

@@ -11,13 +11,14 @@ use super::{
 };
 use crate::{config::Config, engine::repository::RepositoryId, provider::Provider};
 
-/// A provider that the configuration or an administrator names.
+/// A provider that is connected and whose label is read, but that may not be in the catalog yet.
 pub(crate) struct ConfiguredProvider {
     pub(crate) location: String,
     pub(crate) provider: Arc<dyn Provider>,
     /// What its label says, if it has one.
     pub(crate) label: Option<(RepositoryId, ProviderId)>,
-    /// Then it may hold packs that the catalog has never heard of, and be a copy of the one that it names.
+    /// Set while a catalog is rebuilt. The provider may then hold packs that the catalog does not know, and
+    /// be a copy of the one that the catalog names.
     pub(crate) is_restoring: bool,
 }
 
@@ -29,7 +30,7 @@ impl ConfiguredProvider {
         Ok(Self { location, provider, label, is_restoring: false })
     }
 
-    /// Blocks.
+    /// The default provider, in the store's own folder. Blocks.
     pub(crate) fn own_folder(config: &Config) -> Result<Self> {
         Self::new(OWN_FOLDER.to_owned(), connect(OWN_FOLDER, config)?)
     }

@@ -5,7 +5,7 @@ use blobferry_dsi::{Error, ErrorKind, Result};
 use super::provider_table::ProviderId;
 use crate::engine::repository::RepositoryId;
 
-/// Version 1 says the same of a provider that has no journal.
+/// Version 1 has the same fields, and marks a provider that has no journal.
 const LABEL_VERSION: &str = "2";
 
 pub(crate) fn label(repository: RepositoryId, provider: ProviderId) -> String {

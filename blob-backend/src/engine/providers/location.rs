@@ -1,4 +1,4 @@
-//! Provider locations: folders and S3 URLs.
+//! Parses the locations of providers, which are folders or S3 URLs, and connects to them.
 
 use std::{path::Path, sync::Arc};
 
@@ -11,7 +11,7 @@ use crate::{
     provider::{FolderProvider, Provider, S3Provider},
 };
 
-/// The location of the provider that a store has when none is given: a folder in its own.
+/// The location of the default provider, relative to the store's own folder.
 pub(crate) const OWN_FOLDER: &str = "packs";
 
 pub(crate) fn location_of(text: &str) -> Result<String> {
@@ -34,7 +34,7 @@ pub(crate) fn location_of(text: &str) -> Result<String> {
     }
 }
 
-/// Touches nothing.
+/// Makes the client for `location`, without contacting the provider.
 pub(crate) fn connect(location: &str, config: &Config) -> Result<Arc<dyn Provider>> {
     Ok(match location.strip_prefix("s3://") {
         Some(place) => Arc::new(S3Provider::new(place, config)?),
@@ -44,7 +44,7 @@ pub(crate) fn connect(location: &str, config: &Config) -> Result<Arc<dyn Provide
     })
 }
 
-/// The last part of the location, and the identity if that name is taken.
+/// Names a provider after the last part of its location, and adds its ID if that name is taken.
 pub(crate) fn name_for(location: &str, id: ProviderId, is_taken: impl Fn(&str) -> bool) -> String {
     let name = Path::new(location).file_name().and_then(|name| name.to_str()).unwrap_or("root");
     if is_taken(name) { format!("{name}-{}", hex::encode(id.0)) } else { name.to_owned() }

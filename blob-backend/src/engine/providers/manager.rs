@@ -35,7 +35,8 @@ const NEARLY_FULL_PACKS: u64 = 6;
 pub(crate) struct Providers {
     config: Arc<Config>,
     repository: RepositoryId,
-    /// Readers of the roster take turns, so that an older state never replaces a newer.
+    /// Held while the catalog's providers are read and applied, so that an older state never replaces a
+    /// newer.
     refreshing: Mutex<()>,
     members: RwLock<BTreeMap<ProviderId, Arc<Member>>>,
     /// The repository's count of replicas.
@@ -59,7 +60,7 @@ impl Providers {
         }
     }
 
-    /// All but those that have been removed.
+    /// Returns all providers but those that have been removed.
     pub(crate) fn members(&self) -> Vec<Arc<Member>> {
         self.members
             .read()
@@ -73,7 +74,7 @@ impl Providers {
         self.members.read().get(&id).cloned()
     }
 
-    /// For a message.
+    /// Lists the providers' locations, for an error message.
     pub(crate) fn locations(&self) -> String {
         let place = |member: &Arc<Member>| match member.record().location {
             url if url.contains("://") => url,
@@ -91,7 +92,7 @@ impl Providers {
         })
     }
 
-    /// Has the next collection ask again for the deletions that providers have refused.
+    /// Lets the next collection retry the deletions that providers have refused.
     pub(crate) fn forget_refusals(&self) {
         self.members().iter().for_each(|member| member.forget_refusals());
     }
@@ -103,7 +104,7 @@ impl Providers {
             .any(|member| member.state() != MemberState::Removed && member.is_remote())
     }
 
-    /// How many copies a pack needs whose content asks for `wanted`.
+    /// Returns how many copies a pack needs if its content asks for `wanted`.
     pub(crate) fn replicas(&self, wanted: u8) -> usize {
         self.replicas.load(Ordering::Relaxed).max(wanted).into()
     }
@@ -173,7 +174,7 @@ impl Providers {
         self.cache.forget(pack, range);
     }
 
-    /// Takes turns among the providers that are doing well, and puts the others last.
+    /// Orders `members` for use: the healthy ones first, rotated by `turn`, then the slow, then the failing.
     fn rank(&self, members: Vec<Arc<Member>>, turn: usize) -> Vec<Arc<Member>> {
         let slowness: Vec<_> = members.iter().map(|member| member.slowness()).collect();
         let fastest = slowness.iter().copied().filter(|slowness| *slowness > 0.0).fold(f64::MAX, f64::min);
@@ -189,7 +190,7 @@ impl Providers {
         classes.concat()
     }
 
-    /// Takes up and probes the providers of `catalog` that are new to this server. Returns whether one of
+    /// Attaches and probes the providers of `catalog` that are new to this server. Returns whether one of
     /// them keeps the journal.
     pub(crate) fn attach_listed(&self, catalog: &Catalog) -> Result<bool> {
         let (_turn, mut new) = (self.refreshing.lock(), Vec::new());
@@ -212,7 +213,8 @@ impl Providers {
 
     /// Brings this server's view of the providers up to date with `catalog`.
     pub(crate) fn refresh(&self, catalog: &Catalog) -> Result<()> {
-        // Waiting for the catalog's gate with the turn in hand would hold up the check that opens it.
+        // Wait for the catalog's gate before taking the lock, because the check that opens the gate needs
+        // that lock.
         catalog.read_blocking(|_| Ok(()))?;
         let _turn = self.refreshing.lock();
         let (provider_records, replicas) = (catalog.direct()).read_blocking(|view| {
@@ -224,7 +226,7 @@ impl Providers {
             let is_joining = record.state == MemberState::Joining;
             member.set_record(record);
             if is_joining && !member.is_remote() {
-                // The outcome is in this server's next heartbeat.
+                // This server's next heartbeat tells the others whether it reaches the provider.
                 self.probe(&[member], Wait::Briefly);
             }
         }
@@ -263,12 +265,13 @@ impl Providers {
         self.insert(id, record, provider)
     }
 
-    /// The outcomes are in the order of `members`, and also stay with each.
+    /// Probes `members`, and returns the outcomes in their order. Each member also remembers its own.
     pub(crate) fn probe(&self, members: &[Arc<Member>], wait: Wait) -> Vec<Result<()>> {
         self.calls.call(members, wait, |member| member.probe())
     }
 
-    /// The regular look at the providers. One that is alone is needed whatever its state.
+    /// The periodic probe. A sole provider is probed only during an outage, since it is used whatever its
+    /// state.
     pub(crate) fn probe_if_needed(&self) {
         let members = self.members();
         if members.len() > 1 || members.iter().any(|member| member.outage().is_some()) {
@@ -276,7 +279,7 @@ impl Providers {
         }
     }
 
-    /// Brings what is known of every provider up to date. Only one that was in reach is waited for.
+    /// Probes every provider, and waits only briefly for those that were unreachable.
     pub(crate) fn probe_all(&self) {
         let (away, others): (Vec<_>, Vec<_>) =
             self.members().into_iter().partition(|member| member.outage().is_some());

@@ -1,4 +1,4 @@
-//! One provider as this server knows it: how to reach it, and how it has been doing.
+//! A member is one provider of the repository as this server knows it: its client, its record and its health.
 
 use std::{
     collections::HashMap,
@@ -22,18 +22,18 @@ use crate::{
 
 /// After a failure, others are tried first for this long.
 const SUSPECT_TIME: Duration = Duration::from_secs(10);
-/// A measure of speed that is older says nothing, so a provider that was slow gets tried again.
+/// A measure of speed expires after this time, so that a provider that was slow gets tried again.
 const SPEED_MEMORY: Duration = Duration::from_secs(10);
 /// A request costs as much as moving this many bytes.
 const REQUEST_BYTES: f64 = 256.0 * 1024.0;
-/// A lock lasts for days and requests cost money, so a deletion that was refused is not tried at every collection.
+/// An object lock lasts for days and requests cost money, so a refused deletion is not retried for this long.
 const REFUSAL_MEMORY: Duration = Duration::from_hours(6);
 
 pub(crate) struct Member {
     pub(crate) id: ProviderId,
-    /// Or why this server cannot use it.
+    /// The client, or the reason why this server cannot use the provider.
     provider: Result<Arc<dyn Provider>>,
-    /// What its label must name.
+    /// The repository that its label must name.
     repository: RepositoryId,
     status: Mutex<Status>,
     /// The packs that it would not delete, and when it said so.
@@ -131,7 +131,7 @@ impl Member {
         outcome
     }
 
-    /// For how long, and why, it has been out of reach.
+    /// Returns for how long and why the provider has been unreachable, or `None` if it is reachable.
     pub(crate) fn outage(&self) -> Option<(Duration, Error)> {
         self.status.lock().outage.as_ref().map(|(since, error)| (since.elapsed(), error.clone()))
     }
@@ -158,7 +158,7 @@ impl Member {
             || status.last_failure.is_some_and(|time| time.elapsed() < SUSPECT_TIME)
     }
 
-    /// 0 if it is not known.
+    /// Returns the seconds that recent reads took for each byte, or 0 if that is not known.
     pub(super) fn slowness(&self) -> f64 {
         self.status
             .lock()
@@ -183,7 +183,8 @@ impl Member {
                 self.status.lock().slowness = Some((slowness, Instant::now()));
                 Ok(data)
             }
-            // Packs that went away with their disk are not damaged.
+            // If the whole provider is gone, as with an unmounted disk, its packs are unreachable and not
+            // damaged.
             Err(error) if error.kind() == ErrorKind::Damaged => {
                 Err(self.probe().map_or_else(|away| self.annotate(&away), |()| error))
             }

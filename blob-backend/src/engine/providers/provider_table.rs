@@ -8,7 +8,8 @@ use crate::catalog::{Space, Table, View};
 pub(crate) const PROVIDERS: Table<ProviderId, ProviderRecord> = Table::new(Space::Providers);
 pub(crate) const REPLICAS: Table<String, u8> = Table::new(Space::Settings);
 
-/// Random, so that a provider keeps it in a catalog restored from before its time.
+/// It is random and not counted, so that it stays unique in a catalog restored from before the provider was
+/// added.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
 pub(crate) struct ProviderId(pub(crate) [u8; 4]);
 
@@ -16,7 +17,7 @@ crate::catalog::newtype_key!(ProviderId);
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub(crate) struct ProviderRecord {
-    /// Shown to users, so it tells nothing of the host.
+    /// It is shown to users, so it tells nothing of the host.
     pub(crate) name: String,
     /// `s3://BUCKET/PREFIX`, an absolute folder, or [`OWN_FOLDER`].
     pub(crate) location: String,
@@ -35,7 +36,7 @@ pub(crate) enum MemberState {
     Removed,
 }
 
-/// Also those that were removed.
+/// Returns all providers, including those that were removed.
 pub(crate) fn all(view: &dyn View) -> Result<Vec<(ProviderId, ProviderRecord)>> {
     PROVIDERS.page(view, &(), None, usize::MAX)
 }

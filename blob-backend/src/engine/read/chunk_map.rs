@@ -1,6 +1,6 @@
-//! A version as a list of chunks, for clients that keep chunks of their own.
+//! Presents a version as a list of chunks, for clients that cache chunks of their own.
 //!
-//! An extent that uses only a part of its chunk is shown as a chunk of its own, hashed afresh: the
+//! An extent that uses only a part of its chunk is shown as a chunk of its own, with a new hash, because the
 //! other part may be content that the reader has no right to.
 
 use std::ops::Range;
@@ -15,7 +15,7 @@ use crate::engine::{
 };
 
 const MAX_MAPPED: usize = 16_384;
-/// One answer of a map reads no more than about this to hash parts of chunks.
+/// One call of [`map`] reads about this much at most to hash parts of chunks.
 const MAX_REHASHED: u64 = 8 << 20;
 const MAX_FETCHED: u64 = 8 << 20;
 
@@ -36,7 +36,7 @@ pub(crate) async fn chunks(snapshot: &Snapshot, range: Range<u64>) -> Result<Vec
     snapshot.fetch(move |snapshot| encoded(snapshot, &whole_extents(snapshot, range, usize::MAX)?)).await
 }
 
-/// Whether no chunk of the version is known to be damaged, or has lost its pack. Blocks.
+/// Whether no chunk of the version is marked as damaged or has lost its pack. Blocks.
 pub(crate) fn is_intact(snapshot: &Snapshot) -> Result<bool> {
     let mut rest = 0..u64::MAX;
     loop {
@@ -50,7 +50,7 @@ pub(crate) fn is_intact(snapshot: &Snapshot) -> Result<bool> {
 }
 
 fn map_blocking(snapshot: &Snapshot, range: Range<u64>, limit: usize) -> Result<Vec<MappedChunk>> {
-    // A mirror stays open for days, and asks again about what was lost.
+    // A mirror keeps its reader open for days, so packs that were missing are checked again.
     snapshot.checked_packs.forget_faults();
     let extents = whole_extents(snapshot, range, limit)?;
     let (mut mapped, mut rehashed) = (Vec::with_capacity(extents.len()), 0);

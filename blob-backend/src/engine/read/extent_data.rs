@@ -10,7 +10,7 @@ use crate::engine::{
     tree::Extent,
 };
 
-/// What `take` makes of each extent and its chunk. Each chunk is read once.
+/// Returns the result of `take` for each extent and its chunk, in order. Each chunk is read once.
 pub(crate) fn fetch_each<T>(
     packs: &PackReader,
     extents: &[Extent],
@@ -37,7 +37,8 @@ pub(crate) fn fetch_each<T>(
     Ok(taken.into_iter().map(|(_, taken)| taken).collect())
 }
 
-/// Its bytes, out of its chunk's. A small part is copied, so that it does not keep the whole alive.
+/// Returns the extent's part of `chunk`. A small part is copied, so that it does not keep the whole chunk in
+/// memory.
 pub(crate) fn bytes_in(extent: &Extent, chunk: &VerifiedChunk) -> Result<Bytes> {
     let within = extent.offset_in_chunk as usize..extent.offset_in_chunk as usize + extent.length as usize;
     let part = chunk.data.get(within).ok_or_else(|| malformed(extent))?;

@@ -1,4 +1,4 @@
-//! Reading one version.
+//! Keeps one version open, and reads its bytes.
 
 use std::{
     ops::Range,
@@ -23,12 +23,13 @@ use crate::{
 
 /// The most bytes in one read.
 const MAX_READ: u64 = 64 << 20;
-/// Extents fetched at a time for a map of the data.
+/// So many extents are read at a time to find the ranges that hold data.
 const EXTENT_PAGE: usize = 4096;
 const OPEN_ATTEMPTS: usize = 8;
-/// A read that takes longer is waiting, and not computing.
+/// A read that takes longer than this is waiting for a provider, and gives up its worker.
 const SLOW_READ: Duration = Duration::from_millis(250);
-/// The slow reads that hold no worker. Each still has one of the runtime's 512 blocking threads.
+/// Limits the slow reads that have given up their worker. Each still has one of the runtime's 512 blocking
+/// threads.
 static SLOW_READS: Semaphore = Semaphore::const_new(256);
 
 static ZEROS: LazyLock<Bytes> = LazyLock::new(|| vec![0; 1 << 20].into());
@@ -44,7 +45,7 @@ pub(crate) struct Snapshot {
 }
 
 impl Snapshot {
-    /// Opens the version that `find` picks, and passes on what else it found.
+    /// Opens the version that `find` returns, and passes on the other result of `find`.
     pub(crate) async fn open<T: Send + 'static>(
         readers: Arc<Readers>,
         find: impl Fn(&dyn View) -> Result<(Version, T)> + Send + 'static,
@@ -88,7 +89,7 @@ impl Snapshot {
     ) -> Result<T> {
         let worker = self.readers.workers.reserve().await?;
         let snapshot = self.clone();
-        // A task, so that the read stays counted if its caller stops waiting.
+        // The read runs in a task, so that it keeps its worker even if the caller stops waiting.
         let task = tokio::spawn(async move {
             let mut reading = tokio::task::spawn_blocking(move || read(&snapshot));
             let _place = tokio::select! {
@@ -101,7 +102,8 @@ impl Snapshot {
         task.await?
     }
 
-    /// Whole spans where each read costs round trips; else what the CPU's cache holds.
+    /// The best size of one read: a whole span where reads cost round trips, or else what fits the CPU's
+    /// cache.
     pub(crate) fn read_size(&self) -> u64 {
         if self.readers.catalog.is_shared() || self.readers.providers.any_is_remote() {
             SPAN
@@ -117,7 +119,7 @@ impl Snapshot {
             .workers
             .run(move || {
                 let mut ranges: Vec<Range<u64>> = Vec::new();
-                // One range too many shows that the last wanted one is complete.
+                // Only the start of one more range shows that the last wanted one is complete.
                 while ranges.len() <= limit {
                     let extents = snapshot.extents(rest.clone(), EXTENT_PAGE)?;
                     let Some(last) = extents.last() else { break };
@@ -140,7 +142,7 @@ impl Snapshot {
         range.start.min(end)..end
     }
 
-    /// Blocks.
+    /// Returns the first `limit` extents in `range`. Blocks.
     pub(crate) fn extents(&self, range: Range<u64>, limit: usize) -> Result<Vec<Extent>> {
         self.readers.catalog.read_blocking(|view| {
             Forest::with_cache(view, self.nodes.clone()).extents(self.version.record.tree, range, limit)

@@ -1,5 +1,5 @@
-//! Reclaiming space. Each step is a transaction of bounded size, and what is left to do is in the
-//! catalog, so a crash only interrupts it.
+//! Runs a garbage collection. Each step is a transaction of bounded size, and the remaining work is recorded
+//! in the catalog, so a crash only interrupts it.
 
 use std::{sync::Arc, time::Duration};
 
@@ -23,10 +23,11 @@ use crate::{
     },
 };
 
-/// The rows that are judged on one meeting of the servers, and those changed in one transaction.
+/// So many rows are checked against one round of heartbeats. `BATCH` of them are changed in one transaction.
 const ROWS_PER_ROUND: usize = 65_536;
 const BATCH: usize = 64;
-/// Each pass frees one level, and no tree is this high. The rest is new work for the next run.
+/// Each pass frees one level of the trees, and no tree is this high. What is left then is new work for the
+/// next run.
 const MAX_PASSES: usize = 8;
 
 /// The garbage collector. One runs at a time among all servers.
@@ -75,7 +76,7 @@ impl Collector {
                 None => std::thread::sleep(Duration::from_millis(100)),
             }
         };
-        // Space is freed even if a damaged name stops that.
+        // Space is freed even if `prepare` fails, for example on a damaged name.
         let prepared = prepare(&mut report);
         self.discard_abandoned_uploads()?;
         leases::end_expired_leases(&self.catalog, &self.clock)?;
@@ -83,7 +84,7 @@ impl Collector {
         report.unreadable += self.drop_queued_references()?;
         self.packs.review_packs(mode, &mut report)?;
         if mode != CollectMode::Routine {
-            // What was freed stays freed, and the journal's own thread tries again.
+            // The collection has succeeded anyway, and the journal's own thread tries again.
             self.journal.maintain().unwrap_or_else(|error| tracing::warn!(%error, "the journal is behind"));
         }
         self.catalog.shrink(mode != CollectMode::Routine)?;
@@ -122,7 +123,8 @@ impl Collector {
         })
     }
 
-    /// Returns how many nodes stay queued because they cannot be read.
+    /// Drops the queued references to tree nodes that no reader has pinned. Returns how many nodes stay
+    /// queued because they cannot be read.
     fn drop_queued_references(&self) -> Result<u64> {
         let mut unreadable = 0;
         for _ in 0..MAX_PASSES {
@@ -135,8 +137,7 @@ impl Collector {
                 let (Some(&(last, _)), is_all) = (releases.last(), releases.len() < ROWS_PER_ROUND) else {
                     break;
                 };
-                // Pins are taken after the releases were seen committed: a reader that pins later
-                // finds its version gone.
+                // The pins are read after the releases, so a reader that pins later finds its version gone.
                 let pins = self.membership.request_heartbeats()?.pins();
                 releases.retain(|(node, _)| !pins.contains(node));
                 tried += releases.len() as u64;
@@ -156,8 +157,8 @@ impl Collector {
         Ok(unreadable)
     }
 
-    /// A node that cannot be read stays queued with all that is below it, and holds up no other.
-    /// Returns how many there are.
+    /// Drops `releases`. A node that cannot be read stays queued with all that is below it, and holds up no
+    /// other. Returns the number of such nodes.
     fn drop_releases(&self, releases: &[(NodeId, u64)]) -> Result<u64> {
         let batch = releases.to_vec();
         match self.catalog.write(Durability::Deferred, move |txn| refs::drop_queued(txn, &batch)).wait() {

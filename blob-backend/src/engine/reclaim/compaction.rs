@@ -1,4 +1,4 @@
-//! Moving the live chunks out of packs, so that those can be removed.
+//! Moves the live chunks out of packs, so that those packs can be removed.
 
 use std::{collections::HashSet, sync::Arc};
 
@@ -50,7 +50,7 @@ impl Compactor {
         }
     }
 
-    /// A chunk that cannot be read stays where it is, and so does its pack. Blocks.
+    /// Compacts `packs`. A chunk that cannot be read stays where it is, and so does its pack. Blocks.
     pub(super) fn compact(
         &self,
         mut packs: Vec<(PackId, PackRecord)>,
@@ -66,7 +66,8 @@ impl Compactor {
                 Err(error) if error.kind() == ErrorKind::Damaged && self.is_worth_searching(*pack) => {
                     self.search_catalog_for(*pack)
                 }
-                // The provider's fault must not stop the collection, as one of the catalog does.
+                // A fault of a provider is treated as damage, so that it does not stop the collection as a
+                // fault of the catalog does.
                 Err(error) => Err(Error::new(ErrorKind::Damaged, error.to_string())),
             };
             let mut live = match found {

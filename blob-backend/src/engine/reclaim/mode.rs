@@ -2,13 +2,13 @@
 
 use crate::engine::packs::PackRecord;
 
-/// How much work a collection spends.
+/// The modes of a collection, from the lightest to the most thorough.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum CollectMode {
-    /// Compacts the packs that are half dead, and replaces copies that have long been out of reach.
+    /// Compacts the packs that are half dead, and replaces copies that have long been unreachable.
     Routine,
-    /// Compacts those with a sixteenth dead, replaces the copies that are out of reach now, and
-    /// counts the packs that the catalog does not know. It waits for another server's collection.
+    /// Compacts the packs that are a sixteenth dead, replaces the copies that are unreachable now, and counts
+    /// the packs that the catalog does not know. It waits for another server's collection to end.
     Thorough,
     /// Like `Thorough`, and removes those unknown packs.
     RemoveUnknown,

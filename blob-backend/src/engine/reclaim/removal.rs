@@ -1,7 +1,7 @@
-//! Removing packs from the providers. Everything here blocks.
+//! Deletes packs from the providers. Everything here blocks.
 //!
-//! Only a pack that the catalog knows to be dead goes unasked. One that it does not know, or that it
-//! registered and never saw used, may hold commits that this catalog has lost.
+//! Only a pack that the catalog knows to be dead is deleted without a request. One that it does not know, or
+//! that it registered and never saw used, may hold data of commits that this catalog has lost.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -128,7 +128,8 @@ impl PackRemover {
     /// delete what its commits on `instance` have freed.
     fn record_deletions(&self, instance: &Option<String>) -> Result<Vec<Arc<Member>>> {
         match self.ownership.ship_as_owner(instance.clone()) {
-            // With even the ballast gone, only a deletion makes room for its own segment.
+            // On a disk with no room even for a segment, the deletion has to come before the segment that
+            // records it.
             Err(error) if error.kind() == ErrorKind::NoSpace => {
                 self.ownership.confirm_ownership(instance.clone(), None)
             }
@@ -136,8 +137,8 @@ impl PackRemover {
         }
     }
 
-    /// `packs` were registered by a writer that did not stop cleanly, and never indexed. Returns those
-    /// that may go: the ones that were never written, and the ones that have been kept long enough.
+    /// Of `packs`, which a crashed writer registered and never indexed, returns those that may be removed:
+    /// the ones that were never written, and the ones that have been kept long enough.
     pub(super) fn select_removable_unindexed(&self, packs: Vec<PackId>) -> Result<Vec<PackId>> {
         let (now, mut due, mut found) = (self.clock.expiry_time()?, Vec::new(), Vec::new());
         let noted = self.catalog.read_blocking(|view| UNINDEXED.get_many(view, &packs))?;
@@ -158,7 +159,8 @@ impl PackRemover {
         Ok(due)
     }
 
-    /// At a clean stop: records that the packs which this server has not indexed in this `epoch` are garbage.
+    /// Marks as garbage the packs that this server registered in `epoch` and has not indexed. Call it at a
+    /// clean stop.
     pub(crate) fn fence_own_unindexed(&self, epoch: u32) -> Result<()> {
         let everywhere: Vec<_> = self.providers.members().iter().map(|member| member.id).collect();
         let mut own = Vec::new();
@@ -198,7 +200,7 @@ impl PackRemover {
         member.provider()?.list(&mut |listed| {
             let (packs, id, reachable): (Vec<_>, _, _) =
                 (listed.iter().map(|(pack, _)| *pack).collect(), member.id, reachable.clone());
-            // Synced, so that no record that this relies on is undone later.
+            // The transaction is synced, so that no record that the deletion relies on is undone later.
             let judge = move |txn: &mut Txn| classify_strays(txn, &packs, id, &reachable, removes_unknown);
             let verdicts = self.catalog.write(Durability::Synced, judge).wait()?;
             let strays = listed.iter().zip(verdicts).filter_map(|(&pack, stray)| Some((pack, stray?)));
@@ -225,7 +227,7 @@ impl PackRemover {
     }
 }
 
-/// One verdict for each of the `packs` on `provider`; `None` for one that belongs there.
+/// Classifies each of the `packs` on `provider`. `None` stands for one that belongs there.
 fn classify_strays(
     txn: &mut Txn,
     packs: &[PackId],
@@ -256,7 +258,8 @@ fn classify_strays(
     Ok(verdicts)
 }
 
-/// A disk that has turned read-only must not stop the repair of what it held.
+/// Logs a failed deletion and goes on, because a disk that has turned read-only must not stop the repair of
+/// what it held.
 fn report_failed_deletion(member: &Member, error: &Error, report: &mut Collected) {
     tracing::error!(error = %member.annotate(error), "unused packs are left in place until the next collection");
     report.unreadable += 1;

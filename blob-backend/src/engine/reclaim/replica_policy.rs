@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 
 use crate::engine::{packs::PackRecord, providers::ProviderId};
 
-/// What decides whether a pack has the copies that it needs.
+/// The repository's replica count, and the providers that can hold copies now.
 #[derive(Clone, PartialEq, Eq)]
 pub(crate) struct ReplicaPolicy {
     pub(super) replicas: usize,
-    /// The providers whose copies count.
+    /// The providers whose copies count towards the replica count.
     pub(super) healthy: BTreeSet<ProviderId>,
     pub(super) leaving: BTreeSet<ProviderId>,
 }

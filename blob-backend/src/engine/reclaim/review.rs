@@ -1,4 +1,4 @@
-//! The collector's judgement of packs: remove, rewrite, or leave. Everything here blocks.
+//! Decides for each pack whether to remove it, rewrite it or leave it. Everything here blocks.
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
@@ -67,7 +67,7 @@ impl PackReview {
         if mode != CollectMode::Routine {
             self.providers.forget_refusals();
         }
-        // Once all have answered, none begins a pack on a provider that is leaving.
+        // Once all servers have answered, none begins a pack on a provider that is leaving.
         let peers = self.membership.request_heartbeats()?;
         replication::raise_replicas(&self.catalog)?;
         if mode != CollectMode::Routine {
@@ -112,7 +112,7 @@ impl PackReview {
         let max_outage =
             if mode == CollectMode::Routine { self.config.provider_timeout } else { Duration::ZERO };
         let (mut healthy, mut leaving) = (BTreeSet::new(), BTreeSet::new());
-        // The outcome stays with the member, and keeps deletions off a provider that is not ours.
+        // Each member remembers the outcome, which keeps deletions off a provider with a foreign label.
         self.providers.probe_all();
         for member in self.providers.members() {
             match member.state() {
@@ -180,8 +180,8 @@ impl PackReview {
         Err(Error::new(ErrorKind::NoSpace, why))
     }
 
-    /// Such a step frees more than it takes, and fits in the ballast. A store that was full before it had
-    /// any goes on with the packs that have fewer live bytes than one that was `too_large`.
+    /// Compacts one pack, which frees more than it takes and may use the provider's reserve. If even that
+    /// lacks room, `too_large` is set, and only packs with fewer live bytes are tried from then on.
     fn compact_on_full_disk(
         &self,
         pack: PackId,
@@ -225,12 +225,12 @@ impl PackReview {
             && format::estimate_chunks(pack.size, pack.chunk_bytes) < MAX_CHUNKS / 8
     }
 
-    /// Takes the providers that are `leaving` off the roster once no pack is, or may be, on them.
+    /// Marks the providers that are `leaving` as removed once no pack is, or may be, on them.
     fn remove_drained(&self, leaving: &BTreeSet<ProviderId>, before: &Peers) -> Result<()> {
         if leaving.is_empty() {
             return Ok(());
         }
-        // A pack that was begun before the drain was known shows where it is only when it settles.
+        // A pack that was begun before the drain was known has no recorded copies until it is indexed.
         let (now, mut empty) = (self.membership.request_heartbeats()?, leaving.clone());
         self.catalog.for_each_page(&PACKS, |_, page| {
             // A dead copy that cannot be removed does not keep its provider in the repository.

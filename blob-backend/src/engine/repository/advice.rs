@@ -4,7 +4,7 @@ use crate::config::Config;
 
 pub(crate) const CATALOG_FILE: &str = "catalog.redb";
 
-/// What to do with a catalog that cannot be used.
+/// Returns the steps that replace the catalog, as the end of an error message.
 pub(crate) fn recovery_advice(config: &Config) -> String {
     match config.catalog {
         Some(_) => "make an empty database and run `blobferry recover` with that as --catalog".to_owned(),

@@ -1,8 +1,8 @@
-//! Encryption at rest.
+//! Encrypts what is stored on the providers.
 //!
-//! The master key wraps one random data key, which the catalog and each provider keep; so changing the master key
-//! rewrites no pack. Each chunk, pack index and object of the journal is sealed with AES-256-GCM under a key derived
-//! for it alone and a random nonce, so no key meets enough nonces for two to be equal.
+//! The master key wraps one random data key, which the catalog and each provider keep, so changing the master
+//! key rewrites no pack. Each chunk, pack index and journal object is sealed with AES-256-GCM under its own
+//! derived key and a random nonce, so no key is used often enough for a nonce to repeat.
 
 use aes_gcm::{AeadInOut, Aes256Gcm, KeyInit};
 use bytes::Bytes;
@@ -13,15 +13,15 @@ const NONCE_LEN: usize = 12;
 const TAG_LEN: usize = 16;
 pub(crate) const OVERHEAD: usize = NONCE_LEN + TAG_LEN;
 
-/// What is sealed. Bytes open only as the subject that they were sealed as.
+/// Says what is being encrypted. Bytes decrypt only under the subject that they were encrypted with.
 #[derive(Clone, Copy, borsh::BorshSerialize)]
 pub(crate) enum Subject {
     DataKey,
     Chunk(blobferry_chunker::ChunkId),
     Index(PackId),
-    /// By the hash of its name.
+    /// A journal object, identified by the hash of its name.
     Journal([u8; 16]),
-    /// What the servers share in the catalog.
+    /// The secret that the servers share in the catalog.
     Secret,
 }
 
@@ -33,7 +33,7 @@ impl Cipher {
         Self(random_bytes())
     }
 
-    /// Gives nonce, ciphertext and tag.
+    /// Encrypts `clear`, and returns the nonce, the ciphertext and the tag.
     pub(crate) fn seal(&self, subject: Subject, clear: &[u8]) -> Bytes {
         let nonce: [u8; NONCE_LEN] = random_bytes();
         let mut sealed = Vec::with_capacity(clear.len() + OVERHEAD);
@@ -45,7 +45,7 @@ impl Cipher {
         sealed.into()
     }
 
-    /// `None` if the bytes were changed, or sealed otherwise.
+    /// Decrypts `sealed`. Returns `None` if it was changed, or sealed with another key or subject.
     pub(crate) fn open(&self, subject: Subject, sealed: &[u8]) -> Option<Bytes> {
         let (nonce, rest) = sealed.split_first_chunk::<NONCE_LEN>()?;
         let (ciphertext, tag) = rest.split_last_chunk::<TAG_LEN>()?;

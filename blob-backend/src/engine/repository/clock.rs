@@ -15,10 +15,10 @@ use crate::{
 const SAVED: Table<String, Reading> = Table::new(Space::Journal);
 const KEY: &str = "clock";
 
-/// The catalog's clock has jumped if it is this far from where the time gone by should have put it.
+/// The catalog's clock has jumped if it is this far from the value that the elapsed time predicts.
 const JUMP: Duration = Duration::from_secs(60);
-/// Time for an operator to notice a wrong clock. While no server runs, a step of this length is a jump too:
-/// it cannot be told from a long stop.
+/// Expiry pauses for this long, so that an operator can notice a wrong clock. A gap of this length while no
+/// server runs also counts as a jump, since the two look alike.
 const PAUSE: Duration = Duration::from_hours(24);
 /// How often a running server saves a reading.
 pub(crate) const SAVE_INTERVAL: Duration = Duration::from_hours(1);
@@ -94,7 +94,8 @@ impl Clock {
                 SAVED.put(txn, &KEY.to_owned(), &reading);
                 Ok(())
             };
-            // A full catalog must still be able to expire. A jump that is not saved is found again.
+            // Expiry must work on a full catalog too. A jump that could not be saved is detected again next
+            // time.
             if self.catalog.write(Durability::Synced, save).wait().is_err() {
                 return Ok(time);
             }

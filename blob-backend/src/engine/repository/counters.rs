@@ -14,7 +14,7 @@ pub(crate) enum Counter {
     Blobs,
     Folders,
     Displaced,
-    /// Requests for heartbeats.
+    /// Numbers the requests for heartbeats.
     Rounds,
 }
 
@@ -34,7 +34,7 @@ impl Counter {
         Ok(table.get(view, &key)?.unwrap_or(0))
     }
 
-    /// `None` if no number has been given out.
+    /// Returns the epoch of the highest number given out, or `None` if there is none.
     pub(crate) fn highest_epoch(view: &dyn View) -> Result<Option<u32>> {
         let highest =
             Self::WITH_EPOCH.iter().try_fold(0, |most, one| one.last(view).map(|last| last.max(most)))?;

@@ -19,7 +19,7 @@ pub(crate) fn set_wrapped_key(txn: &mut Txn, wrapped: &Vec<u8>) {
     DATA_KEY.put(txn, &"data_key".to_owned(), wrapped);
 }
 
-/// Opens one of the `wrapped` copies of the data key, of which a store in the clear has none.
+/// Decrypts one of the `wrapped` copies of the data key. An unencrypted store has none, and gives `None`.
 pub(crate) fn unlock(config: &Config, wrapped: &[Vec<u8>]) -> Result<Option<Cipher>> {
     let refuse = |why| Error::new(ErrorKind::PermissionDenied, why);
     match (&config.key, wrapped) {
@@ -34,7 +34,7 @@ pub(crate) fn unlock(config: &Config, wrapped: &[Vec<u8>]) -> Result<Option<Ciph
     }
 }
 
-/// Has the catalog keep `cipher` under the master key of `config`.
+/// Makes sure that the catalog keeps `cipher` wrapped by the master key of `config`.
 pub(crate) fn wrap_with_current_key(txn: &mut Txn, config: &Config, cipher: Option<&Cipher>) -> Result<()> {
     if let Some((key, cipher)) = config.key.as_ref().zip(cipher)
         && wrapped_key(txn)?.is_none_or(|wrapped| Cipher::unwrap(key, &wrapped).is_none())

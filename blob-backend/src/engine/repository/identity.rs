@@ -9,7 +9,7 @@ use crate::random::random_bytes;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub(crate) struct RepositoryId(pub(crate) [u8; 16]);
 
-/// One run of one server.
+/// Identifies one run of one server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub(crate) struct ServerId(u64);
 
@@ -28,7 +28,8 @@ impl Identity {
         Self { repository, server: ServerId(u64::from_le_bytes(random_bytes())), cipher }
     }
 
-    /// In an encrypted store, the database alone must not give the means to log in and read it all.
+    /// Encrypts the servers' shared secret if the store is encrypted, so that the database alone is not
+    /// enough to log in and read everything.
     pub(crate) fn seal_secret(&self, clear: &[u8]) -> Vec<u8> {
         let cipher = self.cipher.as_ref();
         cipher.map_or_else(|| clear.to_vec(), |cipher| cipher.seal(Subject::Secret, clear).into())
@@ -42,7 +43,7 @@ impl Identity {
     }
 }
 
-/// This process, in words for an operator.
+/// Names this host and process, for messages to an operator.
 pub(crate) fn server_name() -> String {
     format!("{} (process {})", rustix::system::uname().nodename().to_string_lossy(), std::process::id())
 }

@@ -11,7 +11,8 @@ pub(crate) const FORMAT_VERSION: u32 = 2;
 const FORMAT: Table<String, u32> = Table::new(Space::Settings);
 pub(crate) const REPOSITORY: Table<String, RepositoryId> = Table::new(Space::Settings);
 
-/// `None` for a catalog that holds no repository. Fails for a version that is too new.
+/// Returns the format version, or `None` for a catalog that holds no repository. Fails for a version that is
+/// too new.
 pub(crate) fn format(view: &dyn View) -> Result<Option<u32>> {
     FORMAT.get(view, &"format".to_owned())?.map(check_format).transpose()
 }

@@ -18,7 +18,7 @@ use crate::{
     reports::list_version,
 };
 
-/// What cannot be read.
+/// The chunks and tree nodes that cannot be read.
 #[derive(Default)]
 pub(super) struct Damage {
     pub(super) chunks: HashSet<ChunkId>,
@@ -34,7 +34,7 @@ pub(super) fn name_damaged_versions(
     if damage.chunks.is_empty() && damage.nodes.is_empty() {
         return Ok(());
     }
-    // Each pass carries the damage at least one level up.
+    // Each pass marks the parents of damaged nodes, until no more are found.
     let mut known = None;
     while known.replace(damage.nodes.len()) != Some(damage.nodes.len()) {
         NODES.for_each(view, |id, node| {

@@ -1,4 +1,4 @@
-//! Checking everything that is stored, online and in memory that follows the damage.
+//! Scrub verifies everything that is stored while the store is in use. Its memory grows only with the damage.
 
 pub(crate) mod damage;
 mod recount;

@@ -1,7 +1,7 @@
-//! Recounting references, in one state of the catalog.
+//! Recounts the references in one state of the catalog.
 //!
-//! A first pass adds up a hash of every reference, and takes away that of every recorded count, in
-//! a fixed number of buckets. Only the buckets that do not come to zero are counted exactly.
+//! A first pass adds up a hash of every reference, and subtracts that of every recorded count, in a fixed
+//! number of buckets. Only the buckets that do not come to zero are counted exactly.
 
 use std::{
     collections::HashMap,
@@ -29,7 +29,7 @@ const BUCKETS: usize = 1 << 16;
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Counted {
     NodeReferences(NodeId),
-    /// 1 for a node with a count; it must be stored.
+    /// A node that has a reference count must be stored exactly once.
     NodeCopies(NodeId),
     ChunkReferences(ChunkId),
     LiveBytes(PackId),
@@ -81,7 +81,8 @@ pub(super) fn check(view: &dyn View, report: &mut ScrubReport, damage: &mut Dama
     Ok(())
 }
 
-/// Rows that fail their checksum are reported already, and count as missing.
+/// Passes `add` every reference and every recorded count. Rows that fail their checksum are reported already,
+/// and count as missing.
 fn tally(view: &dyn View, mut add: impl FnMut(Counted, Amounts)) -> Result<()> {
     let mut add_root =
         |tree: Tree| tree.root().into_iter().for_each(|root| add(Counted::NodeReferences(root), (1, 0)));

@@ -53,7 +53,7 @@ impl Scrubber {
         }
     }
 
-    /// `name` gives the words for a blob. Blocks.
+    /// Checks the whole store. `name` gives the name by which the report refers to a blob. Blocks.
     pub(crate) fn scrub(&self, name: impl Fn(&dyn View, BlobId) -> Result<String>) -> Result<ScrubReport> {
         let (mut report, mut damage) = (ScrubReport::default(), Damage::default());
         let suspect = self.scrub_packs(&mut report)?;
@@ -68,8 +68,8 @@ impl Scrubber {
         Ok(report)
     }
 
-    /// Reads every copy of each pack in order, by its own index. Returns the packs of which no copy
-    /// is plainly sound.
+    /// Reads every copy of each pack in order, by the pack's own index. Returns the packs that have no copy
+    /// in which all live chunks are good.
     fn scrub_packs(&self, report: &mut ScrubReport) -> Result<HashSet<PackId>> {
         self.providers.refresh(&self.catalog)?;
         self.providers.probe_all();
@@ -88,7 +88,8 @@ impl Scrubber {
             {
                 match self.scrub_copy(member, pack, record.size) {
                     Ok(good) => sound = Some(good),
-                    // It has just gone away. That says nothing of the copy, and later packs pass it over.
+                    // The provider has just become unreachable. That says nothing about the copy, and later
+                    // packs skip the provider.
                     Err(_) if let Err(error) = member.probe() => {
                         report.add_fault(member.annotate(&error).to_string())
                     }
@@ -96,7 +97,7 @@ impl Scrubber {
                     Err(error) => faults.push(error),
                 }
             }
-            // It may just have been compacted.
+            // The faults do not count if the pack has just been compacted.
             if !faults.is_empty()
                 && self
                     .catalog
@@ -180,7 +181,7 @@ impl Scrubber {
         })
     }
 
-    /// Whether `pack` has copies, and all are on providers that are away.
+    /// Whether `pack` has copies, and all are on unreachable providers.
     fn is_unreachable(&self, pack: PackId) -> bool {
         let sources =
             self.packs.size_and_copies(pack).map(|(_, copies)| self.providers.sources(pack, &copies));

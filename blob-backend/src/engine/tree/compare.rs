@@ -1,4 +1,4 @@
-//! Comparing two trees, at a cost that follows their difference.
+//! Compares two trees, at a cost in proportion to their difference.
 
 use std::ops::{ControlFlow, Range};
 
@@ -32,7 +32,7 @@ pub(crate) fn differences(
 ) -> Result<ByteRanges> {
     let mut found = ByteRanges::new();
     walk(forest, a, b, |forest, pair| {
-        // One range too many shows that the last wanted one is complete.
+        // Only the start of one more range shows that the last wanted one is complete.
         if found.len() > limit || pair.start >= within.end {
             return Ok(ControlFlow::Break(()));
         }
@@ -50,7 +50,7 @@ pub(crate) fn differences(
     Ok(found.into_iter().take(limit).collect())
 }
 
-/// The lengths of the chunks that `tree` has and `base` lacks, span by span.
+/// Adds up the lengths of the chunks that `tree` has and `base` lacks in the same span.
 pub(crate) fn weight_beyond(forest: &mut Forest, tree: Tree, base: Tree) -> Result<u64> {
     let (mut weight, mut weighed) = (0, 0);
     walk(forest, tree, base, |forest, pair| {

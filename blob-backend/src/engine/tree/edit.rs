@@ -1,4 +1,4 @@
-//! Making new trees from old ones. No edit moves data.
+//! Makes new trees from old ones. No edit moves data.
 
 use std::{collections::BTreeMap, ops::Range};
 
@@ -10,15 +10,15 @@ use super::{
     shape::{FAN_OUT, SPAN, Tree, width},
 };
 
-/// Data that moves by other than the width of a level needs new nodes on that level, all in one
-/// transaction. This many leaves cover 16 GiB, and this many of their parents 1 TiB.
+/// Data that moves by a distance that is no multiple of a level's width needs new nodes on that level, all in
+/// one transaction. This many leaves cover 16 GiB, and this many of their parents 1 TiB.
 const MAX_NEW_NODES_OF_LEVEL: usize = 4096;
 
 struct Splice {
     source: Tree,
     source_start: u64,
     target: Range<u64>,
-    /// By level.
+    /// Counts the new nodes of each level.
     new_nodes: Vec<usize>,
 }
 
@@ -42,8 +42,8 @@ impl Splice {
     }
 }
 
-/// `base`, with `range` of `source`, holes included, laid over it at offset `at`.
-/// Subtrees are shared wherever the two are aligned.
+/// Returns `base` with `range` of `source`, holes included, laid over it at offset `at`. Subtrees are shared
+/// wherever the two are aligned.
 pub(crate) fn splice(
     forest: &mut Forest,
     base: Tree,
@@ -71,7 +71,7 @@ pub(crate) fn splice(
     Ok(Tree::new(root, height))
 }
 
-/// `base`, with `range`, which lies in one span, holding `extents` and nothing else.
+/// Returns `base` with the content of `range` replaced by `extents`. The range must lie in one span.
 pub(crate) fn overwrite(
     forest: &mut Forest,
     base: Tree,

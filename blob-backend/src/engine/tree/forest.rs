@@ -1,4 +1,4 @@
-//! Reading trees.
+//! Loads the nodes of trees from the catalog, and holds the new nodes that edits make.
 
 use std::{
     collections::{BTreeSet, HashMap},
@@ -30,11 +30,12 @@ pub(crate) struct Forest<'a> {
 #[derive(Clone, Default)]
 pub(crate) struct NodeCache(Arc<parking_lot::Mutex<HashMap<NodeId, Arc<Node>>>>);
 
-/// What edits have made; [`refs::retain`](super::refs::retain) stores the part that is used.
+/// The nodes that edits have made. [`refs::retain`](super::refs::retain) stores those that the final tree
+/// uses.
 #[derive(Default)]
 pub(crate) struct Draft {
     pub(super) nodes: HashMap<NodeId, Arc<Node>>,
-    /// The numbers of the spans whose new leaves should be cut afresh.
+    /// The numbers of the spans whose new leaves should be defragmented.
     pub(crate) fragmented: BTreeSet<u64>,
 }
 
@@ -72,7 +73,7 @@ impl<'a> Forest<'a> {
         Ok(found)
     }
 
-    /// Whether the leaf of span number `span` should be cut afresh.
+    /// Whether the leaf of span number `span` should be defragmented.
     pub(crate) fn is_fragmented(&mut self, tree: Tree, span: u64) -> Result<bool> {
         match self.subtree(tree, 0, span * SPAN)? {
             Some(leaf) => Ok(self.node(leaf.id)?.is_fragmented()),
@@ -80,7 +81,8 @@ impl<'a> Forest<'a> {
         }
     }
 
-    /// The node at `level` that covers `offset`. Above the root, it is made up.
+    /// Returns the node at `level` that covers `offset`. For a level above the root, it adds the nodes in
+    /// between.
     pub(super) fn subtree(&mut self, tree: Tree, level: u8, offset: u64) -> Result<Option<Link>> {
         let mut link = tree.link().filter(|_| offset < width(tree.height.max(level)));
         for _ in tree.height..level {

@@ -1,4 +1,4 @@
-//! Nodes as they are stored.
+//! Defines the stored form of tree nodes.
 
 use std::{collections::BTreeSet, fmt, ops::Range};
 
@@ -7,8 +7,8 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::{encoding, engine::packs::ChunkRef};
 
-/// A leaf with more extents shorter than a block is cut afresh. Longer ones limit themselves:
-/// a span has room for 1,024.
+/// A leaf is defragmented if it has more than this many extents shorter than a block. Longer ones need no
+/// limit, since a span has room for only 1,024.
 const MAX_SHORT_EXTENTS: usize = 128;
 
 /// The BLAKE3 hash of a node's stored bytes.
@@ -38,7 +38,7 @@ impl Link {
 /// A part of a chunk at a place in a blob.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]
 pub(crate) struct Extent {
-    /// Counted from the start of the span inside a leaf, and from that of the blob outside.
+    /// In a stored leaf this counts from the start of the span; everywhere else, from the start of the blob.
     pub(crate) start: u64,
     pub(crate) length: u32,
     pub(crate) chunk: ChunkRef,
@@ -65,7 +65,7 @@ impl Extent {
         })
     }
 
-    /// The same extent where offset `from` has become offset `to`.
+    /// Returns the extent shifted so that offset `from` becomes offset `to`.
     pub(crate) fn moved(self, from: u64, to: u64) -> Self {
         Self { start: self.start + to - from, ..self }
     }
@@ -77,7 +77,7 @@ impl Extent {
     }
 }
 
-/// Never empty.
+/// A leaf or an inner node. Neither is ever empty.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub(crate) enum Node {
     /// Extents in order, without overlap.
@@ -138,7 +138,7 @@ impl Node {
         self.children().iter().find(|(at, _)| u64::from(*at) == slot).map(|(_, child)| *child)
     }
 
-    /// The chunks that this node holds one reference to each.
+    /// Returns the distinct chunks of a leaf, which holds one reference to each.
     pub(crate) fn chunks(&self) -> BTreeSet<ChunkRef> {
         self.extents().iter().map(|extent| extent.chunk).collect()
     }

@@ -13,7 +13,8 @@ use super::{node::NodeId, shape::Tree};
 pub(crate) struct Pins(Mutex<HashMap<NodeId, usize>>);
 
 impl Pins {
-    /// Protects `tree` only if a version is seen to hold it after this returns.
+    /// Pins `tree`. The pin protects it only if the caller then sees a version or a lease that still holds
+    /// it.
     pub(crate) fn pin(self: &Arc<Self>, tree: Tree) -> Pin {
         if let Some(root) = tree.root() {
             *self.0.lock().entry(root).or_default() += 1;

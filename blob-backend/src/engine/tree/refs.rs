@@ -43,7 +43,7 @@ pub(crate) fn retain(txn: &mut Txn, tree: Tree, draft: &Draft) -> Result<()> {
     chunk_index::retain(txn, &chunks_gained)
 }
 
-/// Drops a reference to `tree` and frees what that allows, at once. Only for a tree that no
+/// Drops a reference to `tree`, and frees at once what that leaves unused. Use it only for a tree that no
 /// reader can have pinned, and that shares all but a few nodes with another.
 pub(crate) fn release_now(txn: &mut Txn, tree: Tree) -> Result<()> {
     let mut lost: Counts<NodeId> = tree.root().map(|root| (root, 1)).into_iter().collect();

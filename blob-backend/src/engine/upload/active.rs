@@ -30,7 +30,8 @@ impl ActiveUploads {
     }
 }
 
-/// An entry in [`ActiveUploads`], made before the catalog hears of the upload.
+/// An entry in [`ActiveUploads`]. It is made before the upload's record, so that no collector sees the record
+/// without it.
 pub(super) struct ActiveEntry {
     active: Arc<ActiveUploads>,
     handle: [u8; 8],
@@ -48,7 +49,7 @@ impl ActiveEntry {
         self.active.handles.lock().insert(self.handle, (self.claim, Instant::now()));
     }
 
-    /// Returns whether the entry was still there.
+    /// Removes the entry, and returns whether it was still there.
     pub(super) fn end(&self) -> bool {
         self.active.handles.lock().remove(&self.handle).is_some()
     }

@@ -1,4 +1,5 @@
-//! Adler-32, taken on the way in: gfal2 asks for it after each upload, which would read it all again.
+//! Computes Adler-32 during an upload. gfal2 asks for it after each one, which would otherwise read the whole
+//! file again.
 
 use std::{
     collections::VecDeque,
@@ -10,11 +11,11 @@ use parking_lot::Mutex;
 use crate::engine::blobs::BlobId;
 
 const MODULUS: u64 = 65_521;
-/// Later requests read the stored bytes, and so meet any damage.
+/// A digest is kept this long. Later requests read the stored bytes, and so detect any damage.
 const FRESH: Duration = Duration::from_secs(10);
 const MAX_RECENT: usize = 1024;
 
-/// Sums of the bytes, and of each times its offset. Pieces add up in any order.
+/// The sum of the bytes, and the sum of each byte times its offset. Pieces can be added in any order.
 #[derive(Clone, Copy, Default)]
 pub(super) struct AdlerSums {
     length: u64,
@@ -58,7 +59,7 @@ impl RecentDigests {
         recent.push_front((version, digest, Instant::now()));
     }
 
-    /// Gives each digest once.
+    /// Returns a version's digest if it is fresh, and forgets it.
     pub(crate) fn take(&self, version: Version) -> Option<u32> {
         let mut recent = self.0.lock();
         let place = recent.iter().position(|(known, _, time)| *known == version && time.elapsed() < FRESH)?;

@@ -1,4 +1,4 @@
-//! Cutting fragmented spans afresh, so that many tiny writes do not slow every later one.
+//! Chunks fragmented spans again, so that many tiny writes do not slow every later one.
 
 use std::{collections::HashSet, sync::Arc};
 
@@ -28,7 +28,8 @@ impl Defragmenter {
         Self { readers: readers.clone(), uploads: uploads.clone(), running: Default::default() }
     }
 
-    /// Cuts afresh the spans that a version has left fragmented. A failure costs only speed.
+    /// Defragments the spans that a new version has left fragmented. A failure costs only speed, and is
+    /// logged.
     pub(crate) async fn defragment_after(&self, published: &Published, chunk_size: ChunkSize) {
         for &span in &published.fragmented {
             let plan =
@@ -39,8 +40,8 @@ impl Defragmenter {
         }
     }
 
-    /// Cuts the span of the latest version at which `plan` starts afresh, if it still needs that.
-    /// The version's bytes stay the same, and writers may go on meanwhile.
+    /// Defragments the span of the latest version at which `plan` starts, if it still needs that. The
+    /// version's bytes stay the same, and writers may go on meanwhile.
     async fn defragment(&self, blob: BlobId, plan: UploadPlan) -> Result<()> {
         let (span, replicas) = (plan.start / SPAN, plan.replicas);
         let _one_at_a_time = self.running.lock().await;
@@ -61,7 +62,8 @@ impl Defragmenter {
     }
 }
 
-/// Uses `fresh`, a new cut of a range of `old`, wherever the latest version still equals `old`.
+/// Puts `fresh`, which is a range of `old` in new chunks, into the latest version wherever that still equals
+/// `old`.
 fn swap_in(txn: &mut Txn, blob: BlobId, old: Tree, fresh: &Content, replicas: u8) -> Result<()> {
     let Some(latest) = BLOBS.get(txn, &blob)?.and(versions::latest(txn, blob)?) else { return Ok(()) };
     let mut forest = Forest::new(txn);

@@ -1,4 +1,4 @@
-//! Uploads that arrive as chunks, holes and ranges of other versions.
+//! Takes delta uploads, which arrive as chunks, holes and ranges of other versions.
 
 use blobferry_dsi::{Error, ErrorKind, Part, Result};
 
@@ -8,7 +8,8 @@ use super::{
 };
 use crate::engine::{blobs::versions, read::Snapshot, tree::shape::SPAN};
 
-/// A copy that moves by other than whole spans costs a job for each span.
+/// A copy that moves data by a distance that is no multiple of a span costs a job for each span, so its
+/// length is limited.
 const MAX_SHIFTED_COPY: u64 = 1 << 30;
 
 /// See [`blobferry_dsi::DeltaUpload::write_parts`].

@@ -30,15 +30,16 @@ use crate::{
 pub(crate) struct Upload {
     pub(super) uploads: Arc<Uploads>,
     pub(super) staging: Arc<Staging>,
-    /// `None` in a stripe, whose ranges are scattered; the catalog finds its overlaps.
+    /// The ranges written so far. A stripe has `None`, because its ranges are scattered; the catalog finds
+    /// its overlaps.
     coverage: Mutex<Option<Coverage>>,
-    /// The queue's time at the last checkpoint.
+    /// The queue's logical clock at the last checkpoint.
     last_checkpoint: AtomicU64,
     active_entry: ActiveEntry,
 }
 
 impl Upload {
-    /// Starts an upload, in one transaction with `plan`, and passes on what else that found.
+    /// Starts an upload. `plan` runs in the transaction that creates it, and its second result is passed on.
     pub(crate) async fn begin<T: Send + 'static>(
         uploads: Arc<Uploads>,
         plan: impl Fn(&mut Txn, UploadId) -> Result<(UploadPlan, T)> + Send + 'static,
@@ -87,7 +88,7 @@ impl Upload {
         })
     }
 
-    /// Another handle on the upload that gave `ticket`, for a stripe.
+    /// Opens another handle on the upload that gave out `ticket`, for one stripe.
     pub(crate) async fn join(uploads: Arc<Uploads>, ticket: &[u8], plan: UploadPlan) -> Result<Self> {
         let claim: UploadClaim = borsh::from_slice(ticket)
             .map_err(|_| Error::new(ErrorKind::Invalid, "the ticket is malformed"))?;
@@ -107,7 +108,7 @@ impl Upload {
         encoding::to_bytes(&self.staging.claim)
     }
 
-    /// Has the commit expect `length` bytes, which stripes have stored.
+    /// Tells the commit to expect `length` bytes, which the stripes have stored.
     pub(crate) fn expect_stripes(&self, length: u64) -> Result<()> {
         let mut coverage = Coverage::default();
         coverage.add(0, length as usize)?;
@@ -124,18 +125,18 @@ impl Upload {
         self.enqueue(offset, data).await.inspect_err(|error| self.staging.fail(error))
     }
 
-    /// See [`blobferry_dsi::Upload::checkpoint`]. Spans that began to fill since the last one are
-    /// left to fill, so that on a fast link a checkpoint changes no cut.
+    /// See [`blobferry_dsi::Upload::checkpoint`]. Spans that began to fill since the last one are left to
+    /// fill, so that on a fast link a checkpoint does not move chunk boundaries.
     pub(crate) async fn checkpoint(&self) -> Result<ByteRanges> {
         self.checkpoint_until(self.last_checkpoint.load(Ordering::Relaxed)).await
     }
 
-    /// A checkpoint of the spans that began to fill no later than `time` of the queue.
+    /// Checkpoints the spans that began to fill no later than `time` on the queue's logical clock.
     pub(crate) async fn checkpoint_until(&self, time: u64) -> Result<ByteRanges> {
         let staging = self.staging.clone();
         let now = self.uploads.queue.flush(&staging, time);
         self.last_checkpoint.fetch_max(now, Ordering::Relaxed);
-        // A task of its own, so that a caller who stops waiting loses no data.
+        // It runs as a task, so that a caller who stops waiting loses no data.
         tokio::spawn(async move { staging.checkpoint().await }).await?
     }
 

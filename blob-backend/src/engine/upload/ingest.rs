@@ -1,4 +1,4 @@
-//! The work on one span: cut, hash, look up, compress, pack.
+//! Stores one span: cuts it into chunks, hashes them, looks them up, and compresses and packs the new ones.
 
 use std::{ops::Range, sync::Arc};
 
@@ -30,10 +30,10 @@ pub(super) struct InputChunk {
     pub(super) codec: Option<Codec>,
 }
 
-/// How an upload uses the chunks that the store has.
+/// Says whether an upload reuses the chunks that the store has, and which of their packs it has checked.
 #[derive(Clone, Copy)]
 pub(super) struct Dedup<'a> {
-    /// If not, every chunk is stored.
+    /// If this is false, every chunk is stored again.
     pub(super) is_on: bool,
     pub(super) checked: &'a CheckedPacks,
 }
@@ -65,7 +65,7 @@ impl Ingester {
         }
     }
 
-    /// Blocks, also while the provider is behind.
+    /// Does one job. Blocks, also while the providers are behind with writing packs.
     pub(super) fn ingest(&self, work: &Work, plan: &UploadPlan, dedup: Dedup) -> Result<Vec<Run>> {
         self.transactions.check_room()?;
         match work {

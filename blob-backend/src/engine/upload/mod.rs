@@ -1,5 +1,6 @@
-//! Uploads. The network keeps filling the queue while workers cut, hash and pack earlier spans
-//! and the disk writes earlier packs. The order is: pack durable, then catalog, then the answer.
+//! Uploads turn received bytes into a version. The network keeps filling the queue while workers cut, hash
+//! and pack earlier spans and the disk writes earlier packs. A pack is always durable before the catalog
+//! names it, and the catalog before the client is answered.
 
 mod active;
 mod adler;

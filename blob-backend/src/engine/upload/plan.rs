@@ -7,7 +7,7 @@ use blobferry_dsi::Result;
 
 use crate::{catalog::Txn, engine::blobs::Overdraft};
 
-/// How an upload is staged.
+/// The settings that are fixed when an upload begins.
 #[derive(Clone)]
 pub(crate) struct UploadPlan {
     /// Where its first byte is expected to land. A wrong guess costs only new leaves.
@@ -31,7 +31,7 @@ pub(crate) struct Payer {
 type QuotaCheck = dyn Fn(&mut Txn, &str) -> Result<()> + Send + Sync;
 
 impl UploadPlan {
-    /// For an upload that goes with its handle.
+    /// Plans an upload that has no payer, and is discarded when its handle is dropped.
     pub(crate) fn private(start: u64, chunk_size: ChunkSize) -> Self {
         Self { start, chunk_size, replicas: 0, payer: None }
     }

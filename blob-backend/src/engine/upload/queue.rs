@@ -23,15 +23,15 @@ const MAX_CHARGE: usize = SPAN as usize + PIECE_OVERHEAD;
 
 pub(crate) struct Queue {
     budget: Arc<Semaphore>,
-    /// Part-filled spans hold no more than this. The rest of the budget always comes free by
-    /// itself, so a withheld block cannot hold up anyone.
+    /// Partial spans hold no more than this. The rest of the budget is always freed as jobs end, so a block
+    /// that a client withholds cannot hold up anyone.
     max_waiting: usize,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
-    /// By the serial number of the upload's handle and the number of the span.
+    /// The partial spans, by the serial number of the upload's handle and the number of the span.
     filling: BTreeMap<(u64, u64), PartialSpan>,
     waiting: usize,
     clock: u64,
@@ -57,7 +57,7 @@ impl Queue {
         }
     }
 
-    /// Adds `data`, which lies in one span, waiting for room. A span that is full goes to work.
+    /// Adds `data`, which lies in one span, once there is room. A span that is full becomes a job.
     pub(super) async fn push(&self, staging: &Arc<Staging>, offset: u64, data: Bytes) -> Result<()> {
         let cost = data.len() + PIECE_OVERHEAD;
         let charge = self.budget.clone().acquire_many_owned(cost as u32).await.map_err(|_| closed())?;
@@ -98,7 +98,7 @@ impl Queue {
         Ok(())
     }
 
-    /// Sends a job that needs no filling to work, waiting for room.
+    /// Starts a job that is complete already, once there is room.
     pub(super) async fn submit(&self, staging: &Arc<Staging>, work: Work) -> Result<()> {
         let mut cost = MIN_JOB_CHARGE;
         if let Work::Parts(_, parts) = &work {
@@ -115,8 +115,8 @@ impl Queue {
         Ok(())
     }
 
-    /// Sends to work, as they are, the upload's spans that began to fill no later than `time`.
-    /// Returns the time now.
+    /// Starts jobs for the upload's partial spans that began to fill no later than `time`. Returns the
+    /// queue's logical clock, which counts pieces.
     pub(super) fn flush(&self, staging: &Staging, time: u64) -> u64 {
         let mut state = self.state.lock();
         for span in state.take(staging, time) {

@@ -1,4 +1,4 @@
-//! An unfinished upload in the catalog: a tree that no version names.
+//! The catalog's record of an unfinished upload, which holds a tree that no version names yet.
 
 use std::{collections::BTreeSet, ops::Range, time::Duration};
 
@@ -24,7 +24,7 @@ const MAX_RANGES: usize = 65_536;
 /// A range in one span, and the extents that it is to hold.
 type Part = (Range<u64>, Vec<Extent>);
 
-/// Random, since the commit that first names it may be undone.
+/// It is random and not counted, since the commit that first names it may be undone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
 pub(crate) struct UploadId([u8; 16]);
 
@@ -44,7 +44,7 @@ pub(crate) struct UploadRecord {
     /// Where the upload's first byte lies in `tree`: where it is expected to land, so that
     /// publishing shares subtrees.
     pub(super) start: u64,
-    /// What `tree` holds in full, counted from `start`. Elsewhere it may hold parts.
+    /// The ranges that `tree` holds completely, counted from `start`. Elsewhere it may hold some chunks only.
     stored: Vec<Range<u64>>,
     /// Whether it is kept when its handle is gone.
     resumable: bool,
@@ -70,7 +70,7 @@ impl UploadRecord {
         self.resumable && now.since(self.touched) < expiry
     }
 
-    /// What is stored once these ranges of the tree are too. None may be stored already.
+    /// Returns the stored ranges with these ranges of the tree added. Fails if one is stored already.
     fn stored_with<'a>(&self, ranges: impl Iterator<Item = &'a Range<u64>>) -> Result<ByteRanges> {
         let mut stored = self.stored();
         for range in ranges.map(|range| range.start - self.start..range.end - self.start) {
@@ -137,7 +137,7 @@ impl UploadClaim {
         Ok(record.start)
     }
 
-    /// Lets the upload go with its handle, unless another has taken it over.
+    /// Makes the upload not resumable, so that it is discarded. Fails if another handle has taken it over.
     pub(super) fn give_up(&self, txn: &mut Txn) -> Result<()> {
         self.load(txn)?;
         end_resumability(txn, &self.upload)
@@ -200,7 +200,7 @@ impl UploadClaim {
         Ok(true)
     }
 
-    /// Ends an upload whose tree has been put to use.
+    /// Removes the record of an upload that has been published.
     pub(super) fn remove(&self, txn: &mut Txn, record: &UploadRecord) -> Result<()> {
         UPLOADS.remove(txn, &self.upload);
         refs::release_now(txn, record.tree)
@@ -226,7 +226,7 @@ fn expired() -> Error {
     Error::conflict(Conflict::Precondition, "the upload has expired; send the whole file")
 }
 
-/// What a resume of the upload can keep.
+/// Returns the ranges that a resume of the upload can keep.
 pub(crate) fn resumable_ranges(view: &dyn View, id: &UploadId, expiry: Duration) -> Result<ByteRanges> {
     Ok(UPLOADS
         .get(view, id)?
@@ -235,7 +235,8 @@ pub(crate) fn resumable_ranges(view: &dyn View, id: &UploadId, expiry: Duration)
         .unwrap_or_default())
 }
 
-/// Has the upload discarded as soon as it has no handle. Only a handle that goes on is charged again.
+/// Lets the collector discard the upload as soon as it has no handle, and lifts its charge. A handle that
+/// goes on writing is charged again.
 pub(crate) fn end_resumability(txn: &mut Txn, id: &UploadId) -> Result<()> {
     if let Some(record) = UPLOADS.get(txn, id)? {
         uncharge(txn, &record)?;
@@ -244,7 +245,7 @@ pub(crate) fn end_resumability(txn: &mut Txn, id: &UploadId) -> Result<()> {
     Ok(())
 }
 
-/// Gives the upload the tree that `change` makes of its own. Returns the spans left fragmented.
+/// Replaces the upload's tree by the result of `change`. Returns the spans left fragmented.
 fn edit_tree(
     txn: &mut Txn,
     record: &mut UploadRecord,
@@ -261,7 +262,7 @@ fn edit_tree(
     Ok(draft.fragmented)
 }
 
-/// Gives up an upload, unless it has moved on since it was `seen`.
+/// Discards an upload, unless its record has changed since it was `seen`.
 pub(crate) fn discard_if_unchanged(txn: &mut Txn, id: &UploadId, seen: &UploadRecord) -> Result<()> {
     if UPLOADS.get(txn, id)?.as_ref() != Some(seen) {
         return Ok(());
@@ -271,7 +272,7 @@ pub(crate) fn discard_if_unchanged(txn: &mut Txn, id: &UploadId, seen: &UploadRe
     refs::release_later(txn, seen.tree)
 }
 
-/// For an upload whose record is about to go or to show no charge.
+/// Lifts the upload's charge from its account. The caller must remove the record, or set its `charged` to 0.
 pub(super) fn uncharge(txn: &mut Txn, record: &UploadRecord) -> Result<()> {
     charge(txn, record, 0)
 }

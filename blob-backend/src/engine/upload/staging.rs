@@ -1,7 +1,7 @@
-//! An upload's spans on their way from the queue into its tree.
+//! Takes an upload's spans from the queue into its tree.
 //!
-//! A span's bytes are dropped as soon as its new chunks are in a pack and its dedup hits are
-//! confirmed. Its extents then wait, and join the tree in batches once their packs are durable.
+//! A span's bytes are dropped as soon as its new chunks are in a pack and its dedup hits are confirmed. Its
+//! extents then wait, and join the tree in batches once their packs are durable.
 
 use std::{
     collections::BTreeSet,
@@ -49,7 +49,7 @@ pub(super) struct Staging {
     /// Held from taking runs out of `waiting` until they are in the tree.
     attaching: tokio::sync::Mutex<()>,
     pub(super) fragmented: Mutex<BTreeSet<u64>>,
-    /// Of the bytes that have come as they are, and were new to the store.
+    /// The Adler-32 sums of the spans that arrived as plain bytes and had no dedup hits.
     pub(super) sums: Mutex<AdlerSums>,
     checked_packs: Arc<CheckedPacks>,
     failure: OnceLock<Error>,
@@ -83,7 +83,7 @@ impl Staging {
         SPAN.min((span + 1) * SPAN - self.plan.start)
     }
 
-    /// The first error, which ends the upload.
+    /// Returns the upload's first error, if it has had one. Any error ends the upload.
     pub(super) fn check(&self) -> Result<()> {
         self.failure.get().map_or(Ok(()), |error| Err(error.clone()))
     }
@@ -151,7 +151,8 @@ impl Staging {
         Ok(())
     }
 
-    /// Nobody has read the stored copy of a hit, so a digest must.
+    /// Runs with dedup hits are left out. Nobody has read the stored copies of those chunks, so a digest must
+    /// read them.
     fn add_sums(&self, runs: &[Run]) {
         let mut sums = self.sums.lock();
         *sums =
@@ -168,7 +169,8 @@ impl Staging {
             .await
     }
 
-    /// `None` if a hit is gone, and the span must be stored from its bytes after all.
+    /// Takes references to the dedup hits. Returns `None` if one is gone, and the span must be stored from
+    /// its bytes after all.
     async fn confirm_hits(&self, runs: Vec<Run>) -> Result<Option<Vec<Run>>> {
         let hits: Vec<_> = runs
             .iter()
@@ -187,7 +189,8 @@ impl Staging {
         Ok(confirmed.then_some(runs))
     }
 
-    /// Returns whether a batch is due, or why the pack of one could not be written.
+    /// Queues `runs` for the tree, and returns whether a batch is due. Fails if the pack of a waiting run
+    /// could not be written.
     fn add_waiting(&self, runs: Vec<Run>) -> Result<bool> {
         let mut waiting = self.waiting.lock();
         waiting.extend(runs);
@@ -233,8 +236,8 @@ fn batch_len(waiting: &[Run]) -> usize {
     totals_before.take_while(|total| *total < MAX_WAITING_EXTENTS * 4 / 5).count()
 }
 
-/// One span at work. It keeps the span's share of the queue, which slows the sender to the pace
-/// of the catalog too.
+/// The job for one span. It keeps the span's share of the queue until it ends, which slows the sender to the
+/// pace of the catalog too.
 struct Job {
     staging: Arc<Staging>,
     serial: u64,

@@ -23,7 +23,7 @@ pub(super) enum Source {
 /// Received bytes of one span, by offset in the upload's tree.
 pub(super) type Pieces = BTreeMap<u64, Bytes>;
 
-/// One job.
+/// The input of one job.
 pub(super) enum Work {
     Bytes(Pieces),
     /// A range in one span, and the parts of it that are not zeros.
@@ -32,21 +32,21 @@ pub(super) enum Work {
     Spans(Range<u64>, Option<(Snapshot, u64)>),
 }
 
-/// Consecutive bytes, turned into extents. What no extent covers is zeros.
+/// The output of a job: consecutive bytes, turned into extents. What no extent covers is zeros.
 pub(super) struct Run {
-    /// Lies in one span, unless `shared_from` is set.
+    /// It lies in one span, unless `shared_from` is set.
     pub(super) range: Range<u64>,
     pub(super) extents: Vec<Extent>,
     /// The extents whose chunks the catalog had when they were looked up.
     pub(super) hits: Vec<Extent>,
-    /// The chunks that it did not have.
+    /// The chunks that the catalog did not have.
     pub(super) new_chunks: Vec<NewChunk>,
     /// The stored copies that some of `new_chunks` replace, because their packs are not whole.
     pub(super) replaced: Vec<(ChunkId, Location)>,
     /// Set if the run is whole spans of a tree from an offset on. The upload's handle pins the
     /// trees that it copies from.
     pub(super) shared_from: Option<(Tree, u64)>,
-    /// Empty unless it came as bytes.
+    /// The Adler-32 sums, which are empty unless the run arrived as plain bytes.
     pub(super) sums: AdlerSums,
 }
 
