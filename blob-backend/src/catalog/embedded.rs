@@ -370,7 +370,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_catalog_that_is_gone_at_a_reopening_is_not_made_anew() {
+    fn reopening_fails_if_the_catalog_file_is_gone() {
         let folder = tempfile::tempdir().unwrap();
         let (path, aside) = (folder.path().join("catalog"), folder.path().join("aside"));
         let store = EmbeddedStore::open(path.clone()).unwrap();

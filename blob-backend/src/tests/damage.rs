@@ -11,7 +11,7 @@ use crate::{
 };
 
 #[tokio::test]
-async fn damage_is_an_error_and_a_new_upload_heals_it() {
+async fn reading_damaged_data_fails_and_a_new_upload_repairs_it() {
     let harms: [fn(&mut Vec<u8>); 2] = [|pack| pack[100_000] ^= 1, |pack| pack.truncate(100_000)];
     for harm in harms {
         let repo = Repo::new().await;
@@ -28,7 +28,7 @@ async fn damage_is_an_error_and_a_new_upload_heals_it() {
 }
 
 #[tokio::test]
-async fn a_bad_sector_is_damage() {
+async fn a_bad_sector_is_reported_as_damage() {
     let repo =
         Repo::with(|config| config.providers = vec![config.dir.join("packs").display().to_string()]).await;
     let user = repo.login("alice").await;
@@ -45,7 +45,7 @@ async fn a_bad_sector_is_damage() {
 }
 
 #[tokio::test]
-async fn a_digest_meets_the_damage_that_an_upload_has_shared() {
+async fn checksum_fails_if_a_deduplicated_chunk_is_damaged() {
     let repo = Repo::new().await;
     let user = repo.login("alice").await;
     user.put("f", &noise(1, MIB)).await;
@@ -58,7 +58,7 @@ async fn a_digest_meets_the_damage_that_an_upload_has_shared() {
 }
 
 #[tokio::test]
-async fn a_chunk_is_healed_while_its_pack_is_in_flight() {
+async fn an_upload_repairs_a_damaged_chunk_whose_pack_is_still_in_flight() {
     let repo = Repo::with(|config| config.pack_size = MIB).await;
     let user = repo.login("alice").await;
     let (data, slow) = (noise(1, 4 * MIB), user.begin("slow", WriteMode::Replace).await.unwrap());
@@ -79,7 +79,7 @@ async fn a_chunk_is_healed_while_its_pack_is_in_flight() {
 }
 
 #[tokio::test]
-async fn a_failed_pack_write_publishes_nothing_and_passes() {
+async fn a_failed_pack_write_publishes_nothing_and_later_uploads_succeed() {
     let repo = Repo::new().await;
     let user = repo.login("alice").await;
     let obstacle = repo.config.dir.join("packs/000000");
@@ -116,14 +116,14 @@ async fn an_abandoned_upload_leaves_nothing_behind() {
 }
 
 #[tokio::test]
-async fn a_store_in_use_is_refused() {
+async fn opening_fails_if_the_store_is_in_use() {
     let repo = Repo::new().await;
     let refusal = BlobBackend::open(repo.config.clone()).await.err().unwrap();
     assert!(refusal.to_string().contains("in use"), "{refusal}");
 }
 
 #[tokio::test]
-async fn a_newer_format_is_refused() {
+async fn opening_fails_if_the_format_is_newer() {
     let mut repo = Repo::new().await;
     let upgrade = repo.backend.store.catalog.write(Durability::Synced, |txn| {
         Table::new(Space::Settings).put(txn, &"format".to_owned(), &3_u32);
@@ -134,7 +134,7 @@ async fn a_newer_format_is_refused() {
 }
 
 #[tokio::test]
-async fn packs_and_catalog_must_belong_together() {
+async fn opening_fails_if_the_packs_and_the_catalog_do_not_belong_together() {
     let mut repo = Repo::new().await;
     repo.login("alice").await.put("f", &noise(1, 100)).await;
     repo.backend.shutdown().await;

@@ -36,7 +36,7 @@ async fn retention_is_inherited_and_keeps_what_either_rule_keeps() {
 }
 
 #[tokio::test]
-async fn a_folder_decides_how_its_files_are_cut() {
+async fn files_use_the_chunk_size_of_their_folder() {
     let repo = Repo::new().await;
     let user = repo.login("alice").await;
     let mut policy = Policy::default();
@@ -47,7 +47,7 @@ async fn a_folder_decides_how_its_files_are_cut() {
 }
 
 #[tokio::test]
-async fn deleted_files_and_folders_go_when_their_time_is_up() {
+async fn deleted_files_and_folders_are_purged_when_they_expire() {
     let mut repo = Repo::new().await;
     let user = repo.login("alice").await;
     user.0.create_dir(&user.path("d")).await.unwrap();
@@ -65,7 +65,7 @@ async fn deleted_files_and_folders_go_when_their_time_is_up() {
 }
 
 #[tokio::test]
-async fn compaction_returns_the_dead_part_of_a_pack_and_merges_small_ones() {
+async fn compaction_frees_the_dead_part_of_a_pack_and_merges_small_packs() {
     let repo = Repo::new().await;
     let user = repo.login("alice").await;
     user.put("f", &noise(1, 4 * MIB)).await;
@@ -83,7 +83,7 @@ async fn compaction_returns_the_dead_part_of_a_pack_and_merges_small_ones() {
 }
 
 #[tokio::test]
-async fn a_revert_takes_out_what_one_user_wrote_since_a_time() {
+async fn revert_deletes_the_versions_that_one_user_wrote_since_a_time() {
     let repo = Repo::new().await;
     let (alice, admin) = (repo.login("alice").await, repo.admin().await);
     alice.put("f", &noise(1, 100)).await;

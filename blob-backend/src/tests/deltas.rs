@@ -26,7 +26,7 @@ async fn put_delta(user: &Session, name: &str, base: &str, parts: Vec<Part>) -> 
 }
 
 #[tokio::test]
-async fn random_deltas_agree_with_their_plain_bytes() {
+async fn random_delta_uploads_read_back_as_the_expected_bytes() {
     let repo = Repo::new().await;
     let user = repo.login("alice").await;
     let base = noise(1, 13 * MIB);
@@ -59,7 +59,7 @@ async fn random_deltas_agree_with_their_plain_bytes() {
 }
 
 #[tokio::test]
-async fn a_whole_span_of_tiny_parts_of_huge_chunks_is_cut_afresh() {
+async fn a_span_of_tiny_parts_of_huge_chunks_is_defragmented() {
     let repo = Repo::new().await;
     let user = repo.login("alice").await;
     user.put("empty", &Bytes::new()).await;
@@ -77,7 +77,7 @@ async fn a_whole_span_of_tiny_parts_of_huge_chunks_is_cut_afresh() {
 }
 
 #[tokio::test]
-async fn a_bad_part_publishes_nothing() {
+async fn a_delta_upload_with_an_invalid_part_publishes_nothing() {
     let repo = Repo::new().await;
     let user = repo.login("alice").await;
     let (known, text) = (noise(1, 5000), Bytes::from(vec![7; 5000]));
@@ -102,7 +102,7 @@ async fn a_bad_part_publishes_nothing() {
 }
 
 #[tokio::test]
-async fn a_map_shows_no_byte_that_the_version_lacks() {
+async fn a_chunk_map_reveals_no_bytes_outside_the_version() {
     let repo = Repo::new().await;
     let user = repo.login("alice").await;
     let mut expected = noise(1, 5 * MIB).to_vec();
@@ -154,7 +154,7 @@ async fn a_fingerprint_finds_only_what_the_user_may_read() {
 }
 
 #[tokio::test]
-async fn a_pin_outlasts_deletion_and_restart_at_its_holders_cost() {
+async fn a_pin_survives_deletion_and_restart_and_is_charged_to_its_holder() {
     let mut repo = Repo::new().await;
     let (admin, alice) = (repo.admin().await, repo.login("alice").await);
     admin.put("/public/f", &noise(1, MIB)).await;
@@ -175,7 +175,7 @@ async fn a_pin_outlasts_deletion_and_restart_at_its_holders_cost() {
 }
 
 #[tokio::test]
-async fn a_pin_ends_with_its_share_and_a_hint_follows_a_clone() {
+async fn revoking_a_share_blocks_its_pin_and_a_clone_keeps_the_hint() {
     let repo = Repo::new().await;
     let (alice, bob) = (repo.login("alice").await, repo.login("bob").await);
     alice.put("f", &noise(1, 100)).await;

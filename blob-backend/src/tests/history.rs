@@ -27,7 +27,7 @@ async fn versions_are_read_only_paths_that_no_listing_shows() {
 }
 
 #[tokio::test]
-async fn a_deleted_file_keeps_its_history_but_not_its_bytes() {
+async fn writing_to_a_deleted_name_continues_its_history_but_starts_empty() {
     let repo = Repo::new().await;
     let user = repo.login("alice").await;
     user.0.create_dir(&user.path("d")).await.unwrap();

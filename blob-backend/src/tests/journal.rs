@@ -15,7 +15,7 @@ fn objects(repo: &Repo, kind: &str) -> Vec<PathBuf> {
 }
 
 #[tokio::test]
-async fn two_checkpoints_are_kept_and_the_older_stands_in_for_the_newer() {
+async fn two_checkpoints_are_kept_and_recovery_falls_back_on_the_older() {
     let mut repo = Repo::embedded(|config| config.checkpoint_from = 0).await;
     let user = repo.login("alice").await;
     let mut first_segment = None;
@@ -35,7 +35,7 @@ async fn two_checkpoints_are_kept_and_the_older_stands_in_for_the_newer() {
 }
 
 #[tokio::test]
-async fn a_checkpoint_beside_commits_recovers_to_one_state() {
+async fn a_checkpoint_written_during_commits_recovers_to_a_consistent_state() {
     let mut repo = Repo::with(|config| config.checkpoint_from = 0).await;
     let user = repo.login("alice").await;
     let uploads = tokio::spawn(async move {
@@ -55,7 +55,7 @@ async fn a_checkpoint_beside_commits_recovers_to_one_state() {
 }
 
 #[tokio::test]
-async fn scrub_mends_a_journal_that_has_no_other_copy() {
+async fn scrub_repairs_a_damaged_journal_that_has_no_other_copy() {
     for kind in ["segment", "part-0", "checkpoint", "key"] {
         let mut repo = Repo::embedded(|config| config.key = Some(MasterKey::new([1; 32]))).await;
         repo.login("alice").await.put("f", &noise(1, 5000)).await;
@@ -70,7 +70,7 @@ async fn scrub_mends_a_journal_that_has_no_other_copy() {
 }
 
 #[tokio::test]
-async fn a_provider_that_was_away_gets_the_journal_that_it_missed() {
+async fn a_provider_that_was_unreachable_gets_the_journal_that_it_missed() {
     let mut repo = Repo::embedded(|_| {}).await;
     let admin = repo.admin().await;
     let [other, away] = ["other", "away"].map(|name| repo.config.dir.join(name));
@@ -90,7 +90,7 @@ async fn a_provider_that_was_away_gets_the_journal_that_it_missed() {
 }
 
 #[tokio::test]
-async fn no_checkpoint_pushes_out_the_sound_copy_of_a_damaged_record() {
+async fn no_checkpoint_is_written_if_a_catalog_record_is_newly_damaged() {
     let mut repo = Repo::embedded(|config| config.checkpoint_from = 0).await;
     let user = repo.login("alice").await;
     user.put("f", &noise(1, 5000)).await;
@@ -113,7 +113,7 @@ async fn no_checkpoint_pushes_out_the_sound_copy_of_a_damaged_record() {
 }
 
 #[tokio::test]
-async fn past_its_backlog_the_store_takes_only_deletions() {
+async fn only_deletions_are_accepted_while_the_journal_is_backlogged() {
     let repo = Repo::embedded(|config| config.journal_backlog = 1000).await;
     let user = repo.login("alice").await;
     let [segments, aside] = ["packs/journal/segments", "aside"].map(|name| repo.config.dir.join(name));

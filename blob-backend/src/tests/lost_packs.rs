@@ -35,7 +35,7 @@ async fn an_upload_stores_again_what_was_in_a_lost_pack() {
 }
 
 #[tokio::test]
-async fn an_upload_stores_again_what_is_on_a_provider_out_of_reach() {
+async fn an_upload_stores_again_what_is_on_an_unreachable_provider() {
     let repo = Repo::embedded(|config| {
         config.providers = ["a", "b"].map(|name| config.dir.join(name).to_str().unwrap().to_owned()).into();
     })
@@ -78,7 +78,7 @@ async fn a_map_gives_no_hash_for_chunks_beyond_the_end_of_their_pack() {
 }
 
 #[tokio::test]
-async fn the_collector_rescues_what_lies_before_the_cut() {
+async fn the_collector_rescues_the_readable_chunks_of_a_truncated_pack() {
     let (repo, content) = (Repo::embedded(|_| {}).await, noise(1, 3 * MIB));
     let user = repo.login("alice").await;
     user.put("whole", &content).await;
@@ -95,7 +95,7 @@ async fn the_collector_rescues_what_lies_before_the_cut() {
 }
 
 #[tokio::test]
-async fn an_open_map_shows_a_pack_that_has_come_back() {
+async fn an_open_reader_maps_chunks_again_once_their_pack_is_back() {
     let repo = Repo::embedded(|_| {}).await;
     let user = repo.login("alice").await;
     user.put("f", &noise(1, 1000)).await;

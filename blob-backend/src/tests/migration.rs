@@ -25,7 +25,7 @@ async fn refusal(target: &Config) -> String {
 }
 
 #[tokio::test]
-async fn an_embedded_repository_moves_with_its_history_and_stays_whole() {
+async fn migration_moves_the_history_and_leaves_the_source_intact() {
     let mut repo = Repo::with(|config| config.server_timeout = Duration::from_secs(5)).await;
     let user = repo.login("alice").await;
     for seed in 1..=3 {
@@ -58,7 +58,7 @@ async fn an_embedded_repository_moves_with_its_history_and_stays_whole() {
 }
 
 #[tokio::test]
-async fn the_marker_holds_the_source_to_one_target_until_it_is_deleted() {
+async fn migration_to_a_second_target_is_refused_until_the_marker_is_deleted() {
     let (mut repo, target) = stopped_store().await;
     let marker = repo.config.dir.join("MOVED");
     assert!(BlobBackend::migrate(target.clone()).await.unwrap().is_clean());
@@ -79,7 +79,7 @@ async fn the_marker_holds_the_source_to_one_target_until_it_is_deleted() {
 }
 
 #[tokio::test]
-async fn a_move_that_stops_just_after_its_marker_goes_on() {
+async fn a_migration_interrupted_just_after_its_marker_can_be_run_again() {
     let (mut repo, target) = stopped_store().await;
     // The label cannot be written, which is the first step after the marker.
     let unusable = Config { providers: vec!["/proc/none".to_owned()], ..target.clone() };
@@ -93,7 +93,7 @@ async fn a_move_that_stops_just_after_its_marker_goes_on() {
 }
 
 #[tokio::test]
-async fn a_move_that_keeps_its_provider_leaves_no_way_back() {
+async fn a_migration_that_keeps_its_provider_cannot_be_undone() {
     let (mut repo, mut target) = stopped_store().await;
     let marker = repo.config.dir.join("MOVED");
     target.providers = vec![repo.config.dir.join("packs").to_str().unwrap().to_owned()];
@@ -104,7 +104,7 @@ async fn a_move_that_keeps_its_provider_leaves_no_way_back() {
 }
 
 #[tokio::test]
-async fn a_catalog_that_is_older_than_its_providers_is_not_moved() {
+async fn migration_refuses_a_catalog_that_is_older_than_its_providers() {
     let (mut repo, target) = stopped_store().await;
     let (catalog, older) =
         (repo.config.dir.join("catalog.redb"), fs::read(repo.config.dir.join("catalog.redb")).unwrap());

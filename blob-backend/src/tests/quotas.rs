@@ -17,7 +17,7 @@ async fn used(user: &Session) -> u64 {
 }
 
 #[tokio::test]
-async fn a_version_is_charged_for_its_change_and_inherits_from_a_deleted_one() {
+async fn a_version_is_charged_for_its_change_and_for_what_it_shared_with_a_deleted_one() {
     let (repo, alice) = repo().await;
     repo.login("bob").await.put("same", &noise(1, 2 * MIB)).await;
     alice.put("f", &noise(1, 2 * MIB)).await;
@@ -36,7 +36,7 @@ async fn a_version_is_charged_for_its_change_and_inherits_from_a_deleted_one() {
 }
 
 #[tokio::test]
-async fn deleted_files_count_until_their_room_is_needed() {
+async fn deleted_files_are_charged_until_they_are_purged_for_room() {
     let (_repo, alice) = repo().await;
     for (seed, name) in [(1, "old"), (2, "new")] {
         alice.put(name, &noise(seed, MIB)).await;
@@ -55,7 +55,7 @@ async fn deleted_files_count_until_their_room_is_needed() {
 }
 
 #[tokio::test]
-async fn unfinished_uploads_count_until_their_name_is_removed() {
+async fn unfinished_uploads_are_charged_until_their_name_is_removed() {
     let (_repo, alice) = repo().await;
     let park = async |name| {
         let upload = alice.begin(name, WriteMode::Replace).await?;
@@ -71,7 +71,7 @@ async fn unfinished_uploads_count_until_their_name_is_removed() {
 }
 
 #[tokio::test]
-async fn the_charge_follows_a_folder_into_another_home() {
+async fn moving_a_folder_to_another_home_moves_its_charge() {
     let (repo, alice) = repo().await;
     let (bob, admin) = (repo.login("bob").await, repo.admin().await);
     alice.0.create_dir(&alice.path("d")).await.unwrap();
@@ -99,7 +99,7 @@ async fn bytes_that_a_resume_sends_again_are_charged_once() {
 }
 
 #[tokio::test]
-async fn a_deleted_file_is_not_purged_to_bring_it_back() {
+async fn restoring_a_deleted_file_does_not_purge_it_for_room() {
     let (_repo, alice) = repo().await;
     for seed in 1..=3 {
         alice.put("f", &noise(seed, MIB - 4096)).await;
@@ -114,7 +114,7 @@ async fn a_deleted_file_is_not_purged_to_bring_it_back() {
 }
 
 #[tokio::test]
-async fn pins_of_purged_files_fill_the_quota_and_then_end() {
+async fn pins_of_purged_files_are_charged_and_new_pins_are_refused_over_the_quota() {
     let (repo, alice) = repo().await;
     let (admin, path) = (repo.admin().await, alice.path("/public/f"));
     for round in 0..3 {
@@ -127,7 +127,7 @@ async fn pins_of_purged_files_fill_the_quota_and_then_end() {
 }
 
 #[tokio::test]
-async fn a_user_over_the_limit_keeps_a_base_and_pins_a_commit() {
+async fn a_user_over_quota_can_renew_a_pin_and_pin_their_own_commit() {
     let (repo, alice) = repo().await;
     let (bob, path) = (repo.login("bob").await, alice.path("f"));
     alice.put("f", &noise(1, 10)).await;

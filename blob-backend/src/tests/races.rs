@@ -45,7 +45,7 @@ async fn an_upload_stores_again_the_chunks_that_are_freed_after_it_found_them() 
 }
 
 #[tokio::test]
-async fn an_upload_keeps_the_chunks_that_it_claims_before_the_collector() {
+async fn the_collector_keeps_chunks_that_an_unfinished_upload_has_referenced() {
     let (machine, store, data) = store(faults::config()).await;
     let packs = machine.packs();
     purge(&store, "f").await;
@@ -99,7 +99,7 @@ async fn a_clone_in_one_commit_with_the_deletion_of_its_source_is_whole_or_refus
 }
 
 #[tokio::test]
-async fn a_reader_follows_its_chunks_across_a_compaction() {
+async fn a_read_succeeds_if_its_chunks_are_compacted_meanwhile() {
     let (machine, store, data) = store(faults::config()).await;
     let (user, old_pack) = (&store.owner, machine.packs()[0]);
     user.write("f", WriteMode::Patch(0), &vec![0; MIB / 2].into()).await.unwrap();

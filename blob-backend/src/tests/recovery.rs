@@ -42,7 +42,7 @@ async fn a_damaged_segment_is_taken_from_another_provider() {
 }
 
 #[tokio::test]
-async fn a_gap_stops_a_recovery_until_its_loss_is_accepted() {
+async fn a_gap_in_the_journal_stops_a_recovery_until_the_loss_is_accepted() {
     let mut repo = Repo::embedded(|_| {}).await;
     let user = repo.login("alice").await;
     let half_zeroed = [&noise(1, MIB)[..MIB / 2], &[0; MIB / 2]].concat();
@@ -78,7 +78,7 @@ async fn a_gap_stops_a_recovery_until_its_loss_is_accepted() {
 }
 
 #[tokio::test]
-async fn a_provider_that_was_left_out_is_found() {
+async fn recovery_finds_a_provider_that_was_not_given() {
     let mut repo = lost_on_two_providers(1).await;
     repo.config.providers.pop();
     assert!(repo.recover().await.unwrap().providers_left_out.is_empty());

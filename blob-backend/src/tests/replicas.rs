@@ -38,7 +38,7 @@ async fn assert_copies(user: &Session, name: &str, count: usize) {
 }
 
 #[tokio::test]
-async fn packs_are_spread_evenly_and_a_lost_provider_costs_nothing() {
+async fn packs_are_spread_evenly_and_losing_a_provider_loses_no_data() {
     let (repo, admin) = repo(2).await;
     let counts = ["a", "b", "c"].map(|name| packs(&repo, name).len());
     assert!(counts.iter().all(|count| (4..=5).contains(count)), "{counts:?}");
@@ -61,7 +61,7 @@ async fn packs_are_spread_evenly_and_a_lost_provider_costs_nothing() {
 }
 
 #[tokio::test]
-async fn an_upload_has_a_missing_copy_of_its_content_made_again() {
+async fn an_upload_that_finds_a_replica_missing_gets_it_replaced() {
     let (repo, admin) = repo(3).await;
     packs(&repo, "a").iter().for_each(|pack| fs::remove_file(pack).unwrap());
     admin.put("again", &noise(1, 6 * MIB)).await;
@@ -92,7 +92,7 @@ async fn copies_that_are_each_damaged_elsewhere_repair_each_other() {
 }
 
 #[tokio::test]
-async fn a_provider_out_of_reach_is_not_taken_for_damage() {
+async fn an_unreachable_provider_is_not_reported_as_damage() {
     let (repo, admin) = repo(1).await;
     let (here, away) = (repo.config.dir.join("a"), repo.config.dir.join("away"));
     fs::rename(&here, &away).unwrap();
@@ -125,7 +125,7 @@ async fn providers_are_added_and_drained_online_and_remembered() {
 }
 
 #[tokio::test]
-async fn a_folders_replica_count_reaches_new_old_and_shared_data() {
+async fn a_folders_replica_count_applies_to_new_old_and_shared_data() {
     let (mut repo, admin) = repo(1).await;
     admin.0.create_dir(&admin.path("d")).await.unwrap();
     admin.put("d/old", &noise(2, MIB)).await;
@@ -156,7 +156,7 @@ async fn make_folder_of_three_copies(admin: &Session) {
 }
 
 #[tokio::test]
-async fn a_chunk_that_is_healed_or_cut_afresh_keeps_its_copies() {
+async fn a_repaired_or_defragmented_chunk_keeps_its_replica_count() {
     let (repo, admin) = repo(1).await;
     make_folder_of_three_copies(&admin).await;
     let older = ["a", "b", "c"].map(|name| packs(&repo, name)).concat();
@@ -179,7 +179,7 @@ async fn a_chunk_that_is_healed_or_cut_afresh_keeps_its_copies() {
 }
 
 #[tokio::test]
-async fn an_upload_does_not_fail_for_the_copies_that_another_wants() {
+async fn an_upload_succeeds_while_another_needs_more_replicas_than_are_available() {
     let (repo, admin) = repo(1).await;
     make_folder_of_three_copies(&admin).await;
     fs::remove_dir_all(repo.config.dir.join("b")).unwrap();

@@ -93,7 +93,7 @@ async fn a_rollback_by_a_sharer_purges_nothing() {
 }
 
 #[tokio::test]
-async fn what_a_sharer_deletes_or_replaces_makes_no_room_for_the_owner() {
+async fn files_that_a_sharer_deletes_or_replaces_are_not_purged_for_room() {
     let (repo, alice, bob) = shared_folder().await;
     for (seed, name) in [(1, "d/deleted"), (2, "d/replaced")] {
         alice.put(name, &noise(seed, MIB)).await;
@@ -114,7 +114,7 @@ async fn what_a_sharer_deletes_or_replaces_makes_no_room_for_the_owner() {
 }
 
 #[tokio::test]
-async fn a_sharer_moves_no_history_under_a_stricter_rule() {
+async fn a_sharer_cannot_move_a_history_under_a_stricter_retention_rule() {
     let (repo, alice, bob) = shared_folder().await;
     for folder in ["d/sub", "d/one", "d/three", "d/hour"] {
         mkdir(&alice, folder).await;

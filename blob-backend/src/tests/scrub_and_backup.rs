@@ -23,7 +23,7 @@ async fn tamper(repo: &Repo, space: Space, change: fn(&[u8], &mut Vec<u8>)) {
 }
 
 #[tokio::test]
-async fn scrub_names_what_damage_touches_and_an_upload_heals_it() {
+async fn scrub_names_the_damaged_versions_and_a_new_upload_repairs_them() {
     let repo = Repo::new().await;
     let user = repo.login("alice").await;
     user.put("f", &noise(1, MIB)).await;
@@ -44,7 +44,7 @@ async fn scrub_names_what_damage_touches_and_an_upload_heals_it() {
 }
 
 #[tokio::test]
-async fn scrub_finds_a_wrong_count() {
+async fn scrub_reports_a_wrong_reference_count() {
     let repo = Repo::new().await;
     repo.login("alice").await.put("f", &noise(1, 100)).await;
     tamper(&repo, Space::NodeRefs, |key, value| {
@@ -61,7 +61,7 @@ async fn scrub_finds_a_wrong_count() {
 }
 
 #[tokio::test]
-async fn a_damaged_version_that_wants_copies_does_not_stop_a_collection() {
+async fn collection_goes_on_if_a_version_that_needs_more_replicas_is_damaged() {
     let repo = Repo::new().await;
     let (user, mut policy) = (repo.admin().await, blobferry_dsi::Policy::default());
     user.put("f", &noise(1, MIB)).await;
@@ -91,7 +91,7 @@ async fn nothing_under_an_unreadable_tree_is_freed() {
 }
 
 #[tokio::test]
-async fn a_backup_restores_over_packs_that_have_moved_on() {
+async fn restore_finds_chunks_that_were_compacted_after_the_backup() {
     let mut repo = Repo::with(|config| config.key = Some(MasterKey::new([1; 32]))).await;
     let user = repo.login("alice").await;
     user.put("f", &noise(1, 2 * MIB)).await;
@@ -125,7 +125,7 @@ async fn a_backup_restores_over_packs_that_have_moved_on() {
 }
 
 #[tokio::test]
-async fn encrypted_packs_show_nothing_and_outlast_their_master_key() {
+async fn encrypted_packs_hide_their_data_and_stay_readable_after_a_key_change() {
     let key = |byte| Some(MasterKey::new([byte; 32]));
     let mut repo = Repo::with(|config| config.key = key(1)).await;
     let data = noise(1, 5000);

@@ -29,7 +29,7 @@ async fn pair() -> [Repo; 2] {
 }
 
 #[tokio::test]
-async fn servers_that_start_at_once_make_one_repository_and_one_order() {
+async fn servers_that_start_at_once_share_one_repository_and_one_version_order() {
     let base = Repo::new().await;
     let (catalog, bucket) = (new_catalog(), new_prefix());
     let start = |index: u8| {
@@ -172,7 +172,7 @@ async fn a_connection_lost_during_commit_makes_exactly_one_version() {
 }
 
 #[tokio::test]
-async fn what_does_not_belong_together_is_refused() {
+async fn opening_refuses_a_wrong_catalog_certificate_or_schema_version() {
     let repo = Repo::with(share).await;
     repo.login("alice").await.put("f", &noise(1, 100)).await;
     let (other, url) = (Repo::with(share).await, repo.config.catalog.clone().unwrap());

@@ -33,7 +33,7 @@ async fn reads(user: &Session, file: &str) -> Vec<bool> {
 }
 
 #[tokio::test]
-async fn a_share_opens_every_way_to_read_and_nothing_beside() {
+async fn a_read_share_allows_every_kind_of_read_and_nothing_else() {
     let repo = Repo::new().await;
     let (alice, bob) = (repo.login("alice").await, repo.login("bob").await);
     alice.0.create_dir(&alice.path("d")).await.unwrap();
@@ -58,7 +58,7 @@ async fn a_share_opens_every_way_to_read_and_nothing_beside() {
 }
 
 #[tokio::test]
-async fn a_writer_makes_versions_but_destroys_none() {
+async fn a_write_share_allows_new_versions_but_not_deleting_any() {
     let repo = Repo::new().await;
     let (alice, bob) = (repo.login("alice").await, repo.login("bob").await);
     alice.put("f", &noise(1, 100)).await;
@@ -90,7 +90,7 @@ async fn a_writer_makes_versions_but_destroys_none() {
 }
 
 #[tokio::test]
-async fn a_version_that_a_rename_makes_is_by_who_renamed() {
+async fn a_version_made_by_a_rename_has_the_renaming_user_as_author() {
     let repo = Repo::new().await;
     let (alice, admin) = (repo.login("alice").await, repo.admin().await);
     for name in ["junk", "golden"] {

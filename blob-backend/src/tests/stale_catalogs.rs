@@ -203,7 +203,7 @@ async fn a_copy_of_one_provider_is_not_used_beside_the_original_of_another() {
 }
 
 #[tokio::test]
-async fn no_empty_repository_takes_the_place_of_a_lost_catalog() {
+async fn opening_refuses_to_create_a_repository_where_the_catalog_is_lost() {
     let mut repo =
         Repo::embedded(|config| config.providers = vec![config.dir.join("a").to_str().unwrap().into()]).await;
     repo.backend.shutdown().await;
@@ -215,7 +215,7 @@ async fn no_empty_repository_takes_the_place_of_a_lost_catalog() {
 }
 
 #[tokio::test]
-async fn the_refusal_of_a_damaged_label_gives_the_right_one() {
+async fn the_error_for_a_damaged_label_shows_the_correct_label() {
     let mut repo = Repo::embedded(|_| {}).await;
     repo.backend.shutdown().await;
     let label = repo.config.dir.join("packs/repository");
@@ -227,7 +227,7 @@ async fn the_refusal_of_a_damaged_label_gives_the_right_one() {
 }
 
 #[tokio::test]
-async fn damage_to_any_page_of_the_catalog_is_harmless_or_names_the_way_out() {
+async fn damage_to_any_catalog_page_is_harmless_or_its_error_says_how_to_recover() {
     let mut repo = Repo::embedded(|_| {}).await;
     let (user, catalog) = (repo.login("alice").await, repo.config.dir.join("catalog.redb"));
     user.put("f", &noise(1, MIB)).await;

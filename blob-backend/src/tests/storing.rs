@@ -20,7 +20,7 @@ async fn equal_content_is_stored_once_for_all_users() {
 }
 
 #[tokio::test]
-async fn a_new_version_costs_what_changed_even_when_data_moves() {
+async fn a_new_version_stores_only_what_changed_even_when_data_moves() {
     let repo = Repo::new().await;
     let user = repo.login("alice").await;
     let first = noise(1, 12 * MIB);
@@ -45,7 +45,7 @@ async fn repeats_are_stored_once_and_text_is_compressed() {
 }
 
 #[tokio::test]
-async fn holes_cost_nothing_whatever_the_size() {
+async fn holes_of_any_size_take_no_space() {
     let repo = Repo::new().await;
     let user = repo.login("alice").await;
     user.put("sparse", &vec![0; 9 * MIB].into()).await;
@@ -114,7 +114,7 @@ async fn an_upload_of_many_batches_leaves_only_its_final_tree() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn small_uploads_that_come_together_share_packs() {
+async fn concurrent_small_uploads_share_packs() {
     let repo = Repo::new().await;
     let user = repo.login("alice").await;
     let files: Vec<_> = (0..100).map(|index| (format!("f{index}"), noise(index, 1000))).collect();
@@ -148,7 +148,7 @@ async fn unaligned_patches_and_appends_agree_with_a_plain_file() {
 }
 
 #[tokio::test]
-async fn a_span_of_many_tiny_appends_is_cut_afresh() {
+async fn a_span_of_many_tiny_appends_is_defragmented() {
     let repo = Repo::new().await;
     let user = repo.login("alice").await;
     let data = noise(1, 140 * 10);

@@ -192,7 +192,7 @@ mod tests {
     use crate::engine::repository::{Cipher, RepositoryId};
 
     #[test]
-    fn an_object_opens_only_whole_and_under_its_own_name() {
+    fn decoding_fails_if_an_object_is_changed_truncated_or_renamed() {
         let identity = Identity::new(RepositoryId([1; 16]), Some(Cipher::random()));
         let name = Position::random(1, 2).name(Kind::Part(3));
         assert_eq!(Name::parse(&name.to_string()), Some(name));

@@ -63,13 +63,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_error_keeps_its_cause_and_loses_the_token() {
+    fn an_error_shows_its_cause_but_not_the_token() {
         let error = "400: <?xml?><Error><Code>ExpiredToken</Code><Message>Too old</Message><Token-0>abc</Token-0></Error>";
         assert_eq!(without_body(error), "400: ExpiredToken: Too old");
     }
 
     #[test]
-    fn a_refusal_for_the_time_names_the_clock() {
+    fn a_refusal_for_clock_skew_names_the_clock() {
         assert!(
             without_body("403: <Error><Code>RequestTimeTooSkewed</Code></Error>")
                 .contains("this machine's clock")

@@ -357,7 +357,7 @@ mod tests {
     }
 
     #[test]
-    fn slips_in_the_settings_are_named() {
+    fn invalid_settings_are_refused_with_their_name() {
         for (variables, cause) in [
             ("AWS_ENDPOINT=host:9000", "AWS_ENDPOINT must be an http"),
             ("AWS_ENDPOINT_URL=http://e", "needs AWS_ALLOW_HTTP"),
@@ -376,7 +376,7 @@ mod tests {
     }
 
     #[test]
-    fn credentials_come_whole_from_the_source_that_was_meant() {
+    fn credentials_all_come_from_the_one_intended_source() {
         let config = "[default]\naws_access_key_id=p\naws_secret_access_key=q\naws_session_token=t\n\
                       [profile sso]\nsso_session=x\n[profile role]\nrole_arn=r\naws_access_key_id=p";
         let key = |variables: &str| {

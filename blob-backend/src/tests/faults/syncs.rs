@@ -37,7 +37,7 @@ async fn recover_after_power_cut(machine: &Machine) -> Result<()> {
 }
 
 #[tokio::test]
-async fn a_power_cut_loses_nothing_unless_any_one_sync_is_removed() {
+async fn a_power_cut_loses_nothing_with_all_syncs_and_something_without_any_one() {
     let machine = Machine::default();
     recover_after_power_cut(&machine).await.unwrap();
     let calls: std::collections::BTreeSet<SyncCall> =

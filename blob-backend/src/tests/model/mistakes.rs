@@ -90,7 +90,7 @@ async fn a_failover_at_any_step_of_a_collection_damages_no_version() {
 }
 
 #[tokio::test]
-async fn a_failover_right_after_another_is_followed_too() {
+async fn a_server_survives_several_failovers_in_a_row() {
     let world = World { is_shared: true, ..World::new(0) };
     let mut run = Run::start(&world, settings(&world)).await;
     run.step(&Op::Upload(Target::new("a", WriteMode::Replace), Image::of(&noise(1, 5000)))).await;

@@ -32,7 +32,7 @@ pub(super) struct Configured;
 impl Site for Configured {}
 
 #[tokio::test]
-async fn random_operations_agree_with_the_model_and_leave_nothing() {
+async fn random_operations_agree_with_the_model_and_leak_no_space() {
     for seed in seeds(0..8) {
         let (config, _store) = new_store();
         let mut run = Run::start(&Configured, config).await;
@@ -42,7 +42,7 @@ async fn random_operations_agree_with_the_model_and_leave_nothing() {
 }
 
 #[tokio::test]
-async fn many_tiny_writes_agree_with_the_model_when_their_span_is_cut_afresh() {
+async fn many_tiny_patches_are_defragmented_and_agree_with_the_model() {
     let (config, _store) = new_store();
     let mut run = Run::start(&Configured, config).await;
     for write in 0..150 {

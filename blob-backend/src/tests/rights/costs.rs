@@ -210,7 +210,7 @@ async fn making_room_purges_thousands_of_files_in_short_transactions_and_only_if
 }
 
 #[tokio::test]
-async fn making_room_with_many_files_spares_the_one_that_is_written_while_others_will_do() {
+async fn making_room_spares_the_file_being_written_if_purging_others_is_enough() {
     let bench = Bench::new().await;
     let (alice, data) = (&bench.alice, noise(1, 99 * CHARGE as usize));
     alice.put("f", &data).await;
@@ -272,7 +272,7 @@ async fn the_collector_finishes_a_change_of_owner_that_was_interrupted() {
 }
 
 #[tokio::test]
-async fn a_list_of_versions_is_as_long_as_its_limit() {
+async fn a_list_of_versions_stops_at_its_limit() {
     let bench = Bench::new().await;
     bench.fill(0..5000, |_| "f".to_owned(), |_| false).await;
     let (versions, path) = (bench.alice.versioned(), bench.alice.path("f"));
@@ -284,7 +284,7 @@ async fn a_list_of_versions_is_as_long_as_its_limit() {
 }
 
 #[tokio::test]
-async fn lists_of_ranges_are_as_long_as_their_limit() {
+async fn lists_of_ranges_stop_at_their_limit() {
     let bench = Bench::new().await;
     let (alice, path) = (&bench.alice, bench.alice.path("f"));
     let stripes = (0..1024).flat_map(|block| [u8::from(block % 2 == 0); 4096]);
