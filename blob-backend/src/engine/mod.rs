@@ -21,7 +21,7 @@ pub(crate) mod blobs;
 mod cluster;
 mod journal;
 pub(crate) mod lifecycle;
-mod packs;
+pub(crate) mod packs;
 pub(crate) mod providers;
 pub(crate) mod read;
 pub(crate) mod reclaim;

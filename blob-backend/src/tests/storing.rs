@@ -1,11 +1,18 @@
 //! What is stored, and what it costs.
 
+use std::time::Duration;
+
+use blobferry_chunker::ChunkId;
 use blobferry_dsi::WriteMode;
 use bytes::Bytes;
-use futures::future::join_all;
+use futures::future::try_join_all;
 
-use super::fixture::{MIB, Repo, noise, send};
-use crate::catalog::Space;
+use super::{
+    faults::{self, Machine, Point},
+    fixture::{MIB, Repo, noise, send},
+    model::{Site, Subject},
+};
+use crate::{catalog::Space, engine::packs::ChunkRef};
 
 #[tokio::test]
 async fn equal_content_is_stored_once_for_all_users() {
@@ -113,15 +120,31 @@ async fn an_upload_of_many_batches_leaves_only_its_final_tree() {
     }
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn concurrent_small_uploads_share_packs() {
-    let repo = Repo::new().await;
-    let user = repo.login("alice").await;
+#[tokio::test]
+async fn small_uploads_that_arrive_during_a_pack_write_share_the_next_pack() {
+    let machine = Machine::default();
+    let store = Subject::new(machine.open(faults::config()).await).await;
     let files: Vec<_> = (0..100).map(|index| (format!("f{index}"), noise(index, 1000))).collect();
-    join_all(files.iter().map(|(name, data)| user.put(name, data))).await;
-    assert!(repo.packs().len() < files.len());
+    let (first, others) = files.split_first().unwrap();
+    // Starts each upload once the one before has its chunk in a pack, and so could have that written.
+    let start_others = async {
+        let mut uploads = Vec::new();
+        for (name, data) in others.iter().cloned() {
+            let (user, chunk) = (store.owner.clone(), ChunkRef { id: ChunkId::of(&data), length: 1000 });
+            let upload = tokio::spawn(async move { user.put(&name, &data).await });
+            while store.backend.store.packer.find(chunk).is_none() && !upload.is_finished() {
+                tokio::time::sleep(Duration::from_millis(1)).await;
+            }
+            uploads.push(upload);
+        }
+        uploads
+    };
+    let (_, uploads) =
+        machine.interleave(store.owner.put(&first.0, &first.1), Point::BeforePackPut, start_others).await;
+    try_join_all(uploads).await.unwrap();
+    assert_eq!(machine.packs().len(), 2);
     for (name, data) in &files {
-        user.assert_holds(name, data).await;
+        store.owner.assert_holds(name, data).await;
     }
 }
 

@@ -37,7 +37,7 @@ pub(crate) struct BlobStore {
     pub(crate) clock: Arc<Clock>,
     pub(crate) providers: Arc<Providers>,
     pub(crate) journal: Journal,
-    packer: Arc<Packer>,
+    pub(crate) packer: Arc<Packer>,
     pub(crate) transactions: Arc<Transactions>,
     pub(crate) readers: Arc<Readers>,
     pub(crate) uploads: Arc<Uploads>,
