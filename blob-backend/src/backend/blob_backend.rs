@@ -94,7 +94,11 @@ impl Backend for BlobBackend {
     }
 
     fn accounts(&self) -> Option<Arc<dyn Accounts>> {
-        Some(Arc::new(accounts::CatalogAccounts(self.store.clone())))
+        Some(Arc::new(accounts::CatalogAccounts {
+            transactions: self.store.transactions.clone(),
+            identity: self.store.identity.clone(),
+            _background: self.store.background.clone(),
+        }))
     }
 
     async fn shutdown(&self) {

@@ -50,10 +50,10 @@ impl Maintenance {
         }
     }
 
-    pub(super) async fn collect_with(&self, effort: CollectMode, expire: bool) -> Result<Collected> {
+    pub(super) async fn collect_with(&self, mode: CollectMode, expire: bool) -> Result<Collected> {
         let store = self.0.clone();
         spawn_blocking(move || {
-            let report = store.collector.collect(effort, |report| {
+            let report = store.collector.collect(mode, |report| {
                 if expire {
                     upkeep::expire(&store.transactions, &store.clock, store.config.keep_deleted, report)
                 } else {
