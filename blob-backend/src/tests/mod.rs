@@ -6,6 +6,7 @@ mod deleting;
 mod deltas;
 mod faults;
 mod fixture;
+mod hardware;
 mod history;
 mod journal;
 mod lost_packs;

@@ -7,8 +7,8 @@ use bytes::Bytes;
 use futures::{FutureExt, future::join_all, poll};
 
 use super::{
-    faults::{self, Machine, Point},
     fixture::{MIB, noise},
+    hardware::{Machine, Point, boot},
     model::{Site, Subject},
 };
 use crate::{Config, catalog::Space};
@@ -33,7 +33,7 @@ async fn assert_ends_well(machine: &Machine, store: &Subject) {
 
 #[tokio::test]
 async fn an_upload_stores_again_the_chunks_that_are_freed_after_it_found_them() {
-    let (machine, store, data) = store(faults::config()).await;
+    let (machine, store, data) = store(boot::config()).await;
     purge(&store, "f").await;
     let free = async {
         store.engine.collect().await.unwrap();
@@ -46,7 +46,7 @@ async fn an_upload_stores_again_the_chunks_that_are_freed_after_it_found_them() 
 
 #[tokio::test]
 async fn the_collector_keeps_chunks_that_an_unfinished_upload_has_referenced() {
-    let (machine, store, data) = store(faults::config()).await;
+    let (machine, store, data) = store(boot::config()).await;
     let packs = machine.packs();
     purge(&store, "f").await;
     let upload = store.owner.begin("g", WriteMode::Replace).await.unwrap();
@@ -61,7 +61,7 @@ async fn the_collector_keeps_chunks_that_an_unfinished_upload_has_referenced() {
 
 #[tokio::test]
 async fn an_upload_uses_no_chunk_of_a_pack_that_is_being_removed() {
-    let (machine, store, data) = store(faults::config()).await;
+    let (machine, store, data) = store(boot::config()).await;
     purge(&store, "f").await;
     let upload = store.owner.put("g", &data);
     machine.interleave(store.engine.collect(), Point::BeforePackDelete, upload).await.0.unwrap();
@@ -72,7 +72,7 @@ async fn an_upload_uses_no_chunk_of_a_pack_that_is_being_removed() {
 #[tokio::test]
 async fn a_clone_in_one_commit_with_the_deletion_of_its_source_is_whole_or_refused() {
     for is_clone_first in [true, false] {
-        let (machine, store, data) = store(faults::config()).await;
+        let (machine, store, data) = store(boot::config()).await;
         let user = &store.owner;
         let (source, to, folder) = (user.path("f"), user.path("g"), user.path("d"));
         let mut clone =
@@ -100,7 +100,7 @@ async fn a_clone_in_one_commit_with_the_deletion_of_its_source_is_whole_or_refus
 
 #[tokio::test]
 async fn a_read_succeeds_if_its_chunks_are_compacted_meanwhile() {
-    let (machine, store, data) = store(faults::config()).await;
+    let (machine, store, data) = store(boot::config()).await;
     let (user, old_pack) = (&store.owner, machine.packs()[0]);
     user.write("f", WriteMode::Patch(0), &vec![0; MIB / 2].into()).await.unwrap();
     user.versioned().prune(&user.path("f"), 2).await.unwrap();
@@ -120,7 +120,7 @@ async fn a_read_succeeds_if_its_chunks_are_compacted_meanwhile() {
 
 #[tokio::test]
 async fn a_version_that_is_freed_while_it_is_opened_is_not_found() {
-    let (machine, store, _) = store(faults::config()).await;
+    let (machine, store, _) = store(boot::config()).await;
     let free = async {
         purge(&store, "f").await;
         store.engine.collect().await.unwrap();
@@ -133,7 +133,7 @@ async fn a_version_that_is_freed_while_it_is_opened_is_not_found() {
 
 #[tokio::test]
 async fn an_upload_that_stalls_past_its_expiry_fails_and_publishes_nothing() {
-    let (machine, store, data) = store(Config { upload_expiry: Duration::ZERO, ..faults::config() }).await;
+    let (machine, store, data) = store(Config { upload_expiry: Duration::ZERO, ..boot::config() }).await;
     let packs = machine.packs();
     let upload = store.owner.begin("f", WriteMode::Append).await.unwrap();
     upload.write(0, noise(2, MIB)).await.unwrap();
@@ -156,7 +156,7 @@ async fn an_upload_that_stalls_past_its_expiry_fails_and_publishes_nothing() {
 #[tokio::test]
 async fn readers_do_not_wait_for_a_writer() {
     for point in [Point::BeforePackPut, Point::BeforeSync] {
-        let (machine, store, data) = store(faults::config()).await;
+        let (machine, store, data) = store(boot::config()).await;
         let (user, next) = (&store.owner, noise(2, MIB));
         let upload = user.begin("f", WriteMode::Replace).await.unwrap();
         upload.write(0, next.clone()).await.unwrap();
@@ -173,7 +173,7 @@ async fn readers_do_not_wait_for_a_writer() {
 
 #[tokio::test]
 async fn concurrent_appenders_each_get_a_number_and_land_in_its_order() {
-    let (machine, store, data) = store(faults::config()).await;
+    let (machine, store, data) = store(boot::config()).await;
     let updates: Vec<_> = (0..32).map(|seed| noise(seed + 2, 1000 + 777 * seed as usize)).collect();
     // All begin before any commits, so all but one land elsewhere than they expected.
     let uploads = join_all(updates.iter().map(async |update| {

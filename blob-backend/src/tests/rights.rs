@@ -2,6 +2,7 @@
 
 mod costs;
 mod pins;
+mod setup;
 
 use std::{num::NonZero, time::Duration};
 
@@ -11,25 +12,8 @@ use blobferry_dsi::{
     layout::Access,
 };
 
-use super::fixture::{MIB, Repo, Session, noise, send};
-
-/// Alice has a quota of 3 MiB, and Bob may write in her folder `d`. Her paths are the ones to use.
-async fn shared_folder() -> (Repo, Session, Session) {
-    let repo = Repo::new().await;
-    let (alice, bob) = (repo.login("alice").await, repo.login("bob").await);
-    repo.admin().await.upkeep().set_quota("alice", Some(3 << 20)).await.unwrap();
-    mkdir(&alice, "d").await;
-    share(&alice, "d", Some(Access::Write)).await.unwrap();
-    (repo, alice, bob)
-}
-
-async fn mkdir(user: &Session, name: &str) {
-    user.0.create_dir(&user.path(name)).await.unwrap();
-}
-
-async fn share(owner: &Session, name: &str, access: Option<Access>) -> Result<()> {
-    owner.versioned().share(&owner.path(name), "bob", access).await
-}
+use self::setup::{mkdir, share, shared_folder};
+use super::fixture::{MIB, Session, noise, send};
 
 async fn keep(owner: &Session, name: &str, last: u64, hours: Option<u64>) {
     let mut policy = Policy::default();

@@ -8,8 +8,8 @@ use bytes::Bytes;
 use futures::future::try_join_all;
 
 use super::{
-    faults::{self, Machine, Point},
     fixture::{MIB, Repo, noise, send},
+    hardware::{Machine, Point, boot},
     model::{Site, Subject},
 };
 use crate::{catalog::Space, engine::packs::ChunkRef};
@@ -123,13 +123,14 @@ async fn an_upload_of_many_batches_leaves_only_its_final_tree() {
 #[tokio::test]
 async fn small_uploads_that_arrive_during_a_pack_write_share_the_next_pack() {
     let machine = Machine::default();
-    let store = Subject::new(machine.open(faults::config()).await).await;
+    let store = Subject::new(machine.open(boot::config()).await).await;
     let files: Vec<_> = (0..100).map(|index| (format!("f{index}"), noise(index, 1000))).collect();
     let (first, others) = files.split_first().unwrap();
     // Starts each upload once the one before has its chunk in a pack, and so could have that written.
     let start_others = async {
         let mut uploads = Vec::new();
-        for (name, data) in others.iter().cloned() {
+        for (name, data) in others {
+            let (name, data) = (name.clone(), data.clone());
             let (user, chunk) = (store.owner.clone(), ChunkRef { id: ChunkId::of(&data), length: 1000 });
             let upload = tokio::spawn(async move { user.put(&name, &data).await });
             while store.backend.store.packer.find(chunk).is_none() && !upload.is_finished() {

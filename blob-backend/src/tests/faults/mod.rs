@@ -1,29 +1,15 @@
 //! The model test over storage that fails calls and, at a crash, loses what was not synced.
 
-mod disk;
-mod files;
-mod machine;
-mod parts;
 mod restarts;
 mod syncs;
 
 use blobferry_dsi::WriteMode;
 
-use self::machine::Plan;
-pub(super) use self::{
-    files::{Files, Mount},
-    machine::{Machine, Point},
-};
 use super::{
     fixture::noise,
-    model::{Image, Op, Run, Site, Subject, Target, Trouble, seeds},
+    model::{Image, Op, Run, Site, Subject, Target, seeds},
 };
-use crate::Config;
-
-/// A machine has no folder, and so no tail of its catalog that could cover for a lost commit.
-pub(super) fn config() -> Config {
-    Config { collect_interval: None, ..Config::new("/proc/none") }
-}
+use crate::tests::hardware::{Machine, Plan, Trouble, boot::config};
 
 async fn finish(run: Run<'_, Machine>, machine: &Machine) {
     machine.hardware().plan = Plan::Never;

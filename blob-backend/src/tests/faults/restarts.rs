@@ -2,13 +2,16 @@
 
 use blobferry_dsi::{Backend, User};
 
-use super::{Machine, config, machine::Plan};
 use crate::{
     catalog::{Durability, Order, Space, Table, View},
     provider::JournalFolder,
     tests::{
         fixture::{Session, noise},
-        model::{Site, Trouble},
+        hardware::{
+            Machine, Plan, Trouble,
+            boot::{self, config},
+        },
+        model::Site,
     },
 };
 
@@ -25,7 +28,7 @@ async fn store_of_format_1(machine: &Machine) {
         Ok(())
     });
     downgrade.await.unwrap();
-    let provider = machine.mount().provider(&config());
+    let provider = boot::mount(machine).provider(&config());
     for folder in [JournalFolder::Claims, JournalFolder::Segments, JournalFolder::Checkpoints] {
         let names: Vec<_> =
             provider.list_objects(folder).unwrap().into_iter().map(|(name, _)| name).collect();
@@ -43,16 +46,18 @@ async fn an_upgrade_that_crashes_at_any_storage_call_is_finished_by_the_next_sta
         let machine = Machine::new(call, Plan::At(call, Trouble::Crash));
         store_of_format_1(&machine).await;
         let packs = machine.packs();
-        let (opened, trouble) = machine.expose(machine.try_open(config())).await;
+        let (opened, trouble) = machine.expose(boot::try_open(&machine, config())).await;
         machine.stop();
         if let Ok(backend) = opened {
             backend.shutdown().await;
         }
         let backend = machine.open(config()).await;
-        assert!(machine.mount().provider(&config()).label().unwrap().unwrap().starts_with("blobferry 2 "));
+        assert!(
+            boot::mount(&machine).provider(&config()).label().unwrap().unwrap().starts_with("blobferry 2 ")
+        );
         backend.shutdown().await;
 
-        machine.lose_catalog_and_recover(config()).await.unwrap();
+        boot::lose_catalog_and_recover(&machine, config()).await.unwrap();
         let backend = machine.open(config()).await;
         Session(backend.login(&User::new("alice")).await.unwrap()).assert_holds("f", &noise(1, 5000)).await;
         assert_eq!(machine.packs(), packs);
@@ -72,15 +77,15 @@ async fn a_recovery_that_crashes_at_any_storage_call_can_be_run_again() {
         let backend = machine.open(config()).await;
         Session(backend.login(&User::new("alice")).await.unwrap()).put("f", &noise(1, 5000)).await;
         backend.shutdown().await;
-        let (_, trouble) = machine.expose(machine.lose_catalog_and_recover(config())).await;
-        let backend = match machine.try_open(config()).await {
+        let (_, trouble) = machine.expose(boot::lose_catalog_and_recover(&machine, config())).await;
+        let backend = match boot::try_open(&machine, config()).await {
             Ok(backend) => backend,
             Err(error) => {
                 assert!(error.to_string().contains("`blobferry recover`"), "{error}");
                 if error.to_string().contains("move catalog.redb away") {
-                    machine.lose_catalog_and_recover(config()).await.unwrap();
+                    boot::lose_catalog_and_recover(&machine, config()).await.unwrap();
                 } else {
-                    machine.recover(config()).await.unwrap();
+                    boot::recover(&machine, config()).await.unwrap();
                 }
                 machine.open(config()).await
             }

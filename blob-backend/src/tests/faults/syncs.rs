@@ -3,22 +3,25 @@
 use blobferry_dsi::{Backend, Error, ErrorKind, Result, User};
 use fastrand::Rng;
 
-use super::{Machine, config, files::SyncCall};
 use crate::tests::{
     fixture::{Session, noise},
+    hardware::{
+        Machine, SyncCall,
+        boot::{self, config},
+    },
     model::Site,
 };
 
 /// Cuts the power after a deletion, loses the catalog, and checks what the provider brings back. The
 /// cut spares nothing that was not synced.
 async fn recover_after_power_cut(machine: &Machine) -> Result<()> {
-    let backend = machine.try_open(config()).await?;
+    let backend = boot::try_open(machine, config()).await?;
     let user = Session(backend.login(&User::new("alice")).await?);
     user.put("purged", &noise(1, 5000)).await;
     backend.shutdown().await;
 
     // The new epoch has a folder of its own, so no later sync covers for that of the deletion.
-    let backend = machine.try_open(config()).await?;
+    let backend = boot::try_open(machine, config()).await?;
     let user = Session(backend.login(&User::new("alice")).await?);
     user.put("kept", &noise(2, 5000)).await;
     user.versioned().purge(&user.path("purged")).await?;
@@ -27,8 +30,8 @@ async fn recover_after_power_cut(machine: &Machine) -> Result<()> {
     backend.shutdown().await;
     machine.files.lock().lose_power(0.0, &mut Rng::with_seed(0));
 
-    machine.lose_catalog_and_recover(config()).await?;
-    let backend = machine.try_open(config()).await?;
+    boot::lose_catalog_and_recover(machine, config()).await?;
+    let backend = boot::try_open(machine, config()).await?;
     let kept = Session(backend.login(&User::new("alice")).await?).get("kept").await?;
     let is_clean = backend.maintenance().scrub().await?.is_clean();
     let is_right =

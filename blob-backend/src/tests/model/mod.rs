@@ -10,21 +10,12 @@ mod state;
 mod subject;
 mod world;
 
-use std::ops::Range;
-
 use super::fixture::new_store;
 
 pub(super) use image::Image;
-pub(super) use run::{Run, Site, Trouble};
+pub(super) use run::{Run, Site, seeds};
 pub(super) use state::{Op, Target};
 pub(super) use subject::Subject;
-
-pub(super) fn seeds(usual: Range<u64>) -> Range<u64> {
-    let Ok(text) = std::env::var("BLOBFERRY_SEEDS") else { return usual };
-    let parse =
-        || text.split_once("..").and_then(|(start, end)| Some(start.parse().ok()?..end.parse().ok()?));
-    parse().expect("BLOBFERRY_SEEDS is a range, such as 100..500")
-}
 
 /// Whatever storage the configuration names.
 pub(super) struct Configured;

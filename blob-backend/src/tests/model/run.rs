@@ -1,6 +1,6 @@
 //! One run: the store and the model side by side.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
 
 use blobferry_chunker::ChunkSize;
 use blobferry_dsi::Reader;
@@ -12,16 +12,11 @@ use super::{
     state::{Name, State, is_blob},
     subject::Unfinished,
 };
-use crate::{BlobBackend, BlobId, Config, catalog::Space};
-
-/// What the storage did to an operation.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(in crate::tests) enum Trouble {
-    #[default]
-    None,
-    Failure,
-    Crash,
-}
+use crate::{
+    BlobBackend, BlobId, Config,
+    catalog::Space,
+    tests::hardware::{Machine, Trouble, boot},
+};
 
 /// Where a store runs.
 pub(in crate::tests) trait Site {
@@ -198,4 +193,30 @@ impl<'a, S: Site> Run<'a, S> {
         (self.subject.blobs, self.subject.unfinished) = (old.blobs, old.unfinished);
         self.journalled = self.known();
     }
+}
+
+impl Site for Machine {
+    async fn open(&self, config: Config) -> BlobBackend {
+        boot::try_open(self, config).await.unwrap()
+    }
+
+    /// This machine never shuts down cleanly.
+    fn stop(&self) {
+        self.hardware().is_off = true;
+    }
+
+    async fn expose<T>(&self, operation: impl Future<Output = T>) -> (T, Trouble) {
+        self.hardware().is_exposed = true;
+        let outcome = operation.await;
+        let mut hardware = self.hardware();
+        hardware.is_exposed = false;
+        (outcome, std::mem::take(&mut hardware.trouble))
+    }
+}
+
+pub(in crate::tests) fn seeds(usual: Range<u64>) -> Range<u64> {
+    let Ok(text) = std::env::var("BLOBFERRY_SEEDS") else { return usual };
+    let parse =
+        || text.split_once("..").and_then(|(start, end)| Some(start.parse().ok()?..end.parse().ok()?));
+    parse().expect("BLOBFERRY_SEEDS is a range, such as 100..500")
 }

@@ -19,7 +19,7 @@ use crate::{
         lifecycle::{BlobStore, recovery},
         providers::ConfiguredProvider,
     },
-    tests::faults::{Files, Machine, Mount},
+    tests::hardware::{Files, Machine, Mount},
 };
 
 /// A provider's name, and its disk.

@@ -11,7 +11,7 @@ use std::{
 
 use blobferry_dsi::{Backend, ErrorKind, Policy, Result, Terms, User, WriteMode, layout::Access};
 
-use super::{mkdir, share};
+use super::setup::{mkdir, share};
 use crate::{
     BlobBackend,
     catalog::{

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use blobferry_dsi::{ErrorKind::PermissionDenied, StorePath, Terms, layout::Access};
 
-use super::{mkdir, share, shared_folder};
+use super::setup::{mkdir, share, shared_folder};
 use crate::{
     catalog::Space,
     tests::fixture::{Session, noise},

@@ -1,59 +1,16 @@
-//! The catalog's file, with a write cache that a crash empties in part.
+//! A machine's disk as a storage backend for redb.
 
 use std::{fmt, io};
 
-use fastrand::Rng;
+use blobferry_dsi::Result;
 use redb::BackendError;
 
-use super::machine::{Machine, Point};
+use super::{
+    disk::{Change, Disk},
+    machine::{Machine, Point},
+};
 
-/// A write is torn only at multiples of this.
-const SECTOR: usize = 512;
-
-#[derive(Default)]
-pub(super) struct Disk {
-    cached: Vec<u8>,
-    durable: Vec<u8>,
-    unsynced: Vec<Change>,
-    pub(super) syncs: usize,
-    /// Stands for the lock on the file.
-    pub(super) is_open: bool,
-}
-
-enum Change {
-    Length(usize),
-    Write(usize, Vec<u8>),
-}
-
-impl Change {
-    fn apply(&self, file: &mut Vec<u8>) {
-        match self {
-            Self::Length(length) if *length <= file.len() => file.truncate(*length),
-            Self::Length(length) => file.extend_from_slice(&vec![0; length - file.len()]),
-            Self::Write(offset, data) => {
-                if let Some(place) = file.get_mut(*offset..offset + data.len()) {
-                    place.copy_from_slice(data);
-                }
-            }
-        }
-    }
-}
-
-impl Disk {
-    /// Any subset of the unsynced changes survives, whatever their order was, and some are torn.
-    pub(super) fn lose_power(&mut self, survival: f32, rng: &mut Rng) {
-        for mut change in self.unsynced.drain(..) {
-            if rng.f32() >= survival {
-                let Change::Write(_, data) = &mut change else { continue };
-                data.truncate(rng.usize(..=data.len()) / SECTOR * SECTOR * rng.usize(..2));
-            }
-            change.apply(&mut self.durable);
-        }
-        self.cached.clone_from(&self.durable);
-    }
-}
-
-pub(super) struct File(pub(super) Machine);
+pub(in crate::tests) struct File(pub(in crate::tests) Machine);
 
 impl File {
     fn change(&self, change: Change) -> Result<(), BackendError> {

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use blobferry_dsi::Result;
 
 use super::{
-    disk::File,
+    catalog_file::File,
     machine::{Machine, Point},
 };
 use crate::catalog::{EmbeddedStore, Order, Site, Space, Store, View, store::WriteTxn, view::Row};
 
-pub(super) fn store(machine: &Machine) -> Result<Arc<dyn Store>> {
+pub(in crate::tests) fn store(machine: &Machine) -> Result<Arc<dyn Store>> {
     let host = machine.clone();
     let store = EmbeddedStore::open_with(
         "machine".to_owned(),

@@ -1,27 +1,16 @@
-//! Storage in memory that fails, crashes or stalls at the call that a test chooses.
+//! A machine: its disks, its power switch, and the plan for which storage call fails or stalls.
 
 use std::{
     io,
     sync::{Arc, mpsc},
 };
 
-use blobferry_dsi::Result;
 use fastrand::Rng;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::oneshot;
 
-use super::{
-    disk::Disk,
-    files::{Files, Mount},
-    parts,
-};
-use crate::{
-    BlobBackend, Config, RecoverOptions,
-    catalog::Space,
-    engine::lifecycle::{BlobStore, recovery},
-    provider::PackId,
-    tests::model::{Site, Trouble},
-};
+use super::{disk::Disk, files::Files};
+use crate::{catalog::Space, provider::PackId};
 
 /// Where a call can be held up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,9 +24,9 @@ pub(in crate::tests) enum Point {
     AfterLookup(Space),
 }
 
-/// When trouble comes. Only calls during [`Site::expose`] count.
+/// When trouble comes. Only calls during the model's `Site::expose` count.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) enum Plan {
+pub(in crate::tests) enum Plan {
     #[default]
     Never,
     /// At the call with this number.
@@ -47,21 +36,21 @@ pub(super) enum Plan {
 }
 
 #[derive(Default)]
-pub(super) struct Hardware {
-    pub(super) rng: Rng,
-    pub(super) disk: Disk,
-    pub(super) plan: Plan,
-    pub(super) calls: u64,
+pub(in crate::tests) struct Hardware {
+    pub(in crate::tests) rng: Rng,
+    pub(in crate::tests) disk: Disk,
+    pub(in crate::tests) plan: Plan,
+    pub(in crate::tests) calls: u64,
     /// Stands for a damaged page that makes redb panic in a commit.
-    pub(super) panics_at_sync: bool,
-    is_exposed: bool,
-    trouble: Trouble,
-    is_off: bool,
+    pub(in crate::tests) panics_at_sync: bool,
+    pub(crate) is_exposed: bool,
+    pub(crate) trouble: Trouble,
+    pub(crate) is_off: bool,
 }
 
 impl Hardware {
     /// Every storage call starts with this.
-    pub(super) fn call(&mut self) -> io::Result<()> {
+    pub(in crate::tests) fn call(&mut self) -> io::Result<()> {
         if self.is_off {
             return Err(io::Error::other("the power is off"));
         }
@@ -80,7 +69,7 @@ impl Hardware {
         Err(io::Error::other("a planned failure"))
     }
 
-    pub(super) fn is_off(&self) -> bool {
+    pub(in crate::tests) fn is_off(&self) -> bool {
         self.is_off
     }
 }
@@ -93,19 +82,15 @@ type Listener = Box<dyn Fn() + Send>;
 pub(in crate::tests) struct Machine {
     hardware: Arc<Mutex<Hardware>>,
     /// The disk of its provider.
-    pub(super) files: Arc<Mutex<Files>>,
+    pub(in crate::tests) files: Arc<Mutex<Files>>,
     gate: Arc<Mutex<Option<Gate>>>,
     call_listener: Arc<Mutex<Option<Listener>>>,
 }
 
 impl Machine {
-    pub(super) fn new(seed: u64, plan: Plan) -> Self {
+    pub(in crate::tests) fn new(seed: u64, plan: Plan) -> Self {
         let hardware = Hardware { rng: Rng::with_seed(seed), plan, ..Hardware::default() };
         Self { hardware: Arc::new(Mutex::new(hardware)), ..Self::default() }
-    }
-
-    pub(super) fn mount(&self) -> Mount {
-        Mount { machine: self.clone(), files: self.files.clone() }
     }
 
     pub(in crate::tests) fn switch_on(&self) {
@@ -121,49 +106,11 @@ impl Machine {
         *self.call_listener.lock() = Some(Box::new(listener));
     }
 
-    pub(super) fn has_called(&self) {
+    pub(in crate::tests) fn has_called(&self) {
         self.call_listener.lock().iter().for_each(|listener| listener());
     }
 
-    pub(super) async fn try_open(&self, config: Config) -> Result<BlobBackend> {
-        let machine = self.after_power_cut();
-        let open = move || {
-            let given = machine.mount().given("memory", &config)?;
-            BlobStore::open_on(config, parts::store(&machine)?, vec![given])
-        };
-        Ok(BlobBackend::on(tokio::task::spawn_blocking(open).await??))
-    }
-
-    pub(super) async fn lose_catalog_and_recover(&self, config: Config) -> Result<()> {
-        self.hardware().disk = Disk::default();
-        self.recover(config).await
-    }
-
-    pub(super) async fn recover(&self, config: Config) -> Result<()> {
-        let machine = self.after_power_cut();
-        let recover = move || {
-            let (given, options) = (machine.mount().given("memory", &config)?, RecoverOptions::default());
-            recovery::recover_on(
-                config,
-                |_| parts::store(&machine),
-                vec![given],
-                &options,
-                crate::namespace::name_of,
-            )
-        };
-        tokio::task::spawn_blocking(recover).await?.map(drop)
-    }
-
-    fn after_power_cut(&self) -> Self {
-        let hardware = &mut *self.hardware();
-        let survival = [0.0, 0.5, 0.9, 1.0][hardware.rng.usize(..4)];
-        hardware.disk.lose_power(survival, &mut hardware.rng);
-        self.files.lock().lose_power(survival, &mut hardware.rng);
-        hardware.is_off = false;
-        self.clone()
-    }
-
-    pub(super) fn hardware(&self) -> MutexGuard<'_, Hardware> {
+    pub(in crate::tests) fn hardware(&self) -> MutexGuard<'_, Hardware> {
         self.hardware.lock()
     }
 
@@ -190,7 +137,7 @@ impl Machine {
         (victim.await, other)
     }
 
-    pub(super) fn pass(&self, point: Point) {
+    pub(in crate::tests) fn pass(&self, point: Point) {
         let gate = self.gate.lock().take_if(|gate| gate.0 == point);
         if let Some((_, arrive, released)) = gate {
             let _ = arrive.send(());
@@ -199,21 +146,11 @@ impl Machine {
     }
 }
 
-impl Site for Machine {
-    async fn open(&self, config: Config) -> BlobBackend {
-        self.try_open(config).await.unwrap()
-    }
-
-    /// This machine never shuts down cleanly.
-    fn stop(&self) {
-        self.hardware().is_off = true;
-    }
-
-    async fn expose<T>(&self, operation: impl Future<Output = T>) -> (T, Trouble) {
-        self.hardware().is_exposed = true;
-        let outcome = operation.await;
-        let mut hardware = self.hardware();
-        hardware.is_exposed = false;
-        (outcome, std::mem::take(&mut hardware.trouble))
-    }
+/// What the storage did to an operation.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(in crate::tests) enum Trouble {
+    #[default]
+    None,
+    Failure,
+    Crash,
 }
