@@ -27,7 +27,8 @@ impl BlobBackend {
         Ok(Self::on(tokio::task::spawn_blocking(move || BlobStore::open(config)).await??))
     }
 
-    /// Refuses a catalog URL or S3 settings with which `open` would fail. Touches neither the store nor the network.
+    /// Refuses a catalog URL or S3 settings with which `open` would fail. Touches neither the store nor the
+    /// network.
     pub async fn check_config(config: Config) -> Result<()> {
         tokio::task::spawn_blocking(move || open::check_config(&config)).await?
     }

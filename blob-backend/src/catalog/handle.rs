@@ -30,7 +30,7 @@ pub(crate) struct Catalog {
 }
 
 impl Catalog {
-    /// Starts the writer thread. Calls on the new handle wait until its [`Gate`](super::gate::Gate) is
+    /// Starts the writer thread. Calls on the new handle wait until its [`Gate`] is
     /// opened.
     pub(crate) fn new(store: Arc<dyn Store>) -> Result<Self> {
         Ok(Self { writer: Arc::new(writer::Writer::start(store.clone())?), store, is_direct: false })

@@ -92,8 +92,8 @@ impl Ownership {
     }
 
     /// Ships, and then checks that this database still owns the providers. Whoever claims them later will
-    /// find all commits so far, provided that they were made after [`Self::instance`] gave `instance`. Returns the
-    /// providers on which that was checked.
+    /// find all commits so far, provided that they were made after [`Self::instance`] gave `instance`.
+    /// Returns the providers on which that was checked.
     pub(crate) fn ship_as_owner(&self, instance: Option<String>) -> Result<Vec<Arc<Member>>> {
         // Only a transaction is sure to run on the database that was admitted. A snapshot may be of a
         // standby that has just taken its place, and whose outbox lacks those commits.
@@ -102,7 +102,8 @@ impl Ownership {
         self.confirm_ownership(instance, newest)
     }
 
-    /// Like `check_ownership`, and also fails if the database is no longer that `instance`, or a batch up to `shipped` still waits.
+    /// Like `check_ownership`, and also fails if the database is no longer that `instance`, or a batch up to
+    /// `shipped` still waits.
     pub(crate) fn confirm_ownership(
         &self,
         instance: Option<String>,

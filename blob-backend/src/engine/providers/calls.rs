@@ -76,7 +76,8 @@ impl ParallelCalls {
         outcomes
     }
 
-    /// Like `call` with [`Wait::All`], for work that borrows. Work that gets no thread of its own runs on this one.
+    /// Like `call` with [`Wait::All`], for work that borrows. Work that gets no thread of its own runs on
+    /// this one.
     pub(super) fn in_parallel<T: Send>(
         &self,
         members: &[Arc<Member>],

@@ -19,7 +19,7 @@ crate::catalog::newtype_key!(ProviderId);
 pub(crate) struct ProviderRecord {
     /// It is shown to users, so it tells nothing of the host.
     pub(crate) name: String,
-    /// `s3://BUCKET/PREFIX`, an absolute folder, or [`OWN_FOLDER`].
+    /// `s3://BUCKET/PREFIX`, an absolute folder, or [`OWN_FOLDER`](super::location::OWN_FOLDER).
     pub(crate) location: String,
     pub(crate) state: MemberState,
 }

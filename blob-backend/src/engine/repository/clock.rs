@@ -109,7 +109,8 @@ impl Clock {
 mod tests {
     use super::*;
 
-    /// Takes pairs of the hour shown and the hour expected, and gives the hour at which expiry stands after each.
+    /// Takes pairs of the hour shown and the hour expected, and gives the hour at which expiry stands after
+    /// each.
     fn stands_at<const N: usize>(steps: [(u32, u32); N]) -> [Option<u64>; N] {
         let start = Timestamp::local_now();
         let at = |hours: u32| start.plus(Duration::from_hours(hours.into()));
