@@ -12,13 +12,14 @@ use bytes::Bytes;
 use futures::stream::BoxStream;
 
 use crate::{
-    BlobBackend, BlobId, Config,
-    backend::FileReader,
-    catalog::{Durability, Txn, View},
+    backend::{BlobBackend, FileReader},
+    catalog::{Durability, Txn, View, read_rolling},
+    config::Config,
     engine::{
-        Core, Snapshot, deletion, queries,
-        upload::{Plan, Upload},
-        versions::{self, BLOBS, Content, Note, Published, Version},
+        blobs::{BlobId, Content, Note, Published, Version, deletion, queries, records::BLOBS, versions},
+        lifecycle::BlobStore,
+        read::Snapshot,
+        upload::{Publisher, Upload, UploadPlan},
     },
 };
 
@@ -90,7 +91,10 @@ impl Engine {
 
     /// Makes a blob that has no version yet.
     pub async fn create(&self) -> Result<BlobId> {
-        self.core().add(Durability::Synced, |txn| versions::create(txn, ACCOUNT)).await
+        self.store()
+            .transactions
+            .write_if_room(Durability::Synced, |txn| versions::create(txn, ACCOUNT))
+            .await
     }
 
     /// Starts the next version. Any number of uploads to one blob move their data at once; each
@@ -101,14 +105,19 @@ impl Engine {
         options: WriteOptions,
     ) -> Result<Arc<dyn blobferry_dsi::Upload>> {
         let (chunk_size, checked) =
-            (options.chunk_size.unwrap_or(self.core().config.chunk_size), options.clone());
-        let begin = Upload::begin(self.core().clone(), move |txn, _| {
+            (options.chunk_size.unwrap_or(self.store().config.chunk_size), options.clone());
+        let begin = Upload::begin(self.store().uploads.clone(), move |txn, _| {
             let latest = check_terms(txn, blob, &checked.terms)?;
             let start =
                 versions::landing_offset(checked.mode, latest.map_or(0, |latest| latest.record.size))?;
-            Ok((Plan::private(start, chunk_size), ()))
+            Ok((UploadPlan::private(start, chunk_size), ()))
         });
-        Ok(Arc::new(BlobUpload { upload: begin.await?.0, blob, options }))
+        Ok(Arc::new(BlobUpload {
+            upload: begin.await?.0,
+            publisher: self.store().publisher.clone(),
+            blob,
+            options,
+        }))
     }
 
     /// Publishes `data` as the next version, and returns its number.
@@ -121,7 +130,8 @@ impl Engine {
     /// Opens a version. It stays readable while the reader is held, even if it is deleted.
     pub async fn read(&self, blob: BlobId, version: Option<u64>) -> Result<Arc<dyn Reader>> {
         let (snapshot, ()) =
-            Snapshot::open(self.core().clone(), move |view| Ok((find(view, blob, version)?, ()))).await?;
+            Snapshot::open(self.store().readers.clone(), move |view| Ok((find(view, blob, version)?, ())))
+                .await?;
         Ok(Arc::new(FileReader { metadata: describe(&snapshot.version), snapshot }))
     }
 
@@ -132,12 +142,12 @@ impl Engine {
                 .map(|latest| versions::status(view, &latest))
                 .transpose()
         };
-        self.core().catalog.read(status).await
+        self.store().catalog.read(status).await
     }
 
     /// The first `limit` versions with numbers above `after`.
     pub async fn versions(&self, blob: BlobId, after: u64, limit: usize) -> Result<Vec<VersionInfo>> {
-        self.core()
+        self.store()
             .catalog
             .read(move |view| versions::describe_page(view, own(view, blob)?, after, limit))
             .await
@@ -145,12 +155,12 @@ impl Engine {
 
     /// Like `versions`, but waits until there is at least one.
     pub async fn watch(&self, blob: BlobId, after: u64, limit: usize) -> Result<Vec<VersionInfo>> {
-        self.core().watch(move |view| own(view, blob), after, limit).await
+        queries::watch(&self.store().catalog, move |view| own(view, blob), after, limit).await
     }
 
     /// Makes a blob whose version 1 equals a version of another, in constant time.
     pub async fn clone_blob(&self, blob: BlobId, version: Option<u64>) -> Result<BlobId> {
-        let clone = self.core().add(Durability::Synced, move |txn| {
+        let clone = self.store().transactions.write_if_room(Durability::Synced, move |txn| {
             let source = find(txn, blob, version)?;
             let (clone, note) = (versions::create(txn, ACCOUNT)?, versions::note(txn, &source)?);
             versions::publish(txn, clone, None, &source.content(), WriteMode::Replace, &note).map(|_| clone)
@@ -167,12 +177,12 @@ impl Engine {
         to: BlobId,
         options: WriteOptions,
     ) -> Result<u64> {
-        let chunk_size = options.chunk_size.unwrap_or(self.core().config.chunk_size);
+        let chunk_size = options.chunk_size.unwrap_or(self.store().config.chunk_size);
         let merge = move |txn: &mut Txn| {
             publish(txn, to, &find(txn, from, Some(version))?.part(range.clone())?, &options)
         };
-        let published = self.core().add(Durability::Synced, merge).await?;
-        self.core().tidy_after(&published, chunk_size).await;
+        let published = self.store().transactions.write_if_room(Durability::Synced, merge).await?;
+        self.store().publisher.defragmenter.defragment_after(&published, chunk_size).await;
         Ok(published.version.number)
     }
 
@@ -181,7 +191,7 @@ impl Engine {
         let options = WriteOptions { mode: WriteMode::Replace, ..options };
         let rollback =
             move |txn: &mut Txn| publish(txn, blob, &find(txn, blob, Some(version))?.content(), &options);
-        Ok(self.core().add(Durability::Synced, rollback).await?.version.number)
+        Ok(self.store().transactions.write_if_room(Durability::Synced, rollback).await?.version.number)
     }
 
     /// See [`blobferry_dsi::Versioned::diff`].
@@ -195,7 +205,7 @@ impl Engine {
         let diff = move |view: &dyn View| {
             queries::diff(view, &find(view, a.0, Some(a.1))?, &find(view, b.0, Some(b.1))?, start, limit)
         };
-        self.core().catalog.read(diff).await
+        self.store().catalog.read(diff).await
     }
 
     /// See [`blobferry_dsi::Versioned::locate`].
@@ -206,21 +216,27 @@ impl Engine {
         range: Range<u64>,
         limit: usize,
     ) -> Result<Vec<Placement>> {
-        let core = self.core().clone();
-        self.core()
+        let store = self.store().clone();
+        self.store()
             .catalog
-            .read(move |view| core.placements(view, &find(view, blob, version)?, range, limit))
+            .read(move |view| {
+                queries::placements(&store.providers, view, &find(view, blob, version)?, range, limit)
+            })
             .await
     }
 
     /// Deletes one version. Its number is not used again.
     pub async fn delete_version(&self, blob: BlobId, version: u64) -> Result<()> {
-        self.core().delete(move |txn| deletion::delete_run(txn, &[find(txn, blob, Some(version))?])).await
+        self.store()
+            .transactions
+            .delete(move |txn| deletion::delete_run(txn, &[find(txn, blob, Some(version))?]))
+            .await
     }
 
     /// Deletes the versions with numbers below `before`, but never the latest. Returns how many.
     pub async fn prune(&self, blob: BlobId, before: u64) -> Result<u64> {
-        self.core()
+        self.store()
+            .transactions
             .delete_in_batches(move |txn| {
                 deletion::delete_oldest(txn, own(txn, blob)?, |version, _, _| version.number < before)
             })
@@ -229,7 +245,7 @@ impl Engine {
 
     /// Deletes a blob with all its versions.
     pub async fn delete(&self, blob: BlobId) -> Result<()> {
-        self.core().delete(move |txn| deletion::delete_blob(txn, own(txn, blob)?)).await
+        self.store().transactions.delete(move |txn| deletion::delete_blob(txn, own(txn, blob)?)).await
     }
 
     /// See [`blobferry_dsi::Upkeep::collect`].
@@ -244,16 +260,16 @@ impl Engine {
 
     /// The space of the whole store.
     pub async fn usage(&self) -> Result<StoreUsage> {
-        self.core().catalog.read_rolling(queries::store_usage).await
+        read_rolling(&self.store().catalog, queries::store_usage).await
     }
 
     /// See [`blobferry_dsi::Upkeep::backup`] and [`BlobBackend::restore`].
     pub fn backup(&self) -> BoxStream<'static, Result<Bytes>> {
-        self.core().clone().backup()
+        self.0.maintenance().backup()
     }
 
-    fn core(&self) -> &Arc<Core> {
-        &self.0.core
+    fn store(&self) -> &Arc<BlobStore> {
+        &self.0.store
     }
 }
 
@@ -293,6 +309,7 @@ fn describe(version: &Version) -> Metadata {
 
 struct BlobUpload {
     upload: Upload,
+    publisher: Arc<Publisher>,
     blob: BlobId,
     options: WriteOptions,
 }
@@ -309,7 +326,7 @@ impl blobferry_dsi::Upload for BlobUpload {
 
     async fn commit(&self) -> Result<Metadata> {
         let (blob, options) = (self.blob, self.options.clone());
-        let commit = self.upload.commit(move |txn, content| {
+        let commit = self.publisher.commit(&self.upload, move |txn, content| {
             let published = publish(txn, blob, content, &options)?;
             let metadata = describe(&published.version);
             Ok((published, metadata))

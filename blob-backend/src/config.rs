@@ -1,8 +1,10 @@
+//! The settings of a store.
+
 use std::{fmt, num::NonZeroU8, path::PathBuf, time::Duration};
 
 use blobferry_chunker::ChunkSize;
 
-use crate::MasterKey;
+use crate::master_key::MasterKey;
 
 /// The settings of a store.
 #[derive(Clone)]

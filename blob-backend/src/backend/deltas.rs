@@ -1,4 +1,4 @@
-//! The operations on chunks.
+//! Implements delta transfers, chunk reads, pins and hints for a user.
 
 use std::{ops::Range, sync::Arc, time::Duration};
 
@@ -11,9 +11,12 @@ use bytes::Bytes;
 
 use super::{
     files::{FileReader, FileUpload},
-    storage::UserStorage,
+    user_storage::UserStorage,
 };
-use crate::namespace::{Namespace, name_of};
+use crate::{
+    engine::{read::chunk_map, upload::delta},
+    namespace::{images, name_of, write},
+};
 
 const MAX_BASES: usize = 4;
 
@@ -41,65 +44,71 @@ impl Deltas for UserStorage {
 
     async fn chunk_size(&self, path: &StorePath) -> Result<u64> {
         let (plan, _) = self
-            .query(path, |namespace, view, path| namespace.plan_upload(view, path, &UploadOptions::default()))
+            .query(path, |namespace, view, path| {
+                write::plan_upload(namespace, view, path, &UploadOptions::default())
+            })
             .await?;
         Ok(plan.chunk_size.bytes().into())
     }
 
     async fn find(&self, size: u64, fingerprint: Option<[u8; 32]>) -> Result<Option<StorePath>> {
         let found = self
-            .query(&self.home, move |namespace, view, _| namespace.find_content(view, size, fingerprint))
+            .query(&self.home, move |namespace, view, _| {
+                images::find_content(namespace, view, size, fingerprint)
+            })
             .await?;
         let Some(path) = found.as_ref().filter(|_| fingerprint.is_some()) else { return Ok(found) };
-        // A damaged copy is no match: sending the content is what heals it.
-        let is_sound = match FileReader::open(self, path).await {
-            Ok(reader) => tokio::task::spawn_blocking(move || reader.snapshot.is_sound()).await?,
+        // A damaged copy does not count as a match, because uploading the content again is what repairs it.
+        let is_intact = match FileReader::open(self, path).await {
+            Ok(reader) => tokio::task::spawn_blocking(move || chunk_map::is_intact(&reader.snapshot)).await?,
             Err(error) => Err(error),
         };
-        match is_sound {
+        match is_intact {
             Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Damaged) => Ok(None),
-            is_sound => Ok(if is_sound? { found } else { None }),
+            is_intact => Ok(if is_intact? { found } else { None }),
         }
     }
 
     async fn pin(&self, source: &StorePath, holder: &str, lease: Duration) -> Result<StorePath> {
         let holder = holder.to_owned();
-        self.change(source, move |namespace, txn, source| namespace.pin(txn, source, &holder, lease)).await
+        self.change(source, move |namespace, txn, source| images::pin(namespace, txn, source, &holder, lease))
+            .await
     }
 
     async fn unpin(&self, pin: &StorePath, holder: &str) -> Result<()> {
         let (namespace, pin, holder) = (self.namespace.clone(), pin.clone(), holder.to_owned());
-        self.core.delete(move |txn| namespace.unpin(txn, &pin, &holder)).await
+        self.store.transactions.delete(move |txn| images::unpin(&namespace, txn, &pin, &holder)).await
     }
 
     async fn hint(&self, source: &StorePath) -> Result<Bytes> {
-        Ok(self.query(source, Namespace::hint).await?.into())
+        Ok(self.query(source, images::hint).await?.into())
     }
 
     async fn set_hint(&self, path: &StorePath, hint: Bytes) -> Result<()> {
-        self.change(path, move |namespace, txn, path| namespace.set_hint(txn, path, hint.to_vec())).await
+        self.change(path, move |namespace, txn, path| images::set_hint(namespace, txn, path, hint.to_vec()))
+            .await
     }
 }
 
 #[async_trait]
 impl ChunkReader for FileReader {
     async fn map(&self, range: Range<u64>, limit: usize) -> Result<Vec<MappedChunk>> {
-        self.snapshot.map(range, limit).await
+        chunk_map::map(&self.snapshot, range, limit).await
     }
 
     async fn chunks(&self, range: Range<u64>) -> Result<Vec<(u64, EncodedChunk)>> {
-        self.snapshot.chunks(range).await
+        chunk_map::chunks(&self.snapshot, range).await
     }
 
     async fn file(&self) -> Result<Option<String>> {
         let blob = self.snapshot.version.blob;
-        self.snapshot.core.catalog.read(move |view| name_of(view, blob).map(Some)).await
+        self.snapshot.readers.catalog.read(move |view| name_of(view, blob).map(Some)).await
     }
 }
 
 #[async_trait]
 impl DeltaUpload for FileUpload {
     async fn write_parts(&self, offset: u64, parts: Vec<Part>) -> Result<()> {
-        self.upload.write_parts(offset, parts, &self.bases).await
+        delta::write_parts(&self.upload, offset, parts, &self.bases).await
     }
 }

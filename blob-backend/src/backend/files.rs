@@ -1,16 +1,19 @@
-//! Open files: the engine's snapshots and uploads, with a path.
+//! Implements readers and uploads of files, on top of the engine's snapshots and uploads.
 
-use std::ops::Range;
+use std::{ops::Range, sync::Arc};
 
 use async_trait::async_trait;
 use blobferry_dsi::{ByteRanges, ErrorKind, Metadata, Reader, Result, StorePath, Unfinished, UploadOptions};
 use bytes::Bytes;
 
-use super::storage::UserStorage;
+use super::user_storage::UserStorage;
 use crate::{
     catalog::{Durability, View},
-    engine::{Snapshot, upload::Upload},
-    namespace::Namespace,
+    engine::{
+        read::Snapshot,
+        upload::{Publisher, Upload},
+    },
+    namespace::{Namespace, attempts, resolve, write},
 };
 
 pub(crate) struct FileReader {
@@ -21,8 +24,10 @@ pub(crate) struct FileReader {
 impl FileReader {
     pub(super) async fn open(storage: &UserStorage, path: &StorePath) -> Result<Self> {
         let (namespace, path) = (storage.namespace.clone(), path.clone());
-        let (snapshot, metadata) =
-            Snapshot::open(storage.core.clone(), move |view| namespace.readable(view, &path)).await?;
+        let (snapshot, metadata) = Snapshot::open(storage.store.readers.clone(), move |view| {
+            resolve::readable(&namespace, view, &path)
+        })
+        .await?;
         Ok(Self { snapshot, metadata })
     }
 }
@@ -48,8 +53,9 @@ impl Reader for FileReader {
 
 pub(super) struct FileUpload {
     pub(super) upload: Upload,
-    /// What a delta can copy from.
+    /// The versions that a delta upload can copy ranges from.
     pub(super) bases: Vec<Snapshot>,
+    publisher: Arc<Publisher>,
     namespace: Namespace,
     path: StorePath,
     options: UploadOptions,
@@ -67,20 +73,27 @@ impl FileUpload {
             Some(kept) => resume(storage, path.clone(), options.clone(), kept).await?,
             None => begin(storage, path.clone(), options.clone()).await?,
         };
-        Ok(Self { upload, bases, namespace: storage.namespace.clone(), path: path.clone(), options })
+        Ok(Self {
+            upload,
+            bases,
+            publisher: storage.store.publisher.clone(),
+            namespace: storage.namespace.clone(),
+            path: path.clone(),
+            options,
+        })
     }
 }
 
 async fn begin(storage: &UserStorage, path: StorePath, options: UploadOptions) -> Result<Upload> {
     let namespace = storage.namespace.clone();
-    let begin = Upload::begin(storage.core.clone(), move |txn, upload| {
-        let planned = namespace.plan_upload(txn, &path, &options)?;
-        namespace.note_attempt(txn, &path, upload, &options).map(|()| planned)
+    let begin = Upload::begin(storage.store.uploads.clone(), move |txn, upload| {
+        let planned = write::plan_upload(&namespace, txn, &path, &options)?;
+        attempts::note_attempt(&namespace, txn, &path, upload, &options).map(|()| planned)
     });
     let (upload, overwrites) = begin.await?;
     if overwrites {
         // The attempt must be known after a crash: see `Storage::unfinished`.
-        storage.core.catalog.write(Durability::Synced, |_| Ok(())).await?;
+        storage.store.catalog.write(Durability::Synced, |_| Ok(())).await?;
     }
     Ok(upload)
 }
@@ -91,15 +104,15 @@ async fn resume(
     options: UploadOptions,
     kept: ByteRanges,
 ) -> Result<Upload> {
-    let (namespace, expiry) = (storage.namespace.clone(), storage.core.config.upload_expiry);
+    let (namespace, expiry) = (storage.namespace.clone(), storage.store.config.upload_expiry);
     let find = move |view: &dyn View| {
-        let (plan, _) = namespace.plan_upload(view, &path, &options)?;
-        let (upload, found) = namespace.unfinished(view, &path, expiry)?.unzip();
+        let (plan, _) = write::plan_upload(&namespace, view, &path, &options)?;
+        let (upload, found) = attempts::unfinished(&namespace, view, &path, expiry)?.unzip();
         Unfinished::check_resume(found.as_ref(), &options)?;
         // `check_resume` has refused a resume of nothing.
         Ok((upload.ok_or(ErrorKind::NotFound)?, plan))
     };
-    Upload::resume(storage.core.clone(), kept, find).await
+    Upload::resume(storage.store.uploads.clone(), kept, find).await
 }
 
 #[async_trait]
@@ -115,8 +128,10 @@ impl blobferry_dsi::Upload for FileUpload {
     async fn commit(&self) -> Result<Metadata> {
         let (namespace, path, options) = (self.namespace.clone(), self.path.clone(), self.options.clone());
         let upload = self.upload.id();
-        self.upload
-            .commit(move |txn, content| namespace.publish_upload(txn, &path, upload, content, &options))
+        self.publisher
+            .commit(&self.upload, move |txn, content| {
+                write::publish_upload(&namespace, txn, &path, upload, content, &options)
+            })
             .await
     }
 }

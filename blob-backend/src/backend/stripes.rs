@@ -1,4 +1,4 @@
-//! Striped uploads: several handles, on any servers, that hold one claim.
+//! Implements striped uploads, in which several handles on any servers write to one upload.
 
 use std::sync::Arc;
 
@@ -6,8 +6,8 @@ use async_trait::async_trait;
 use blobferry_dsi::{ByteRanges, Metadata, Result, StorePath, Stripe, StripedUpload, Stripes, UploadOptions};
 use bytes::Bytes;
 
-use super::{files::FileUpload, storage::UserStorage};
-use crate::engine::upload::Upload;
+use super::{files::FileUpload, user_storage::UserStorage};
+use crate::{engine::upload::Upload, namespace::write};
 
 #[async_trait]
 impl Stripes for UserStorage {
@@ -21,9 +21,11 @@ impl Stripes for UserStorage {
 
     async fn join(&self, path: &StorePath, ticket: &[u8]) -> Result<Arc<dyn Stripe>> {
         let (plan, _) = self
-            .query(path, |namespace, view, path| namespace.plan_upload(view, path, &UploadOptions::default()))
+            .query(path, |namespace, view, path| {
+                write::plan_upload(namespace, view, path, &UploadOptions::default())
+            })
             .await?;
-        Ok(Arc::new(Upload::join(self.core.clone(), ticket, plan).await?))
+        Ok(Arc::new(Upload::join(self.store.uploads.clone(), ticket, plan).await?))
     }
 }
 

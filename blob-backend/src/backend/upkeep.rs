@@ -1,9 +1,6 @@
-//! The upkeep of the store: on request, and in the background.
+//! Implements usage, quotas and the administrators' operations for a user.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant, SystemTime},
-};
+use std::time::SystemTime;
 
 use async_trait::async_trait;
 use blobferry_dsi::{
@@ -14,87 +11,35 @@ use bytes::Bytes;
 use futures::stream::BoxStream;
 use tokio::task::spawn_blocking;
 
-use super::storage::UserStorage;
+use super::{maintenance::COLLECT_DELAY, user_storage::UserStorage};
 use crate::{
-    engine::{Core, Effort},
-    namespace::{self, upkeep},
+    catalog::read_rolling,
+    engine::reclaim::CollectMode,
+    namespace::{quota, upkeep, usage},
 };
 
-/// New garbage is collected after this pause, in which more can gather.
-const COLLECT_DELAY: Duration = Duration::from_millis(500);
-
 const DRAIN_ROUNDS: usize = 20;
-
-/// The long jobs, with no check of rights.
-pub(crate) struct Maintenance(pub(super) Arc<Core>);
-
-impl Maintenance {
-    pub(crate) async fn collect(self) -> Result<Collected> {
-        self.collect_with(Effort::Thorough, true).await
-    }
-
-    pub(crate) async fn scrub(self) -> Result<ScrubReport> {
-        spawn_blocking(move || self.0.scrub(namespace::name_of)).await?
-    }
-
-    /// Collects soon after a deletion, and applies expiry and retention once in each `interval`.
-    pub(super) async fn run_forever(self, interval: Duration) {
-        let mut next_expiry = Instant::now();
-        loop {
-            let expire = Instant::now() >= next_expiry;
-            if let Err(error) = self.collect_with(Effort::Routine, expire).await {
-                tracing::warn!(%error, "collection stopped early");
-            }
-            if expire {
-                next_expiry = Instant::now() + interval;
-            }
-            if tokio::time::timeout_at(next_expiry.into(), self.0.garbage.notified()).await.is_ok() {
-                tokio::time::sleep(COLLECT_DELAY).await;
-            }
-        }
-    }
-
-    async fn collect_with(&self, effort: Effort, expire: bool) -> Result<Collected> {
-        let core = self.0.clone();
-        spawn_blocking(move || {
-            let report =
-                core.collect(effort, |report| if expire { upkeep::expire(&core, report) } else { Ok(()) })?;
-            let Collected { versions_expired, files_purged, .. } = report;
-            if versions_expired + files_purged > 0 {
-                tracing::info!(versions_expired, files_purged, "removed what had expired");
-            }
-            upkeep::forget_spent(&core).map(|()| report)
-        })
-        .await?
-    }
-}
-
-impl UserStorage {
-    fn maintenance(&self) -> Result<Maintenance> {
-        self.namespace.require_admin().map(|()| Maintenance(self.core.clone()))
-    }
-}
 
 #[async_trait]
 impl Upkeep for UserStorage {
     async fn usage(&self, path: &StorePath) -> Result<Usage> {
         let (namespace, path) = (self.namespace.clone(), path.clone());
-        self.core.catalog.read_rolling(move |view| namespace.usage(view, &path)).await
+        read_rolling(&self.store.catalog, move |view| usage::usage(&namespace, view, &path)).await
     }
 
     async fn quota(&self, user: &str) -> Result<Quota> {
         let user = user.to_owned();
-        self.query(&self.home, move |namespace, view, _| namespace.quota(view, &user)).await
+        self.query(&self.home, move |namespace, view, _| quota::quota(namespace, view, &user)).await
     }
 
     async fn set_quota(&self, user: &str, limit: Option<u64>) -> Result<()> {
         let user = user.to_owned();
-        self.change(&self.home, move |namespace, txn, _| namespace.set_quota(txn, &user, limit)).await
+        self.change(&self.home, move |namespace, txn, _| quota::set_quota(namespace, txn, &user, limit)).await
     }
 
     async fn revert(&self, author: &str, since: SystemTime, dry_run: bool) -> Result<VersionList> {
-        let (core, author) = (self.maintenance()?.0, author.to_owned());
-        spawn_blocking(move || upkeep::revert(&core, &author, since, dry_run)).await?
+        let (store, author) = (self.maintenance()?.0, author.to_owned());
+        spawn_blocking(move || upkeep::revert(&store.transactions, &author, since, dry_run)).await?
     }
 
     async fn collect(&self) -> Result<Collected> {
@@ -102,7 +47,7 @@ impl Upkeep for UserStorage {
     }
 
     async fn remove_unknown(&self) -> Result<Collected> {
-        self.maintenance()?.collect_with(Effort::RemoveUnknown, true).await
+        self.maintenance()?.collect_with(CollectMode::RemoveUnknown, true).await
     }
 
     async fn scrub(&self) -> Result<ScrubReport> {
@@ -110,23 +55,23 @@ impl Upkeep for UserStorage {
     }
 
     async fn providers(&self) -> Result<Vec<ProviderInfo>> {
-        let core = self.maintenance()?.0;
-        spawn_blocking(move || core.describe_providers()).await?
+        let store = self.maintenance()?.0;
+        spawn_blocking(move || store.provider_admin.describe_providers()).await?
     }
 
     async fn add_provider(&self, location: &str) -> Result<()> {
-        let (core, location) = (self.maintenance()?.0, location.to_owned());
-        spawn_blocking(move || core.add_provider(&location)).await?
+        let (store, location) = (self.maintenance()?.0, location.to_owned());
+        spawn_blocking(move || store.provider_admin.add_provider(&location)).await?
     }
 
     async fn drain_provider(&self, provider: &str) -> Result<()> {
-        let (core, provider) = (self.maintenance()?.0, provider.to_owned());
+        let (store, provider) = (self.maintenance()?.0, provider.to_owned());
         spawn_blocking(move || {
-            let id = core.drain_provider(&provider)?;
+            let id = store.provider_admin.drain_provider(&provider)?;
             // Packs that uploads had in flight can move only in a later round.
             for _ in 0..DRAIN_ROUNDS {
-                core.collect(Effort::Thorough, |_| Ok(()))?;
-                if core.providers.members().iter().all(|member| member.id != id) {
+                store.collector.collect(CollectMode::Thorough, |_| Ok(()))?;
+                if store.providers.members().iter().all(|member| member.id != id) {
                     return Ok(());
                 }
                 std::thread::sleep(COLLECT_DELAY);
@@ -138,6 +83,6 @@ impl Upkeep for UserStorage {
     }
 
     async fn backup(&self) -> Result<BoxStream<'static, Result<Bytes>>> {
-        Ok(self.maintenance()?.0.backup())
+        Ok(self.maintenance()?.backup())
     }
 }

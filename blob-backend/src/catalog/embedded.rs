@@ -19,9 +19,15 @@ use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable, TableDefi
 use rustix::fs::{Advice, fadvise};
 
 use super::{
-    Batch, Changes, Durability, Exclusive, Key, Order, Row, Site, Space, Store, View, ballast::Ballast,
-    outbox,
+    ballast::Ballast,
+    key::Key,
+    outbox::{self, Batch},
+    space::Space,
+    store::{Durability, Site, Store, WriteTxn},
+    txn::Changes,
+    view::{Order, Row, View},
 };
+use crate::errors::{closed, disk_error, is_disk_full};
 
 const REOPEN_WAIT: Duration = Duration::from_secs(10);
 /// Until a sync, redb keeps track of the pages that it wrote, and cannot reuse those they replace.
@@ -58,7 +64,7 @@ impl EmbeddedStore {
         // Opening writes too. Before the first time there is no file to measure.
         let _ = ballast.adjust(0);
         let instance = folder_identity(path.parent().unwrap_or(&path))
-            .map_err(|error| crate::disk_error("cannot use the store's folder", &error))?;
+            .map_err(|error| disk_error("cannot use the store's folder", &error))?;
         let store = Self::open_with(
             instance,
             Box::new(move |builder| {
@@ -103,7 +109,7 @@ impl EmbeddedStore {
         let mut state = self.state.write();
         let must_reopen = self.must_reopen.swap(false, Ordering::SeqCst);
         match &*state {
-            State::Closed => return Err(crate::closed()),
+            State::Closed => return Err(closed()),
             State::Open(database) if !must_reopen => return Ok(database.clone()),
             _ => {}
         }
@@ -143,8 +149,7 @@ impl EmbeddedStore {
 
     /// Frees ballast for a commit of `rows` if it is needed. Returns whether room is short.
     fn make_room(&self, rows: usize) -> bool {
-        let has_room =
-            |ballast: &Ballast| ballast.adjust(rows).unwrap_or_else(|error| !crate::is_disk_full(&error));
+        let has_room = |ballast: &Ballast| ballast.adjust(rows).unwrap_or_else(|error| !is_disk_full(&error));
         let is_short = !self.ballast.as_ref().is_none_or(has_room);
         self.was_short_of_room.store(is_short, Ordering::SeqCst);
         is_short
@@ -161,7 +166,7 @@ impl Store for EmbeddedStore {
     }
 
     /// The file is locked and the catalog has one writing thread, so a snapshot is exclusive.
-    fn write(&self) -> Result<Box<dyn Exclusive + '_>> {
+    fn write(&self) -> Result<Box<dyn WriteTxn + '_>> {
         let database = self.database()?;
         Ok(Box::new(Writing { snapshot: self.snapshot(&database)?, database }))
     }
@@ -266,7 +271,7 @@ impl View for Writing<'_> {
     }
 }
 
-impl Exclusive for Writing<'_> {
+impl WriteTxn for Writing<'_> {
     fn instance(&self) -> &str {
         &self.snapshot.store.instance
     }
@@ -345,10 +350,10 @@ fn describe(error: redb::Error) -> Error {
         redb::Error::Io(error) if matches!(error.kind(), InvalidData | UnexpectedEof) => {
             describe(redb::Error::Corrupted(error.to_string()))
         }
-        redb::Error::Io(error) if crate::is_disk_full(&error) => {
-            crate::disk_error("cannot use the catalog until its disk has a few MiB free", &error)
+        redb::Error::Io(error) if is_disk_full(&error) => {
+            disk_error("cannot use the catalog until its disk has a few MiB free", &error)
         }
-        redb::Error::Io(error) => crate::disk_error("cannot use the catalog", &error),
+        redb::Error::Io(error) => disk_error("cannot use the catalog", &error),
         redb::Error::DatabaseAlreadyOpen => {
             Error::new(ErrorKind::Unavailable, "the catalog is in use by another server")
         }
@@ -365,7 +370,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_catalog_that_is_gone_at_a_reopening_is_not_made_anew() {
+    fn reopening_fails_if_the_catalog_file_is_gone() {
         let folder = tempfile::tempdir().unwrap();
         let (path, aside) = (folder.path().join("catalog"), folder.path().join("aside"));
         let store = EmbeddedStore::open(path.clone()).unwrap();

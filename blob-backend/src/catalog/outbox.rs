@@ -6,7 +6,13 @@ use blobferry_dsi::{Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Changes, Key, Order, Space, Table, Txn, View};
+use super::{
+    key::Key,
+    space::Space,
+    table::Table,
+    txn::{Changes, Txn},
+    view::{Order, View},
+};
 use crate::encoding::{Timestamp, to_bytes};
 
 /// The highest number that has left the outbox.

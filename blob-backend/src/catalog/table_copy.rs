@@ -2,7 +2,7 @@
 
 use blobferry_dsi::Result;
 
-use super::{Changes, Space, View, next_batch};
+use super::{space::Space, table::next_batch, txn::Changes, view::View};
 
 /// A step ends with the page that reaches this.
 const STEP_BYTES: usize = 256 << 10;

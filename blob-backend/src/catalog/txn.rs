@@ -4,7 +4,10 @@ use std::{collections::BTreeMap, ops::Bound};
 
 use blobferry_dsi::Result;
 
-use super::{Order, Row, Space, View};
+use super::{
+    space::Space,
+    view::{Order, Row, View},
+};
 use crate::encoding::Timestamp;
 
 /// New values by space and key; `None` removes a row.

@@ -16,7 +16,14 @@ use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
 use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
 
-use super::{Batch, Durability, Exclusive, Gate, Store, Txn, tail::TailWriter};
+use super::{
+    gate::Gate,
+    outbox::Batch,
+    store::{Durability, Store, WriteTxn},
+    tail::TailWriter,
+    txn::Txn,
+};
+use crate::{errors::closed, threads::spawn_thread};
 
 /// The most transactions in one commit.
 const MAX_GROUP: usize = 128;
@@ -30,7 +37,7 @@ pub(crate) struct Pending<T>(oneshot::Receiver<Result<T>>);
 impl<T> Pending<T> {
     /// Waits on a thread that may block.
     pub(crate) fn wait(self) -> Result<T> {
-        self.0.blocking_recv().unwrap_or_else(|_| Err(crate::closed()))
+        self.0.blocking_recv().unwrap_or_else(|_| Err(closed()))
     }
 }
 
@@ -38,7 +45,7 @@ impl<T> Future for Pending<T> {
     type Output = Result<T>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Result<T>> {
-        Pin::new(&mut self.0).poll(context).map(|reply| reply.unwrap_or_else(|_| Err(crate::closed())))
+        Pin::new(&mut self.0).poll(context).map(|reply| reply.unwrap_or_else(|_| Err(closed())))
     }
 }
 
@@ -62,7 +69,7 @@ impl Writer {
             journalled_bytes: 0.into(),
         });
         let (announcer, own) = (synced.clone(), committer.clone());
-        let thread = crate::spawn_thread("catalog", move || {
+        let thread = spawn_thread("catalog", move || {
             while let Ok(first) = jobs.recv() {
                 let mut group: Vec<_> =
                     std::iter::once(first).chain(jobs.try_iter()).take(MAX_GROUP).collect();
@@ -129,20 +136,20 @@ impl Committer {
     fn commit_with_retries(&self, group: &mut [Box<dyn Job>], is_direct: bool) -> Result<Durability> {
         let (start, mut replays_at_first_try) = (std::time::Instant::now(), None);
         loop {
-            let admitted = if is_direct { None } else { Some(self.gate.pass()?) };
+            let admitted = if is_direct { None } else { Some(self.gate.wait_until_open()?) };
             // The database that took the first try has failed over, and its commit may have been replayed.
             if replays_at_first_try.is_some_and(|replays| replays != self.gate.replays()) {
                 let why = "the catalog has failed over; the change may or may not have been made";
                 return Err(Error::new(ErrorKind::Unavailable, why));
             }
             let mut tail = self.turn.lock();
-            let outcome = self.store.write().and_then(|exclusive| {
-                if admitted.as_ref().is_some_and(|admitted| admitted != exclusive.instance()) {
-                    self.gate.doubt();
+            let outcome = self.store.write().and_then(|write_txn| {
+                if admitted.as_ref().is_some_and(|admitted| admitted != write_txn.instance()) {
+                    self.gate.require_check();
                     return Err(Error::conflict(Conflict::LostRace, "the catalog's database keeps changing"));
                 }
                 replays_at_first_try = Some(self.gate.replays());
-                self.commit_group(exclusive, group, is_direct)
+                self.commit_group(write_txn, group, is_direct)
             });
             match outcome {
                 Err(error) if error.kind() != ErrorKind::Conflict => return Err(error),
@@ -162,11 +169,11 @@ impl Committer {
 
     fn commit_group(
         &self,
-        exclusive: Box<dyn Exclusive + '_>,
+        write_txn: Box<dyn WriteTxn + '_>,
         group: &mut [Box<dyn Job>],
         is_direct: bool,
     ) -> Result<Durability> {
-        let mut all = Txn::new(&*exclusive);
+        let mut all = Txn::new(&*write_txn);
         let mut durability = Durability::Deferred;
         for job in group {
             let mut txn = Txn::new(&all);
@@ -176,8 +183,8 @@ impl Committer {
             }
         }
         let changes = all.into_changes();
-        let batch = if is_direct { None } else { Batch::of(&changes, exclusive.now())? };
-        exclusive.commit(&changes, batch.as_ref(), durability)?;
+        let batch = if is_direct { None } else { Batch::of(&changes, write_txn.now())? };
+        write_txn.commit(&changes, batch.as_ref(), durability)?;
         self.journalled_bytes.fetch_add(batch.map_or(0, |batch| batch.size() as u64), Ordering::Relaxed);
         Ok(durability)
     }
@@ -220,6 +227,6 @@ impl<F: Fn(&mut Txn) -> Result<T> + Send, T: Send> Job for Transaction<F, T> {
         let Self { change, outcome, reply, .. } = *self;
         // What the closure holds (packs, pins) is free by the time its caller goes on.
         drop(change);
-        let _ = reply.send(committed.and_then(|()| outcome.unwrap_or_else(|| Err(crate::closed()))));
+        let _ = reply.send(committed.and_then(|()| outcome.unwrap_or_else(|| Err(closed()))));
     }
 }

@@ -1,14 +1,15 @@
-//! Each account's deleted files, oldest first: the order in which they make room.
+//! Lists each account's deleted files, oldest first, which is the order in which they are purged for room.
 
 use std::time::{Duration, UNIX_EPOCH};
 
 use blobferry_dsi::Result;
 
-use super::entry::{self, Deleted, PLACES, Target};
+use super::entry::Deleted;
 use crate::{
     catalog::{Space, Table, Txn, View},
     encoding::Timestamp,
-    engine::{BlobId, versions::BLOBS},
+    engine::blobs::{BlobId, records::BLOBS},
+    reports::add_bytes,
 };
 
 type Key = (String, (Timestamp, BlobId));
@@ -19,7 +20,7 @@ const TRASH: Table<Key, ()> = Table::new(Space::Trash);
 pub(super) const PAGE: usize = 1024;
 
 /// A deleted file, and what it is charged.
-pub(super) struct Item {
+pub(crate) struct Item {
     key: Key,
     pub(super) charged: u64,
 }
@@ -29,18 +30,13 @@ impl Item {
         self.key.1.1
     }
 
-    pub(super) fn purge(&self, txn: &mut Txn) -> Result<()> {
-        let target = Target::File(self.blob());
-        entry::destroy(txn, &PLACES.require(txn, &target)?, target)
-    }
-
     fn may_make_room(&self) -> bool {
         self.key.1.0 != never()
     }
 }
 
-/// A file that its owner did not delete never makes room. Otherwise a user with a share could delete
-/// it and fill the quota, and the owner's next write would purge it.
+/// Lists a deleted file. One that its owner did not delete is never purged for room. Otherwise a user with a
+/// share could delete it and fill the quota, and the owner's next write would purge it.
 pub(super) fn add(txn: &mut Txn, deleted: &Deleted, is_by_owner: bool) -> Result<()> {
     let Some(key) = key(txn, deleted)? else { return Ok(()) };
     TRASH.put(txn, &if is_by_owner { key } else { protected(key) }, &());
@@ -83,10 +79,11 @@ fn page(view: &dyn View, account: &str, after: Option<&Item>, limit: usize) -> R
     let rows = TRASH.page(view, &account.to_owned(), after.map(|item| &item.key), limit)?;
     let blobs = BLOBS.require_many(view, &Vec::from_iter(rows.iter().map(|((_, (_, blob)), ())| *blob)))?;
     let items = rows.into_iter().zip(blobs);
-    Ok(items.map(|((key, ()), blob)| Item { key, charged: crate::add_bytes(0, blob.charged) }).collect())
+    Ok(items.map(|((key, ()), blob)| Item { key, charged: add_bytes(0, blob.charged) }).collect())
 }
 
-/// The last time that there is, so that the files which are listed under it come after all others.
+/// Returns the latest possible time. The files that are never purged for room are listed under it, after all
+/// others.
 fn never() -> Timestamp {
     Timestamp::from(UNIX_EPOCH).plus(Duration::MAX)
 }
@@ -95,7 +92,7 @@ fn protected((account, (_, blob)): Key) -> Key {
     (account, (never(), blob))
 }
 
-/// `None` for a folder.
+/// Returns the key of a deleted file, or `None` for a folder.
 fn key(view: &dyn View, deleted: &Deleted) -> Result<Option<Key>> {
     deleted
         .entry

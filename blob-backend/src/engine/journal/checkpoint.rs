@@ -9,21 +9,24 @@ use blobferry_dsi::{Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{
-    Journal, State,
-    copies::{remove_where, unless_damaged},
-    index::Index,
+    copies::{JournalCopies, remove_where, unless_damaged},
+    index::JournalIndex,
     object::{Kind, Name, Position},
+    ownership::Ownership,
+    ship::Shipper,
+    state::JournalState,
 };
 use crate::{
-    catalog::{Batch, Changes, Durability, Space, next_batch, outbox},
+    catalog::{Batch, Catalog, Changes, Durability, Space, next_batch, outbox},
+    config::Config,
     encoding::{Timestamp, to_bytes},
-    engine::providers::Member,
+    engine::{providers::Member, repository::advice::recovery_advice},
     provider::JournalFolder,
 };
 
 const PART_BYTES: usize = 4 << 20;
 const MAX_AGE: Duration = Duration::from_hours(7 * 24);
-/// Against the size of a checkpoint, a segment counts for at least a block of a disk.
+/// When segments are compared with the size of a checkpoint, each counts as at least one disk block.
 const MIN_SEGMENT_BYTES: u64 = 4096;
 
 #[derive(BorshSerialize, BorshDeserialize)]
@@ -39,23 +42,44 @@ pub(super) struct Manifest {
     damaged_rows: u64,
 }
 
-impl Journal {
-    /// Whether the journal can rebuild the catalog at all, as far as its names show.
-    pub(super) fn has_base(&self) -> Result<bool> {
-        let head = self.catalog.read_blocking(State::load)?.head;
-        Ok(Index::of(&self.copies.members()?)?.leads_to(head))
+/// Decides when a checkpoint is due, and writes it.
+pub(super) struct Checkpointer {
+    config: Arc<Config>,
+    catalog: Catalog,
+    copies: Arc<JournalCopies>,
+    shipper: Arc<Shipper>,
+    ownership: Arc<Ownership>,
+}
+
+impl Checkpointer {
+    pub(super) fn new(
+        config: &Arc<Config>,
+        catalog: &Catalog,
+        copies: &Arc<JournalCopies>,
+        shipper: &Arc<Shipper>,
+        ownership: &Arc<Ownership>,
+    ) -> Self {
+        Self {
+            config: config.clone(),
+            catalog: catalog.clone(),
+            copies: copies.clone(),
+            shipper: shipper.clone(),
+            ownership: ownership.clone(),
+        }
     }
 
-    /// The number of the catalog's last segment.
-    pub(crate) fn head_number(&self) -> Result<u64> {
-        Ok(self.catalog.read_blocking(State::load)?.head.number)
+    /// Whether a checkpoint and an unbroken run of segments lead to the catalog's head, going by their names
+    /// only.
+    pub(super) fn has_usable_checkpoint(&self) -> Result<bool> {
+        let head = self.catalog.read_blocking(JournalState::load)?.head;
+        Ok(JournalIndex::of(&self.copies.members()?)?.leads_to(head))
     }
 
-    /// True if the journal has no base, has outgrown its last checkpoint, or has changed and that is
-    /// a week old.
+    /// A checkpoint is due if none is usable, if the segments since the last are larger than it, or if there
+    /// are such segments and it is a week old.
     pub(super) fn is_checkpoint_due(&self) -> Result<bool> {
-        let head = self.catalog.read_blocking(State::load)?.head;
-        let index = Index::of(&self.copies.members()?)?;
+        let head = self.catalog.read_blocking(JournalState::load)?.head;
+        let index = JournalIndex::of(&self.copies.members()?)?;
         let Some((&name, listed)) = index.finished().next().filter(|_| index.leads_to(head)) else {
             return Ok(true);
         };
@@ -70,18 +94,18 @@ impl Journal {
         Ok(manifest.is_none_or(|(manifest, _)| now.since(manifest.time) >= MAX_AGE))
     }
 
-    /// Writes a checkpoint, and removes what only the third newest needed.
+    /// Writes a checkpoint, and removes what the two newest do not need.
     pub(super) fn checkpoint(&self) -> Result<()> {
-        self.ship()?;
+        self.shipper.ship()?;
         let (state, time, last_batch) = self
             .catalog
-            .read_blocking(|view| Ok((State::load(view)?, view.now(), outbox::last_shipped(view)?)))?;
+            .read_blocking(|view| Ok((JournalState::load(view)?, view.now(), outbox::last_shipped(view)?)))?;
         let (position, mut parts) = (Position::random(state.head.epoch, state.head.number), 0);
         let mut write = || {
             let (holders, damaged_rows) = self.copy_tables(position, &mut parts)?;
             self.check_damage(damaged_rows)?;
-            self.ship_as_owner(state.claim.as_ref().map(|claim| claim.site.instance.clone()))?;
-            let State { head: end, claim, .. } = self.catalog.read_blocking(State::load)?;
+            self.ownership.ship_as_owner(state.claim.as_ref().map(|claim| claim.site.instance.clone()))?;
+            let JournalState { head: end, claim, .. } = self.catalog.read_blocking(JournalState::load)?;
             if claim != state.claim {
                 return Err(Error::new(ErrorKind::Unavailable, "a new epoch began during the checkpoint"));
             }
@@ -99,19 +123,20 @@ impl Journal {
             );
             return Err(error);
         }
-        for member in self.check_ownership()? {
+        for member in self.ownership.check_ownership()? {
             prune(&member)
                 .unwrap_or_else(|error| tracing::warn!(%error, "old parts of the journal are left in place"));
         }
         Ok(())
     }
 
-    /// Fails if a checkpoint with this many damaged rows would push their sound copies out of the journal.
+    /// Fails if the catalog has newly damaged rows, because a checkpoint would push their good copies out of
+    /// the journal.
     fn check_damage(&self, damaged_rows: u64) -> Result<()> {
-        if damaged_rows == 0 || !self.has_base()? {
+        if damaged_rows == 0 || !self.has_usable_checkpoint()? {
             return Ok(());
         }
-        let index = Index::of(&self.copies.members()?)?;
+        let index = JournalIndex::of(&self.copies.members()?)?;
         let last =
             index.finished().next().map(|(&name, listed)| self.copies.get::<Manifest>(name, &listed.holders));
         if unless_damaged(last.transpose())?
@@ -123,13 +148,13 @@ impl Journal {
         let why = format!(
             "records of the catalog are damaged, so no checkpoint is written. To get them back from the journal, \
              stop all servers, {}",
-            crate::engine::recovery::advice(&self.config)
+            recovery_advice(&self.config)
         );
         Err(Error::new(ErrorKind::Damaged, why))
     }
 
-    /// Counts the `parts` as it writes them. Returns the providers that have taken all, and the number
-    /// of damaged rows.
+    /// Writes the tables in parts, and counts those in `parts`. Returns the providers that have stored all
+    /// parts, and the number of damaged rows.
     fn copy_tables(&self, position: Position, parts: &mut u32) -> Result<(Vec<Arc<Member>>, u64)> {
         let (mut holders, mut damaged_rows) = (self.copies.members()?, 0);
         let mut write_part = |rows: Changes| {
@@ -143,10 +168,11 @@ impl Journal {
         let (mut part, mut bytes) = (Changes::new(), 0);
         for &space in Space::ALL.iter().filter(|space| space.is_journalled()) {
             let mut start = Vec::new();
-            // Looking first spares an empty page its transaction.
+            // Checking in a snapshot first saves a synced transaction at the end of each table.
             while self.catalog.read_blocking(|view| next_batch(view, space, 1, &mut start.clone()))?.is_some()
             {
-                // Synced, so that it holds no commit which the database could still undo.
+                // The read is a synced transaction, so that it shows no commit which the database could still
+                // undo.
                 let read = self.catalog.write(Durability::Synced, move |txn| {
                     let mut next = start.clone();
                     Ok((next_batch(txn, space, space.page_rows(), &mut next)?.unwrap_or_default(), next))
@@ -169,9 +195,10 @@ impl Journal {
     }
 }
 
-/// Goes by the provider's own listing, so that each keeps two checkpoints even if it missed the last.
+/// Removes old checkpoints and segments from one provider. It goes by that provider's own listing, so that
+/// each keeps two checkpoints even if it missed the last.
 fn prune(member: &Arc<Member>) -> Result<()> {
-    let Some(floor) = Index::of(std::slice::from_ref(member))?.floor() else { return Ok(()) };
+    let Some(floor) = JournalIndex::of(std::slice::from_ref(member))?.floor() else { return Ok(()) };
     remove_where(member, JournalFolder::Checkpoints, |Name { position, .. }| position < floor)?;
     remove_where(member, JournalFolder::Segments, |Name { position, .. }| position.order() <= floor.order())
 }

@@ -1,30 +1,30 @@
-//! What the names of the segments and checkpoints say, before any is read.
+//! Works out the shape of the journal from the names of its objects, without reading any.
 
 use std::{collections::BTreeMap, sync::Arc};
 
 use blobferry_dsi::Result;
 
 use super::{
-    Copies,
-    copies::{Listed, Listing},
+    listing::{self, ListedObject, Listing},
     object::{Kind, Name, Position},
 };
 use crate::{engine::providers::Member, provider::JournalFolder};
 
-/// It leaves out what a deposed server wrote after the next epoch had branched off.
-pub(super) struct Index {
+/// The segments and checkpoints on some providers, without those that a server wrote after a later epoch had
+/// begun.
+pub(super) struct JournalIndex {
     pub(super) segments: Listing,
-    /// With their parts. Each is named after the segment that it follows.
+    /// The checkpoints and their parts. Each is named after the segment that it follows.
     pub(super) checkpoints: Listing,
-    /// Of all objects, those that are left out included.
+    /// The highest number of any object, including those that are left out.
     pub(super) highest_number: u64,
 }
 
-impl Index {
+impl JournalIndex {
     pub(super) fn of(members: &[Arc<Member>]) -> Result<Self> {
         // In this order, the segments that a listed checkpoint needs are listed too.
-        let mut checkpoints = Copies::list(members, JournalFolder::Checkpoints)?;
-        let mut segments = Copies::list(members, JournalFolder::Segments)?;
+        let mut checkpoints = listing::list(members, JournalFolder::Checkpoints)?;
+        let mut segments = listing::list(members, JournalFolder::Segments)?;
         let numbers = segments.keys().chain(checkpoints.keys()).map(|name| name.position.number);
         let highest_number = numbers.max().unwrap_or(0);
         // For each epoch, the lowest number that it or a later one has written.
@@ -33,7 +33,7 @@ impl Index {
             lowest = lowest.min(position.number);
             branches.insert(position.epoch, lowest);
         }
-        let stands = |Name { position, .. }: &Name, _: &mut Listed| {
+        let stands = |Name { position, .. }: &Name, _: &mut ListedObject| {
             let mut later = branches.range(position.epoch.saturating_add(1)..);
             later.next().is_none_or(|(_, first)| position.number < *first)
         };
@@ -43,7 +43,7 @@ impl Index {
     }
 
     /// The checkpoints that were finished, the newest first.
-    pub(super) fn finished(&self) -> impl Iterator<Item = (&Name, &Listed)> {
+    pub(super) fn finished(&self) -> impl Iterator<Item = (&Name, &ListedObject)> {
         self.checkpoints.iter().rev().filter(|(name, _)| name.kind == Kind::Checkpoint)
     }
 
@@ -52,7 +52,7 @@ impl Index {
         self.finished().nth(1).map(|(name, _)| name.position)
     }
 
-    /// How far the journal goes.
+    /// Returns the epoch and the number of the last segment or checkpoint.
     pub(super) fn end(&self) -> Option<(u32, u64)> {
         let names =
             self.segments.keys().next_back().into_iter().chain(self.finished().next().map(|(name, _)| name));
@@ -69,13 +69,13 @@ impl Index {
     }
 
     /// The segments after `position`, in order.
-    pub(super) fn after(&self, position: Position) -> impl Iterator<Item = (&Name, &Listed)> {
+    pub(super) fn after(&self, position: Position) -> impl Iterator<Item = (&Name, &ListedObject)> {
         let last_of_its_number = Position { id: [u8::MAX; 16], ..position }.name(Kind::Checkpoint);
         self.segments.range(last_of_its_number..)
     }
 
     /// The objects of one checkpoint.
-    pub(super) fn objects_of(&self, checkpoint: Position) -> impl Iterator<Item = (&Name, &Listed)> {
+    pub(super) fn objects_of(&self, checkpoint: Position) -> impl Iterator<Item = (&Name, &ListedObject)> {
         self.checkpoints.range(checkpoint.name(Kind::Part(0))..=checkpoint.name(Kind::Checkpoint))
     }
 

@@ -1,8 +1,8 @@
-//! One consistent state of the catalog, read with no long snapshot. PostgreSQL keeps every old row
-//! for as long as a snapshot may need it, and that slows each commit.
+//! Copies one consistent state of the catalog without a long snapshot. PostgreSQL keeps every old row for as
+//! long as a snapshot may need it, and that slows each commit.
 //!
-//! The tables are read a few pages at a time while commits go on. Those commits are read too, from
-//! the segments and from the outbox. Whichever of the two gave a row last has its final value.
+//! The tables are read a few pages at a time while commits go on. Those commits are read too, from the
+//! segments and from the outbox. Whichever of the two gave a row last has its final value.
 
 use std::{
     collections::{BTreeSet, VecDeque},
@@ -12,16 +12,15 @@ use std::{
 use blobferry_dsi::{Error, ErrorKind, Result};
 
 use super::{
-    Journal, State,
-    claim::Claim,
-    copies::Listed,
-    index::Index,
+    index::JournalIndex,
+    listing::ListedObject,
     object::{Name, Position},
     replay::merge,
-    ship::Segment,
+    ship::{Segment, Shipper},
+    state::{Claim, JournalState},
 };
 use crate::{
-    catalog::{Batch, Changes, Durability, Space, View, outbox, table_copy::TableCopy},
+    catalog::{Batch, Changes, Durability, Space, TableCopy, View, outbox},
     encoding::Timestamp,
 };
 
@@ -35,26 +34,27 @@ type CommitId = (u64, Timestamp);
 /// A copy under way. Between two calls of [`Self::next`] it holds nothing of the database.
 pub(crate) struct LiveCopy {
     claim: Option<Claim>,
-    /// `None` once all are read.
+    /// This is `None` once all tables are read.
     tables: Option<TableCopy>,
-    /// The last segment that was read, and the last that must be.
+    /// `position` is the last segment that was read, and `target` the last that must be.
     position: Position,
     target: Position,
-    listed: VecDeque<(Name, Listed)>,
+    listed: VecDeque<(Name, ListedObject)>,
     last_followed: Instant,
     /// The commits after `target` that complete the copy.
     last_commits: VecDeque<CommitId>,
-    /// Those from before the copy began. Every page has them, and laying them over it would hide its damage.
+    /// The commits from before the copy began. The pages include them already, and applying them again would
+    /// hide damaged rows.
     earlier: BTreeSet<CommitId>,
-    /// The newest commit that each page showed. One that never comes was undone by a crash.
+    /// The newest commit that each page showed. If one never turns up in the journal, a crash has undone it.
     awaited: BTreeSet<CommitId>,
     time: Timestamp,
 }
 
 impl LiveCopy {
-    pub(crate) fn begin(journal: &Journal) -> Result<Self> {
-        journal.catalog.read_blocking(|view| {
-            let State { head, claim, .. } = State::load(view)?;
+    pub(crate) fn begin(shipper: &Shipper) -> Result<Self> {
+        shipper.catalog.read_blocking(|view| {
+            let JournalState { head, claim, .. } = JournalState::load(view)?;
             Ok(Self {
                 claim,
                 tables: Some(TableCopy::of(Space::is_journalled)),
@@ -70,29 +70,30 @@ impl LiveCopy {
         })
     }
 
-    /// The next puts and deletes. `None` says that all so far, applied in order, give one state of the catalog.
-    pub(crate) fn next(&mut self, journal: &Journal) -> Result<Option<Changes>> {
+    /// Returns the next puts and deletes. `None` means that all so far, applied in order, give one state of
+    /// the catalog.
+    pub(crate) fn next(&mut self, shipper: &Shipper) -> Result<Option<Changes>> {
         if self.position != self.target {
-            self.next_segment(journal).map(Some)
+            self.next_segment(shipper).map(Some)
         } else if self.tables.is_some() {
-            self.next_pages(journal).map(Some)
+            self.next_pages(shipper).map(Some)
         } else if !self.last_commits.is_empty() {
-            self.next_of_outbox(journal).map(Some)
+            self.next_of_outbox(shipper).map(Some)
         } else {
             // Only a transaction is sure to run on the database that was admitted.
-            let state = journal.catalog.write(Durability::Deferred, |txn| State::load(txn)).wait()?;
+            let state = shipper.catalog.write(Durability::Deferred, |txn| JournalState::load(txn)).wait()?;
             let is_whole = state.claim == self.claim && self.awaited.is_empty();
             is_whole.then_some(None).ok_or_else(|| interrupted("its database has restarted or failed over"))
         }
     }
 
-    /// At the end, the time of the state.
+    /// Returns the time of the copied state. It is final once `next` has returned `None`.
     pub(crate) fn time(&self) -> Timestamp {
         self.time
     }
 
-    fn next_pages(&mut self, journal: &Journal) -> Result<Changes> {
-        journal.catalog.read_blocking(|view| {
+    fn next_pages(&mut self, shipper: &Shipper) -> Result<Changes> {
+        shipper.catalog.read_blocking(|view| {
             let rows = self.tables.as_mut().map(|tables| tables.next(view)).transpose()?.flatten();
             if rows.is_none() {
                 (self.tables, self.last_commits, self.time) =
@@ -101,15 +102,15 @@ impl LiveCopy {
                 self.awaited.insert((number, batch.time()?));
             }
             if rows.is_none() || self.last_followed.elapsed() >= FOLLOW_INTERVAL {
-                (self.target, self.last_followed) = (State::load(view)?.head, Instant::now());
+                (self.target, self.last_followed) = (JournalState::load(view)?.head, Instant::now());
             }
             Ok(rows.unwrap_or_default())
         })
     }
 
-    fn next_segment(&mut self, journal: &Journal) -> Result<Changes> {
+    fn next_segment(&mut self, shipper: &Shipper) -> Result<Changes> {
         if self.listed.is_empty() {
-            let index = Index::of(&journal.copies.members()?)?;
+            let index = JournalIndex::of(&shipper.copies.members()?)?;
             let due = index
                 .after(self.position)
                 .take_while(|(name, _)| name.position.order() <= self.target.order());
@@ -117,7 +118,7 @@ impl LiveCopy {
         }
         let gap = || interrupted("the journal no longer has the commits that were made meanwhile");
         let (name, listed) = self.listed.pop_front().ok_or_else(gap)?;
-        let (segment, _): (Segment, _) = journal.copies.get(name, &listed.holders)?;
+        let (segment, _): (Segment, _) = shipper.copies.get(name, &listed.holders)?;
         if segment.parent != self.position {
             return Err(gap());
         }
@@ -125,21 +126,22 @@ impl LiveCopy {
         self.take(&segment.batches)
     }
 
-    fn next_of_outbox(&mut self, journal: &Journal) -> Result<Changes> {
+    fn next_of_outbox(&mut self, shipper: &Shipper) -> Result<Changes> {
         let wanted: Vec<_> = self.last_commits.drain(..OUTBOX_PAGE.min(self.last_commits.len())).collect();
         let numbers: Vec<_> = wanted.iter().map(|(number, _)| *number).collect();
-        let found = journal.catalog.read_blocking(|view| outbox::get_many(view, &numbers))?;
+        let found = shipper.catalog.read_blocking(|view| outbox::get_many(view, &numbers))?;
         let batches = wanted.into_iter().zip(found).map(|((number, time), batch)| {
             batch.filter(|batch| batch.time().is_ok_and(|own| own == time)).map(|batch| (number, batch))
         });
         if let Some(batches) = batches.collect::<Option<Vec<_>>>() {
             return self.take(&batches);
         }
-        // Some were shipped meanwhile. The copy ends with a segment instead, which stays where it is.
-        journal.ship()?;
+        // Some of the commits have left the outbox meanwhile. Ship the rest, and end the copy with a segment
+        // instead.
+        shipper.ship()?;
         self.last_commits.clear();
         (self.target, self.time) =
-            journal.catalog.read_blocking(|view| Ok((State::load(view)?.head, view.now())))?;
+            shipper.catalog.read_blocking(|view| Ok((JournalState::load(view)?.head, view.now())))?;
         Ok(Changes::new())
     }
 

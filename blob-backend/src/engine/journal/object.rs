@@ -1,4 +1,4 @@
-//! The names and the bytes of the journal's objects.
+//! Defines the names and the encoding of the journal's objects.
 
 use std::{fmt, io::Read};
 
@@ -8,8 +8,10 @@ use bytes::Bytes;
 
 use crate::{
     encoding::to_bytes,
-    engine::{cipher::Subject, repository::Identity},
+    engine::repository::{Identity, Subject, data_key},
+    errors::disk_error,
     provider::{JournalFolder, MAX_OBJECT},
+    random::random_bytes,
 };
 
 const MAGIC: [u8; 8] = *b"BFRYJRNL";
@@ -21,16 +23,16 @@ const COMPRESSION_LEVEL: i32 = 1;
 pub(super) struct Position {
     pub(super) epoch: u32,
     pub(super) number: u64,
-    /// Of a segment, the hash of its content; of anything else, random.
+    /// A segment has the hash of its content here; any other object has random bytes.
     pub(super) id: [u8; 16],
 }
 
 impl Position {
     pub(super) fn random(epoch: u32, number: u64) -> Self {
-        Self { epoch, number, id: crate::random() }
+        Self { epoch, number, id: random_bytes() }
     }
 
-    /// The start of a chain that follows from no segment. The number that it skips shows the break in a listing.
+    /// Starts a chain that follows from no segment. It skips a number, so that the break shows in a listing.
     pub(super) fn root(epoch: u32, highest_number: u64) -> Self {
         Self::random(epoch, highest_number.saturating_add(2))
     }
@@ -44,7 +46,7 @@ impl Position {
     }
 }
 
-/// Parts sort before their checkpoint, which is the order to copy them in.
+/// The kinds of objects. Parts sort before their checkpoint, which is the order to copy them in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Kind {
     Claim,
@@ -101,7 +103,7 @@ impl Name {
         Some(position.name(kind)).filter(|name| name.to_string() == text)
     }
 
-    /// Also takes the name of a draft that a crash has left, for that of its object.
+    /// Like `parse`, and also maps the name of a draft that a crash has left to the name of its object.
     pub(super) fn parse_with_drafts(text: &str) -> Option<Self> {
         Self::parse(
             text.strip_suffix(".draft")
@@ -125,11 +127,11 @@ impl fmt::Display for Name {
     }
 }
 
-/// Magic, version, whether it is sealed, the compressed content, and a checksum that binds all of it
-/// to its name and its repository.
+/// Encodes an object as: magic, version, whether it is encrypted, the compressed content, and a checksum that
+/// binds all of it to its name and its repository.
 pub(super) fn encode(identity: &Identity, name: Name, content: &[u8]) -> Result<Bytes> {
     let packed = zstd::bulk::compress(content, COMPRESSION_LEVEL)
-        .map_err(|error| crate::disk_error("cannot compress the journal", &error))?;
+        .map_err(|error| disk_error("cannot compress the journal", &error))?;
     let cipher = identity.cipher.as_ref().filter(|_| name.kind != Kind::Key);
     let mut bytes = to_bytes(&(MAGIC, VERSION, cipher.is_some()));
     match cipher {
@@ -157,8 +159,8 @@ pub(super) fn decode<T: BorshDeserialize>(identity: &Identity, name: Name, bytes
             opened = cipher.open(subject(name), body).ok_or_else(damaged)?;
             &opened[..]
         }
-        (true, None) => return Err(crate::engine::repository::key_is_missing()),
-        // Whoever can write to a provider could make such an object without the key.
+        (true, None) => return Err(data_key::key_is_missing()),
+        // An encrypted store refuses clear objects, which anyone who can write to a provider could forge.
         (false, Some(_)) if name.kind != Kind::Key => return Err(damaged()),
         (false, _) => body,
     };
@@ -187,10 +189,10 @@ fn checksum(identity: &Identity, name: Name, body: &[u8]) -> [u8; 32] {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::engine::{cipher::Cipher, repository::RepositoryId};
+    use crate::engine::repository::{Cipher, RepositoryId};
 
     #[test]
-    fn an_object_opens_only_whole_and_under_its_own_name() {
+    fn decoding_fails_if_an_object_is_changed_truncated_or_renamed() {
         let identity = Identity::new(RepositoryId([1; 16]), Some(Cipher::random()));
         let name = Position::random(1, 2).name(Kind::Part(3));
         assert_eq!(Name::parse(&name.to_string()), Some(name));

@@ -1,4 +1,4 @@
-//! Giving every provider the whole journal: one that is new, was away, or has a damaged copy.
+//! Repairs the journal on providers that are new, were unreachable, or have a damaged copy.
 
 use std::{collections::BTreeSet, sync::Arc};
 
@@ -6,18 +6,22 @@ use blobferry_dsi::{ErrorKind, Result};
 use borsh::BorshDeserialize;
 
 use super::{
-    Copies, Journal, State,
-    copies::{Listed, put_bytes, remove_where, unless_damaged},
-    index::Index,
-    object::{Kind, Name, Position, content_id},
+    checkpoint::Manifest,
+    copies::{JournalCopies, put_bytes, remove_where, unless_damaged},
+    index::JournalIndex,
+    listing::{self, ListedObject},
+    object::{self, Kind, Name, Position, content_id},
+    ownership::Ownership,
+    state::JournalState,
 };
 use crate::{
+    catalog::Catalog,
     encoding::to_bytes,
-    engine::{providers::Member, repository},
+    engine::{providers::Member, repository::data_key},
     provider::JournalFolder,
 };
 
-/// The content of any object, for checking it without a look inside.
+/// Decodes any object and discards its content, so that a copy can be verified whatever its type.
 struct Opaque;
 
 impl BorshDeserialize for Opaque {
@@ -26,20 +30,24 @@ impl BorshDeserialize for Opaque {
     }
 }
 
-impl Journal {
-    /// Whether a provider in reach may lack a part of the journal.
-    pub(crate) fn needs_repair(&self) -> Result<bool> {
-        let members = self.copies.members()?;
-        let up_to_date = self.copies.up_to_date.lock();
-        Ok(members.iter().any(|member| !up_to_date.contains(&member.id)))
+/// Copies journal objects to the providers that lack them or have them damaged.
+pub(super) struct Repairer {
+    catalog: Catalog,
+    copies: Arc<JournalCopies>,
+    ownership: Arc<Ownership>,
+}
+
+impl Repairer {
+    pub(super) fn new(catalog: &Catalog, copies: &Arc<JournalCopies>, ownership: &Arc<Ownership>) -> Self {
+        Self { catalog: catalog.clone(), copies: copies.clone(), ownership: ownership.clone() }
     }
 
-    /// Gives each provider in reach what it lacks. Goes on past one that fails, and returns the first error.
+    /// Gives each reachable provider what it lacks. Goes on past one that fails, and returns the first error.
     pub(super) fn repair(&self) -> Result<()> {
-        let members = self.check_ownership()?;
-        // A provider that misses an object from now on is taken out again.
+        let members = self.ownership.check_ownership()?;
+        // All count as up to date from here on; one that misses a later object is taken out of the set again.
         *self.copies.up_to_date.lock() = members.iter().map(|member| member.id).collect();
-        let index = Index::of(&members).inspect_err(|_| self.copies.up_to_date.lock().clear())?;
+        let index = JournalIndex::of(&members).inspect_err(|_| self.copies.up_to_date.lock().clear())?;
         let mut outcome = Ok(());
         for member in &members {
             if let Err(error) = self.repair_on(member, &index) {
@@ -50,14 +58,13 @@ impl Journal {
         outcome
     }
 
-    /// Reads every copy of what a recovery would read now, and replaces those that are damaged.
-    /// Returns false if an object has no sound copy.
+    /// Reads every copy of what a recovery would read now, and replaces those that are damaged. Returns false
+    /// if an object has no good copy.
     pub(super) fn verify(&self) -> Result<bool> {
-        let members = self.check_ownership()?;
-        let (index, keys) = (Index::of(&members)?, Copies::list(&members, JournalFolder::Keys)?);
+        let members = self.ownership.check_ownership()?;
+        let (index, keys) = (JournalIndex::of(&members)?, listing::list(&members, JournalFolder::Keys)?);
         let Some((&checkpoint, listed)) = index.finished().next() else { return Ok(false) };
-        let manifest =
-            unless_damaged(self.copies.get::<super::checkpoint::Manifest>(checkpoint, &listed.holders))?;
+        let manifest = unless_damaged(self.copies.get::<Manifest>(checkpoint, &listed.holders))?;
         let parts = index.objects_of(checkpoint.position).count() - 1;
         let mut is_whole = manifest.is_some_and(|(manifest, _)| manifest.parts as usize == parts);
         for (&name, listed) in
@@ -69,7 +76,7 @@ impl Journal {
                 }
                 tracing::error!(provider = member.record().name, %name, "a part of the journal is damaged");
                 match name.kind {
-                    // The catalog has it.
+                    // The key can be written again from the catalog.
                     Kind::Key => self.put_key(member, true)?,
                     _ => is_whole &= self.copy_to(member, name, listed)?,
                 }
@@ -78,18 +85,8 @@ impl Journal {
         Ok(is_whole)
     }
 
-    /// Takes the journal off a provider that has left the repository, once the others have it. Its last
-    /// segment stays, and shows a catalog from before the drain that it is out of date.
-    pub(crate) fn withdraw_from(&self, member: &Arc<Member>) -> Result<()> {
-        self.make_whole()?;
-        let last = Index::of(std::slice::from_ref(member))?.segments.pop_last().map(|(name, _)| name);
-        [JournalFolder::Checkpoints, JournalFolder::Segments, JournalFolder::Keys]
-            .into_iter()
-            .try_for_each(|folder| remove_where(member, folder, |name| Some(name) != last))
-    }
-
-    fn repair_on(&self, member: &Arc<Member>, index: &Index) -> Result<()> {
-        if let Some(claim) = self.catalog.read_blocking(State::load)?.claim {
+    fn repair_on(&self, member: &Arc<Member>, index: &JournalIndex) -> Result<()> {
+        if let Some(claim) = self.catalog.read_blocking(JournalState::load)?.claim {
             let own = claim.position;
             self.put(member, own.name(Kind::Claim), &to_bytes(&claim), false)?;
             remove_where(member, JournalFolder::Claims, |name| name.position.epoch < own.epoch)?;
@@ -98,7 +95,8 @@ impl Journal {
         self.put_key(member, false)?;
         let kept: BTreeSet<_> = index.finished().take(2).map(|(name, _)| name.position).collect();
         let segments = index.after(kept.first().copied().unwrap_or(Position::random(0, 0)));
-        // Segments first, and parts before their checkpoint: what a provider lists, it can serve.
+        // Segments go first, and parts before their checkpoint, so that a provider can serve every checkpoint
+        // that it lists.
         for (&name, listed) in
             segments.chain(kept.iter().flat_map(|checkpoint| index.objects_of(*checkpoint)))
         {
@@ -110,7 +108,7 @@ impl Journal {
     }
 
     fn put_key(&self, member: &Arc<Member>, replaces: bool) -> Result<()> {
-        let Some(key) = self.catalog.read_blocking(repository::wrapped_key)? else { return Ok(()) };
+        let Some(key) = self.catalog.read_blocking(data_key::wrapped_key)? else { return Ok(()) };
         let own = Position { epoch: 0, number: 0, id: content_id(&key) }.name(Kind::Key);
         self.put(member, own, &to_bytes(&key), replaces)?;
         // A master key that was replaced must not open the store any more.
@@ -118,14 +116,14 @@ impl Journal {
     }
 
     fn put(&self, member: &Arc<Member>, name: Name, content: &[u8], replaces: bool) -> Result<()> {
-        if !replaces && Copies::list(std::slice::from_ref(member), name.folder())?.contains_key(&name) {
+        if !replaces && listing::list(std::slice::from_ref(member), name.folder())?.contains_key(&name) {
             return Ok(());
         }
-        put_bytes(member, name, &super::object::encode(&self.copies.identity, name, content)?)
+        put_bytes(member, name, &object::encode(&self.copies.identity, name, content)?)
     }
 
-    /// Returns false if no provider has a sound copy.
-    fn copy_to(&self, member: &Member, name: Name, listed: &Listed) -> Result<bool> {
+    /// Copies an object to `member`. Returns false if no provider has a good copy.
+    fn copy_to(&self, member: &Member, name: Name, listed: &ListedObject) -> Result<bool> {
         match self.copies.get::<Opaque>(name, &listed.holders) {
             Ok((_, bytes)) => put_bytes(member, name, &bytes).map(|()| true),
             Err(error) if error.kind() == ErrorKind::Damaged => Ok(false),

@@ -1,55 +1,58 @@
-//! Reading the journal: following its chain, and bringing a catalog up to its end.
+//! Reads the journal's chain of segments, and replays it into a catalog that is behind.
 
 use std::path::Path;
 
 use blobferry_dsi::{Error, ErrorKind, Result};
 
 use super::{
-    Copies, Journal, State,
     checkpoint::Manifest,
-    index::Index,
+    copies::JournalCopies,
+    index::JournalIndex,
     object::{Kind, Name, Position},
     ship::{self, Segment},
+    state::JournalState,
 };
 use crate::{
-    catalog::{Batch, Changes, Durability, Txn, outbox, tail},
+    catalog::{Batch, Catalog, Changes, Durability, Txn, outbox, tail},
     encoding::{Timestamp, to_bytes},
 };
 
-/// How far a catalog got.
+/// The result of replaying the journal into a catalog.
 pub(super) struct CatchUp {
-    /// Whether it lacked commits.
+    /// Whether the catalog lacked commits.
     pub(super) has_replayed: bool,
-    /// Why it is still short of the journal's end.
+    /// Why the catalog could not reach the journal's end, if it could not.
     pub(super) obstacle: Option<String>,
 }
 
 /// How far the journal can be read.
-pub(crate) struct Reach {
-    /// Of the last commit.
+pub(crate) struct ReadableEnd {
+    /// The time of the last commit that can be read.
     pub(crate) time: Timestamp,
     /// What keeps later commits from being read.
     pub(crate) gap: Option<String>,
-    /// What [`Copies::end`] gave when the reading began.
+    /// What [`JournalCopies::end`] gave when the reading began.
     pub(crate) end_of_listing: Option<(u32, u64)>,
     position: Position,
     last_batch: u64,
 }
 
-/// Shows `visit` the changes that build the catalog from nothing: the newest checkpoint that is valid,
-/// and the segments that follow it. With each come the stored bytes read so far, and their total. A
-/// checkpoint may turn out not to be valid, so each that is tried has a fresh `T`. `None` if none is.
+/// Passes `visit` the changes that build the catalog from nothing: the newest valid checkpoint, and the
+/// segments that follow it. With each come the stored bytes read so far, and their total.
+///
+/// A checkpoint may turn out to be invalid halfway, so each that is tried gets a fresh `T`. Returns `None` if
+/// none is valid.
 pub(crate) fn read_history<T: Default>(
-    copies: &Copies,
+    copies: &JournalCopies,
     mut visit: impl FnMut(&mut T, Changes, (u64, u64)) -> Result<()>,
-) -> Result<Option<(Reach, T)>> {
-    let index = Index::of(&copies.members()?)?;
+) -> Result<Option<(ReadableEnd, T)>> {
+    let index = JournalIndex::of(&copies.members()?)?;
     for (name, _) in index.finished() {
         let mut seen = T::default();
         match read_from(copies, &index, name.position, |changes, progress| {
             visit(&mut seen, changes, progress)
         }) {
-            Ok(reach) => return Ok(Some((reach, seen))),
+            Ok(readable) => return Ok(Some((readable, seen))),
             Err(error) if error.kind() == ErrorKind::Damaged => {
                 tracing::warn!(%error, "a checkpoint cannot be used")
             }
@@ -60,11 +63,11 @@ pub(crate) fn read_history<T: Default>(
 }
 
 fn read_from(
-    copies: &Copies,
-    index: &Index,
+    copies: &JournalCopies,
+    index: &JournalIndex,
     checkpoint: Position,
     mut visit: impl FnMut(Changes, (u64, u64)) -> Result<()>,
-) -> Result<Reach> {
+) -> Result<ReadableEnd> {
     let listed = |kind| {
         let name = checkpoint.name(kind);
         (name, index.checkpoints.get(&name).cloned().unwrap_or_default())
@@ -90,28 +93,28 @@ fn read_from(
         let why = format!("{name} needs segments that cannot be read: {}", gap.unwrap_or_default());
         return Err(Error::new(ErrorKind::Damaged, why));
     }
-    Ok(Reach { time, gap, end_of_listing: index.end(), position, last_batch })
+    Ok(ReadableEnd { time, gap, end_of_listing: index.end(), position, last_batch })
 }
 
-/// Shows `visit` the commits after `reach` that the tail in `dir` has, and moves `reach` on.
+/// Passes `visit` the commits after `readable` that the tail file in `dir` has, and advances `readable`.
 pub(crate) fn read_tail(
-    copies: &Copies,
+    copies: &JournalCopies,
     dir: &Path,
-    reach: &mut Reach,
+    readable: &mut ReadableEnd,
     mut visit: impl FnMut(Changes) -> Result<()>,
 ) -> Result<()> {
-    let known = reach.last_batch;
-    let batches = tail_after(copies, dir, reach.position)?.skip_while(|(number, _)| *number <= known);
+    let known = readable.last_batch;
+    let batches = tail_after(copies, dir, readable.position)?.skip_while(|(number, _)| *number <= known);
     for ((_, batch), _) in batches.zip(known + 1..).take_while(|((number, _), next)| number == next) {
-        reach.time = batch.time()?;
+        readable.time = batch.time()?;
         visit(batch.changes()?)?;
     }
     Ok(())
 }
 
-/// The batches of the tail in `dir`, if its server was the one to write the journal's `end`.
+/// Returns the batches of the tail file in `dir`, provided that its server wrote the journal's `end`.
 fn tail_after(
-    copies: &Copies,
+    copies: &JournalCopies,
     dir: &Path,
     end: Position,
 ) -> Result<impl Iterator<Item = (u64, Batch)> + use<>> {
@@ -122,11 +125,11 @@ fn tail_after(
     })
 }
 
-/// Shows `visit` the chain of segments after `position`, with their stored sizes, for as long as it
-/// returns true. Returns the last that it took and, if the journal goes further, the reason.
+/// Passes `visit` the segments after `position`, with their stored sizes, while it returns true. Returns the
+/// last that it accepted and, if the journal goes further, the reason for stopping.
 fn follow(
-    copies: &Copies,
-    index: &Index,
+    copies: &JournalCopies,
+    index: &JournalIndex,
     mut position: Position,
     mut visit: impl FnMut(Position, Segment, u64) -> Result<bool>,
 ) -> Result<(Position, Option<String>)> {
@@ -159,71 +162,81 @@ pub(super) fn merge<'a>(batches: impl IntoIterator<Item = &'a Batch>) -> Result<
     Ok(all)
 }
 
-impl Journal {
-    /// Replays the segments that the catalog lacks. It changes no table while the catalog holds a
-    /// commit that the journal does not.
-    pub(super) fn catch_up(&self, index: &Index) -> Result<CatchUp> {
-        let (catalog, mut has_replayed) = (self.catalog.direct(), false);
-        if !self.is_behind(index)? {
-            return Ok(CatchUp { has_replayed, obstacle: None });
-        }
-        let head = catalog.read_blocking(State::load)?.head;
-        let (_, obstacle) = follow(&self.copies, index, head, |position, segment, _| {
-            let replay = catalog.write(Durability::Synced, move |txn| replay(txn, position, &segment));
-            let replayed = replay.wait()?;
-            has_replayed |= replayed == Some(true);
-            Ok(replayed.is_some())
-        })?;
-        if has_replayed && obstacle.is_none() {
-            tracing::warn!("the catalog was older than its journal, and has replayed what it lacked");
-        }
-        Ok(CatchUp { has_replayed, obstacle })
+/// Replays the segments that the catalog lacks. It changes no table while the catalog holds a
+/// commit that the journal does not.
+pub(super) fn catch_up(catalog: &Catalog, copies: &JournalCopies, index: &JournalIndex) -> Result<CatchUp> {
+    let (catalog, mut has_replayed) = (catalog.direct(), false);
+    if !is_behind(&catalog, index)? {
+        return Ok(CatchUp { has_replayed, obstacle: None });
     }
-
-    pub(super) fn start_tail(&self, epoch: u32) -> Result<()> {
-        let head = self.catalog.direct().read_blocking(State::load)?.head;
-        match tail::TailWriter::create(
-            &self.config.dir,
-            &to_bytes(&(self.copies.identity.repository, epoch, head)),
-        ) {
-            Ok(tail) => self.catalog.keep_tail(tail),
-            Err(error) => tracing::warn!(%error, "the catalog has no tail"),
-        }
-        Ok(())
+    let head = catalog.read_blocking(JournalState::load)?.head;
+    let (_, obstacle) = follow(copies, index, head, |position, segment, _| {
+        let replay = catalog.write(Durability::Synced, move |txn| replay(txn, position, &segment));
+        let replayed = replay.wait()?;
+        has_replayed |= replayed == Some(true);
+        Ok(replayed.is_some())
+    })?;
+    if has_replayed && obstacle.is_none() {
+        tracing::warn!("the catalog was older than its journal, and has replayed what it lacked");
     }
-
-    /// Gives a catalog that has caught up the commits that only the tail still has. Returns whether
-    /// there were any.
-    pub(super) fn replay_tail(&self) -> Result<bool> {
-        if self.catalog.is_shared() {
-            return Ok(false);
-        }
-        let (catalog, mut count) = (self.catalog.direct(), 0_u64);
-        let head = catalog.read_blocking(State::load)?.head;
-        for (number, batch) in tail_after(&self.copies, &self.config.dir, head)? {
-            let put_back = catalog.write(Durability::Synced, move |txn| {
-                if number != outbox::last_number(txn)? + 1 {
-                    let is_known = number <= outbox::last_shipped(txn)?
-                        || outbox::get_many(txn, &[number])?.pop().flatten().as_ref() == Some(&batch);
-                    return Ok(is_known.then_some(0));
-                }
-                txn.absorb(batch.changes()?);
-                outbox::put_back(txn, number, &batch);
-                Ok(Some(1))
-            });
-            let Some(added) = put_back.wait()? else { break };
-            count += added;
-        }
-        if count > 0 {
-            tracing::warn!(commits = count, "the catalog had lost its last commits, and has them back");
-        }
-        Ok(count > 0)
-    }
+    Ok(CatchUp { has_replayed, obstacle })
 }
 
-/// Returns whether the catalog lacked any batch of `segment`; `None` if it cannot take them.
+pub(super) fn start_tail(catalog: &Catalog, copies: &JournalCopies, dir: &Path, epoch: u32) -> Result<()> {
+    let head = catalog.direct().read_blocking(JournalState::load)?.head;
+    match tail::TailWriter::create(dir, &to_bytes(&(copies.identity.repository, epoch, head))) {
+        Ok(tail) => catalog.keep_tail(tail),
+        Err(error) => tracing::warn!(%error, "the catalog has no tail"),
+    }
+    Ok(())
+}
+
+/// Restores the commits that only the tail file still has, in a catalog that has caught up with the journal.
+/// Returns whether there were any.
+pub(super) fn replay_tail(catalog: &Catalog, copies: &JournalCopies, dir: &Path) -> Result<bool> {
+    if catalog.is_shared() {
+        return Ok(false);
+    }
+    let (catalog, mut count) = (catalog.direct(), 0_u64);
+    let head = catalog.read_blocking(JournalState::load)?.head;
+    for (number, batch) in tail_after(copies, dir, head)? {
+        let put_back = catalog.write(Durability::Synced, move |txn| {
+            if number != outbox::last_number(txn)? + 1 {
+                let is_known = number <= outbox::last_shipped(txn)?
+                    || outbox::get_many(txn, &[number])?.pop().flatten().as_ref() == Some(&batch);
+                return Ok(is_known.then_some(0));
+            }
+            txn.absorb(batch.changes()?);
+            outbox::put_back(txn, number, &batch);
+            Ok(Some(1))
+        });
+        let Some(added) = put_back.wait()? else { break };
+        count += added;
+    }
+    if count > 0 {
+        tracing::warn!(commits = count, "the catalog had lost its last commits, and has them back");
+    }
+    Ok(count > 0)
+}
+
+/// Whether `index` has segments that the catalog lacks.
+pub(super) fn is_behind(catalog: &Catalog, index: &JournalIndex) -> Result<bool> {
+    catalog.direct().read_blocking(|view| {
+        let JournalState { head, claim, .. } = JournalState::load(view)?;
+        let epoch = claim.map_or(0, |claim| claim.position.epoch);
+        let is_segment_pending =
+            ship::is_segment_pending(view)? && index.end() == Some((epoch, head.number + 1));
+        // What a server of an earlier epoch wrote after this one began does not count.
+        Ok(index.goes_beyond(head)
+            && !is_segment_pending
+            && index.end().is_some_and(|(last, _)| last >= epoch))
+    })
+}
+
+/// Applies `segment`, and returns whether the catalog lacked any of its batches. Returns `None` if the
+/// catalog has diverged from it.
 fn replay(txn: &mut Txn, position: Position, segment: &Segment) -> Result<Option<bool>> {
-    let head = State::load(txn)?.head;
+    let head = JournalState::load(txn)?.head;
     if head != segment.parent {
         // Another server of this database is replaying too.
         return Ok((head.order() >= position.order()).then_some(true));

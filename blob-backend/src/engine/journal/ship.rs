@@ -1,47 +1,87 @@
-//! Moving commits from the outbox to the providers.
+//! Ships commits: moves them from the catalog's outbox to the providers.
 
-use std::{sync::atomic::Ordering, time::Instant};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Instant,
+};
 
 use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
+use parking_lot::Mutex;
 
 use super::{
-    Journal, Shipped, State,
+    copies::JournalCopies,
     object::{Kind, Position, content_id},
+    state::JournalState,
 };
 use crate::{
-    catalog::{Batch, Durability, Key, Space, Table, Txn, View, outbox},
+    catalog::{Batch, Catalog, Durability, Key, Space, Table, Txn, View, outbox},
+    config::Config,
     encoding::to_bytes,
+    errors::closed,
 };
 
-const SEALED: Table<String, Sealed> = Table::new(Space::Journal);
+const SEALED: Table<String, SealedSegment> = Table::new(Space::Journal);
 
 /// A segment ends with the batch that reaches either limit.
 const SEGMENT_BYTES: usize = 4 << 20;
 const SEGMENT_BATCHES: usize = 16_384;
 
 #[derive(BorshSerialize, BorshDeserialize)]
-pub(super) struct Segment {
+pub(crate) struct Segment {
     pub(super) parent: Position,
     pub(super) batches: Vec<(u64, Batch)>,
 }
 
-/// The next segment. It is synced before it is written, so every server writes the same, and no
-/// segment holds a commit that the database could still undo.
+/// The fixed content of the next segment. This record is synced before the segment is written, so every
+/// server writes the same bytes, and no segment holds a commit that the database could still undo.
 #[derive(Clone, PartialEq, BorshSerialize, BorshDeserialize)]
-struct Sealed {
+struct SealedSegment {
     epoch: u32,
     parent: Position,
     batches: Vec<u64>,
 }
 
-impl Journal {
+/// What this server has shipped.
+struct Shipped {
+    /// The epoch and the number of its last segment.
+    last: (u32, u64),
+    /// When it last began to ship, and the catalog's `journalled_bytes` at that time.
+    time: Instant,
+    bytes: u64,
+}
+
+/// Writes the commits in the catalog's outbox to the providers, as segments.
+pub(crate) struct Shipper {
+    config: Arc<Config>,
+    pub(super) catalog: Catalog,
+    pub(crate) copies: Arc<JournalCopies>,
+    /// Held while segments are written.
+    shipped: Mutex<Shipped>,
+    /// Whether the outbox has outgrown its limit.
+    is_backlogged: AtomicBool,
+}
+
+impl Shipper {
+    pub(crate) fn new(config: &Arc<Config>, catalog: &Catalog, copies: &Arc<JournalCopies>) -> Self {
+        Self {
+            config: config.clone(),
+            catalog: catalog.clone(),
+            copies: copies.clone(),
+            shipped: Mutex::new(Shipped { last: (0, 0), time: Instant::now(), bytes: 0 }),
+            is_backlogged: false.into(),
+        }
+    }
+
     /// Ships if a commit may have waited for half the interval, or a segment's worth has gathered.
     pub(crate) fn ship_if_due(&self) -> Result<()> {
         let Shipped { time, bytes, .. } = *self.shipped.lock();
         let gathered = self.catalog.journalled_bytes() - bytes;
         let is_due = time.elapsed() >= self.config.journal_interval / 2 || gathered >= SEGMENT_BYTES as u64;
-        // The outbox takes room too.
+        // The outbox takes space too, so a catalog on a full disk ships at once.
         if is_due || gathered > 0 && self.catalog.store().is_short_of_room() { self.ship() } else { Ok(()) }
     }
 
@@ -55,7 +95,7 @@ impl Journal {
         outcome
     }
 
-    /// Fails while so much waits for the providers that only deletions should be added to it.
+    /// Fails while the outbox is over its limit, when only deletions should be added to it.
     pub(crate) fn check_backlog(&self) -> Result<()> {
         if !self.is_backlogged.load(Ordering::Relaxed) {
             return Ok(());
@@ -67,8 +107,9 @@ impl Journal {
     fn ship_up_to_newest(&self, shipped: &mut Shipped) -> Result<()> {
         let Some(newest) = self.catalog.read_blocking(outbox::newest)? else { return Ok(()) };
         loop {
-            let (head, numbers) =
-                self.catalog.read_blocking(|view| Ok((State::load(view)?.head, next_numbers(view)?)))?;
+            let (head, numbers) = self
+                .catalog
+                .read_blocking(|view| Ok((JournalState::load(view)?.head, next_numbers(view)?)))?;
             if numbers.first().is_none_or(|first| *first > newest) {
                 return Ok(());
             }
@@ -76,7 +117,7 @@ impl Journal {
             let Some(sealed) = seal.wait()? else { continue };
             let next = (sealed.epoch, sealed.parent.number + 1);
             if next < shipped.last {
-                self.catalog.gate().doubt();
+                self.catalog.gate().require_check();
                 return Err(Error::conflict(Conflict::LostRace, "the catalog has gone back in time"));
             }
             shipped.last = next;
@@ -84,7 +125,7 @@ impl Journal {
         }
     }
 
-    fn write_segment(&self, sealed: Sealed) -> Result<()> {
+    fn write_segment(&self, sealed: SealedSegment) -> Result<()> {
         let batches = self.catalog.read_blocking(|view| {
             let is_next = SEALED.get(view, &"sealed".to_owned())?.as_ref() == Some(&sealed);
             is_next.then(|| outbox::get_many(view, &sealed.batches)).transpose()
@@ -112,14 +153,15 @@ impl Journal {
         self.catalog.write(Durability::Deferred, confirm).wait()
     }
 
-    /// The tables have the commit, so a new chain with a checkpoint of its own loses nothing.
+    /// Drops a damaged batch and starts a new chain. The tables have the commit, so the new chain's
+    /// checkpoint loses nothing.
     fn skip_damaged_batch(&self, number: u64) -> Result<()> {
         tracing::error!(
             number,
             "a batch in the catalog is damaged; the journal starts again from a checkpoint"
         );
         let skip = move |txn: &mut Txn| {
-            let head = State::load(txn)?.head;
+            let head = JournalState::load(txn)?.head;
             txn.set(Space::Outbox, number.to_bytes(), None);
             advance(txn, Position::root(head.epoch, head.number))
         };
@@ -134,37 +176,44 @@ impl Journal {
         })?;
         Ok(bytes > self.config.journal_backlog)
     }
+
+    /// The number of the catalog's last segment.
+    pub(crate) fn head_number(&self) -> Result<u64> {
+        Ok(self.catalog.read_blocking(JournalState::load)?.head.number)
+    }
 }
 
 /// Moves the catalog's head, and drops the segment that was to follow the old one.
 pub(super) fn advance(txn: &mut Txn, head: Position) -> Result<()> {
-    State { head, ..State::load(txn)? }.save(txn);
+    JournalState { head, ..JournalState::load(txn)? }.save(txn);
     SEALED.remove(txn, &"sealed".to_owned());
     Ok(())
 }
 
 /// Whether a server may have written the segment after the head, and not recorded that yet.
-pub(super) fn is_under_way(view: &dyn View) -> Result<bool> {
+pub(super) fn is_segment_pending(view: &dyn View) -> Result<bool> {
     Ok(SEALED.get(view, &"sealed".to_owned())?.is_some())
 }
 
-/// `None` if the outbox has changed since `numbers` were read from it, at `head`.
-fn seal(txn: &mut Txn, head: Position, numbers: &[u64]) -> Result<Option<Sealed>> {
+/// Fixes the content of the next segment. Returns `None` if the outbox has changed since `numbers` were read
+/// from it, at `head`.
+fn seal(txn: &mut Txn, head: Position, numbers: &[u64]) -> Result<Option<SealedSegment>> {
     if let Some(sealed) = SEALED.get(txn, &"sealed".to_owned())? {
         return Ok(Some(sealed));
     }
-    let state = State::load(txn)?;
-    // An undone commit takes all later ones with it, so the last stands for all.
+    let state = JournalState::load(txn)?;
+    // Undoing a commit undoes all later ones, so it is enough to check the last.
     if state.head != head || outbox::get_many(txn, &numbers[numbers.len() - 1..])?.contains(&None) {
         return Ok(None);
     }
-    let epoch = state.claim.ok_or_else(crate::closed)?.position.epoch;
-    let sealed = Sealed { epoch, parent: head, batches: numbers.to_vec() };
+    let epoch = state.claim.ok_or_else(closed)?.position.epoch;
+    let sealed = SealedSegment { epoch, parent: head, batches: numbers.to_vec() };
     SEALED.put(txn, &"sealed".to_owned(), &sealed);
     Ok(Some(sealed))
 }
 
-/// The batches for one segment. A batch that a snapshot shows depends only on lower ones that it shows.
+/// Chooses the batches for one segment. A batch that a snapshot shows depends only on lower-numbered ones
+/// that it also shows.
 fn next_numbers(view: &dyn View) -> Result<Vec<u64>> {
     let (mut numbers, mut bytes) = (Vec::new(), 0);
     for_each_batch(view, |number, batch| {

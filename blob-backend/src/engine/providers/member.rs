@@ -1,4 +1,4 @@
-//! One provider as this server knows it: how to reach it, and how it has been doing.
+//! A member is one provider of the repository as this server knows it: its client, its record and its health.
 
 use std::{
     collections::HashMap,
@@ -11,26 +11,29 @@ use blobferry_dsi::{Error, ErrorKind, Result};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::roster::{self, ProviderId, ProviderRecord, State};
+use super::{
+    label,
+    provider_table::{MemberState, ProviderId, ProviderRecord},
+};
 use crate::{
     engine::repository::RepositoryId,
-    provider::{Fate, Leftover, PackId, Priority, Provider},
+    provider::{Leftover, LeftoverState, PackId, Priority, Provider},
 };
 
 /// After a failure, others are tried first for this long.
-const DISTRUST: Duration = Duration::from_secs(10);
-/// A measure of speed that is older says nothing, so a provider that was slow gets tried again.
+const SUSPECT_TIME: Duration = Duration::from_secs(10);
+/// A measure of speed expires after this time, so that a provider that was slow gets tried again.
 const SPEED_MEMORY: Duration = Duration::from_secs(10);
 /// A request costs as much as moving this many bytes.
 const REQUEST_BYTES: f64 = 256.0 * 1024.0;
-/// A lock lasts for days and requests cost money, so a deletion that was refused is not tried at every collection.
+/// An object lock lasts for days and requests cost money, so a refused deletion is not retried for this long.
 const REFUSAL_MEMORY: Duration = Duration::from_hours(6);
 
 pub(crate) struct Member {
     pub(crate) id: ProviderId,
-    /// Or why this server cannot use it.
+    /// The client, or the reason why this server cannot use the provider.
     provider: Result<Arc<dyn Provider>>,
-    /// What its label must name.
+    /// The repository that its label must name.
     repository: RepositoryId,
     status: Mutex<Status>,
     /// The packs that it would not delete, and when it said so.
@@ -40,10 +43,10 @@ pub(crate) struct Member {
 struct Status {
     record: ProviderRecord,
     /// Since when, and why, its label could not be found.
-    away: Option<(Instant, Error)>,
+    outage: Option<(Instant, Error)>,
     last_failure: Option<Instant>,
     /// Alive while a call runs that its caller has stopped waiting for.
-    late_call: Weak<()>,
+    overdue_call: Weak<()>,
     /// A moving average of the seconds that reads take for each byte, and when it last changed.
     slowness: Option<(f64, Instant)>,
 }
@@ -61,9 +64,9 @@ impl Member {
             repository,
             status: Mutex::new(Status {
                 record,
-                away: None,
+                outage: None,
                 last_failure: None,
-                late_call: Weak::new(),
+                overdue_call: Weak::new(),
                 slowness: None,
             }),
             refusals: Mutex::default(),
@@ -82,27 +85,27 @@ impl Member {
         self.status.lock().record = record;
     }
 
-    pub(crate) fn state(&self) -> State {
+    pub(crate) fn state(&self) -> MemberState {
         self.status.lock().record.state
     }
 
     /// Whether it keeps the journal, and may have packs removed.
     pub(crate) fn is_writable(&self) -> bool {
-        matches!(self.state(), State::Active | State::Draining)
+        matches!(self.state(), MemberState::Active | MemberState::Draining)
     }
 
     /// Rewrites a label of format 1, so that no server of that format takes the provider for its own. Blocks.
     pub(crate) fn upgrade_label(&self) -> Result<()> {
-        let (provider, current) = (self.provider()?, roster::label(self.repository, self.id));
+        let (provider, current) = (self.provider()?, label::label(self.repository, self.id));
         let is_old = provider.label()?.is_some_and(|label| label != current && self.is_own(&label));
-        if is_old { provider.set_label(&current).map_err(|error| self.name_in(&error)) } else { Ok(()) }
+        if is_old { provider.set_label(&current).map_err(|error| self.annotate(&error)) } else { Ok(()) }
     }
 
     fn is_own(&self, label: &str) -> bool {
-        roster::parse_label(label).is_ok_and(|named| named == (self.repository, self.id))
+        label::parse_label(label).is_ok_and(|named| named == (self.repository, self.id))
     }
 
-    pub(super) fn is_remote(&self) -> bool {
+    pub(crate) fn is_remote(&self) -> bool {
         self.provider().is_ok_and(Provider::is_remote)
     }
 
@@ -110,7 +113,7 @@ impl Member {
     pub(crate) fn probe(&self) -> Result<()> {
         let outcome = match self.provider().and_then(Provider::label) {
             Ok(Some(label)) if self.is_own(&label) => Ok(()),
-            Ok(Some(label)) if let Err(error) = roster::parse_label(&label) => {
+            Ok(Some(label)) if let Err(error) = label::parse_label(&label) => {
                 Err(Error::new(ErrorKind::Unavailable, error.to_string()))
             }
             Ok(Some(_)) => {
@@ -120,42 +123,42 @@ impl Member {
             Err(error) => Err(error),
         };
         let status = &mut *self.status.lock();
-        if let (Err(error), None) = (&outcome, &status.away) {
+        if let (Err(error), None) = (&outcome, &status.outage) {
             tracing::warn!(provider = status.record.name, %error, "a provider is out of reach");
         }
-        let since = status.away.take().map_or_else(Instant::now, |(since, _)| since);
-        status.away = outcome.clone().err().map(|error| (since, error));
+        let since = status.outage.take().map_or_else(Instant::now, |(since, _)| since);
+        status.outage = outcome.clone().err().map(|error| (since, error));
         outcome
     }
 
-    /// For how long, and why, it has been out of reach.
-    pub(crate) fn away(&self) -> Option<(Duration, Error)> {
-        self.status.lock().away.as_ref().map(|(since, error)| (since.elapsed(), error.clone()))
+    /// Returns for how long and why the provider has been unreachable, or `None` if it is reachable.
+    pub(crate) fn outage(&self) -> Option<(Duration, Error)> {
+        self.status.lock().outage.as_ref().map(|(since, error)| (since.elapsed(), error.clone()))
     }
 
-    pub(super) fn is_late(&self) -> bool {
-        self.status.lock().late_call.strong_count() > 0
+    pub(super) fn has_overdue_call(&self) -> bool {
+        self.status.lock().overdue_call.strong_count() > 0
     }
 
-    pub(super) fn set_late(&self, call: Weak<()>) {
+    pub(super) fn set_overdue_call(&self, call: Weak<()>) {
         let mut status = self.status.lock();
-        if status.away.is_none() {
+        if status.outage.is_none() {
             tracing::warn!(
                 provider = status.record.name,
                 "a provider is slow to answer; the others go on without it"
             );
         }
-        status.late_call = call;
+        status.overdue_call = call;
     }
 
-    pub(crate) fn is_distrusted(&self) -> bool {
+    pub(crate) fn is_suspect(&self) -> bool {
         let status = self.status.lock();
-        status.away.is_some()
-            || status.late_call.strong_count() > 0
-            || status.last_failure.is_some_and(|time| time.elapsed() < DISTRUST)
+        status.outage.is_some()
+            || status.overdue_call.strong_count() > 0
+            || status.last_failure.is_some_and(|time| time.elapsed() < SUSPECT_TIME)
     }
 
-    /// 0 if it is not known.
+    /// Returns the seconds that recent reads took for each byte, or 0 if that is not known.
     pub(super) fn slowness(&self) -> f64 {
         self.status
             .lock()
@@ -165,8 +168,8 @@ impl Member {
     }
 
     pub(super) fn put(&self, pack: PackId, data: Bytes, priority: Priority) -> Result<()> {
-        if let Some((_, error)) = self.away() {
-            return Err(self.name_in(&error));
+        if let Some((_, error)) = self.outage() {
+            return Err(self.annotate(&error));
         }
         self.provider()?.put(pack, data, priority).map_err(|error| self.note_failure(&error))
     }
@@ -180,9 +183,10 @@ impl Member {
                 self.status.lock().slowness = Some((slowness, Instant::now()));
                 Ok(data)
             }
-            // Packs that went away with their disk are not damaged.
+            // If the whole provider is gone, as with an unmounted disk, its packs are unreachable and not
+            // damaged.
             Err(error) if error.kind() == ErrorKind::Damaged => {
-                Err(self.probe().map_or_else(|away| self.name_in(&away), |()| error))
+                Err(self.probe().map_or_else(|away| self.annotate(&away), |()| error))
             }
             Err(error) => Err(self.note_failure(&error)),
         }
@@ -195,7 +199,7 @@ impl Member {
         refusals.retain(|_, time| time.elapsed() < REFUSAL_MEMORY);
         refusals.extend(
             left.iter()
-                .filter(|(_, left)| left.fate != Fate::Untraceable)
+                .filter(|(_, left)| left.state != LeftoverState::Untraceable)
                 .map(|(pack, _)| (*pack, Instant::now())),
         );
         Ok(left)
@@ -211,10 +215,10 @@ impl Member {
 
     fn note_failure(&self, error: &Error) -> Error {
         self.status.lock().last_failure = Some(Instant::now());
-        self.name_in(error)
+        self.annotate(error)
     }
 
-    pub(crate) fn name_in(&self, error: &Error) -> Error {
+    pub(crate) fn annotate(&self, error: &Error) -> Error {
         error.with_message(format!("provider {}: {error}", self.status.lock().record.name))
     }
 }

@@ -1,7 +1,7 @@
-//! Recounting references, in one state of the catalog.
+//! Recounts the references in one state of the catalog.
 //!
-//! A first pass adds up a hash of every reference, and takes away that of every recorded count, in
-//! a fixed number of buckets. Only the buckets that do not come to zero are counted exactly.
+//! A first pass adds up a hash of every reference, and subtracts that of every recorded count, in a fixed
+//! number of buckets. Only the buckets that do not come to zero are counted exactly.
 
 use std::{
     collections::HashMap,
@@ -11,16 +11,14 @@ use std::{
 use blobferry_chunker::ChunkId;
 use blobferry_dsi::{Result, ScrubReport};
 
-use super::Damage;
+use super::damage::Damage;
 use crate::{
-    catalog::{self, View},
+    catalog::{View, table},
     engine::{
-        chunks::CHUNKS,
-        leases::LEASES,
-        pack::registry::PACKS,
-        tree::{NODES, NodeId, Tree, refs},
+        blobs::{leases::LEASES, records::VERSIONS},
+        packs::{chunk_index::CHUNKS, registry::PACKS},
+        tree::{NodeId, Tree, forest::NODES, refs},
         upload::record::UPLOADS,
-        versions::VERSIONS,
     },
     provider::PackId,
 };
@@ -31,7 +29,7 @@ const BUCKETS: usize = 1 << 16;
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Counted {
     NodeReferences(NodeId),
-    /// 1 for a node with a count; it must be stored.
+    /// A node that has a reference count must be stored exactly once.
     NodeCopies(NodeId),
     ChunkReferences(ChunkId),
     LiveBytes(PackId),
@@ -41,7 +39,7 @@ enum Counted {
 type Amounts = (u64, u64);
 
 pub(super) fn check(view: &dyn View, report: &mut ScrubReport, damage: &mut Damage) -> Result<()> {
-    catalog::check_rows(view, |error| report.add_fault(error.to_string()))?;
+    table::check_rows(view, |error| report.add_fault(error.to_string()))?;
     let hasher = RandomState::new();
     let bucket_of = |counted: &Counted| (hasher.hash_one(counted) >> 32) as usize % BUCKETS;
     let mut buckets = vec![0_u64; BUCKETS];
@@ -83,28 +81,29 @@ pub(super) fn check(view: &dyn View, report: &mut ScrubReport, damage: &mut Dama
     Ok(())
 }
 
-/// Rows that fail their checksum are reported already, and count as missing.
+/// Passes `add` every reference and every recorded count. Rows that fail their checksum are reported already,
+/// and count as missing.
 fn tally(view: &dyn View, mut add: impl FnMut(Counted, Amounts)) -> Result<()> {
     let mut add_root =
         |tree: Tree| tree.root().into_iter().for_each(|root| add(Counted::NodeReferences(root), (1, 0)));
-    VERSIONS.for_each_sound(view, |_, version| add_root(version.tree))?;
-    UPLOADS.for_each_sound(view, |_, upload| add_root(upload.tree()))?;
-    LEASES.for_each_sound(view, |_, leases| add_root(leases.version.tree))?;
-    refs::RELEASES.for_each_sound(view, |id, count| add(Counted::NodeReferences(id), (count, 0)))?;
-    refs::NODE_REFS.for_each_sound(view, |id, count| {
+    VERSIONS.for_each_valid(view, |_, version| add_root(version.tree))?;
+    UPLOADS.for_each_valid(view, |_, upload| add_root(upload.tree()))?;
+    LEASES.for_each_valid(view, |_, leases| add_root(leases.version.tree))?;
+    refs::RELEASES.for_each_valid(view, |id, count| add(Counted::NodeReferences(id), (count, 0)))?;
+    refs::NODE_REFS.for_each_valid(view, |id, count| {
         add(Counted::NodeReferences(id), (0, count));
         add(Counted::NodeCopies(id), (0, 1));
     })?;
-    NODES.for_each_sound(view, |id, node| {
+    NODES.for_each_valid(view, |id, node| {
         if node.id() == id {
             add(Counted::NodeCopies(id), (1, 0));
             node.child_ids().for_each(|child| add(Counted::NodeReferences(child), (1, 0)));
             node.chunks().iter().for_each(|chunk| add(Counted::ChunkReferences(chunk.id), (1, 0)));
         }
     })?;
-    CHUNKS.for_each_sound(view, |id, chunk| {
+    CHUNKS.for_each_valid(view, |id, chunk| {
         add(Counted::ChunkReferences(id), (0, chunk.references));
         add(Counted::LiveBytes(chunk.location.pack), (chunk.location.stored_length.into(), 0));
     })?;
-    PACKS.for_each_sound(view, |pack, record| add(Counted::LiveBytes(pack), (0, record.live_bytes.into())))
+    PACKS.for_each_valid(view, |pack, record| add(Counted::LiveBytes(pack), (0, record.live_bytes.into())))
 }

@@ -1,4 +1,5 @@
-//! Adler-32, taken on the way in: gfal2 asks for it after each upload, which would read it all again.
+//! Computes Adler-32 during an upload. gfal2 asks for it after each one, which would otherwise read the whole
+//! file again.
 
 use std::{
     collections::VecDeque,
@@ -7,22 +8,22 @@ use std::{
 
 use parking_lot::Mutex;
 
-use crate::engine::BlobId;
+use crate::engine::blobs::BlobId;
 
 const MODULUS: u64 = 65_521;
-/// Later requests read the stored bytes, and so meet any damage.
+/// A digest is kept this long. Later requests read the stored bytes, and so detect any damage.
 const FRESH: Duration = Duration::from_secs(10);
 const MAX_RECENT: usize = 1024;
 
-/// Sums of the bytes, and of each times its offset. Pieces add up in any order.
+/// The sum of the bytes, and the sum of each byte times its offset. Pieces can be added in any order.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Sums {
+pub(super) struct AdlerSums {
     length: u64,
     plain: u64,
     weighted: u64,
 }
 
-impl Sums {
+impl AdlerSums {
     pub(super) fn of(offset: u64, data: &[u8]) -> Self {
         let (digest, length) = (u64::from(simd_adler32::adler32(&data)), data.len() as u64);
         let plain = ((digest & 0xffff) + MODULUS - 1) % MODULUS;
@@ -47,18 +48,18 @@ impl Sums {
 
 /// The digests of the versions that were just uploaded.
 #[derive(Default)]
-pub(crate) struct Recent(Mutex<VecDeque<(Version, u32, Instant)>>);
+pub(crate) struct RecentDigests(Mutex<VecDeque<(Version, u32, Instant)>>);
 
 type Version = (BlobId, u64);
 
-impl Recent {
+impl RecentDigests {
     pub(super) fn add(&self, version: Version, digest: u32) {
         let mut recent = self.0.lock();
         recent.truncate(MAX_RECENT);
         recent.push_front((version, digest, Instant::now()));
     }
 
-    /// Gives each digest once.
+    /// Returns a version's digest if it is fresh, and forgets it.
     pub(crate) fn take(&self, version: Version) -> Option<u32> {
         let mut recent = self.0.lock();
         let place = recent.iter().position(|(known, _, time)| *known == version && time.elapsed() < FRESH)?;
@@ -75,9 +76,9 @@ mod tests {
         let mut data = vec![0; 300_000];
         fastrand::Rng::with_seed(1).fill(&mut data);
         let pieces =
-            [70_000..300_000, 0..1, 1..70_000].map(|range| Sums::of(range.start as u64, &data[range]));
-        let sums = pieces.into_iter().fold(Sums::default(), Sums::plus);
+            [70_000..300_000, 0..1, 1..70_000].map(|range| AdlerSums::of(range.start as u64, &data[range]));
+        let sums = pieces.into_iter().fold(AdlerSums::default(), AdlerSums::plus);
         assert_eq!(sums.digest(300_000), Some(simd_adler32::adler32(&&data[..])));
-        assert_eq!((sums.digest(300_001), Sums::default().digest(0)), (None, Some(1)));
+        assert_eq!((sums.digest(300_001), AdlerSums::default().digest(0)), (None, Some(1)));
     }
 }

@@ -8,11 +8,11 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::{
-    delta::Source,
-    ingest::{Pieces, Work},
+    record,
     staging::Staging,
+    work::{Pieces, Source, Work},
 };
-use crate::engine::tree::SPAN;
+use crate::{engine::tree::shape::SPAN, errors::closed};
 
 /// Charged for each piece beside its length, so that tiny pieces are bounded too.
 const PIECE_OVERHEAD: usize = 256;
@@ -23,21 +23,21 @@ const MAX_CHARGE: usize = SPAN as usize + PIECE_OVERHEAD;
 
 pub(crate) struct Queue {
     budget: Arc<Semaphore>,
-    /// Part-filled spans hold no more than this. The rest of the budget always comes free by
-    /// itself, so a withheld block cannot hold up anyone.
+    /// Partial spans hold no more than this. The rest of the budget is always freed as jobs end, so a block
+    /// that a client withholds cannot hold up anyone.
     max_waiting: usize,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
-    /// By the serial number of the upload's handle and the number of the span.
-    filling: BTreeMap<(u64, u64), Filling>,
+    /// The partial spans, by the serial number of the upload's handle and the number of the span.
+    filling: BTreeMap<(u64, u64), PartialSpan>,
     waiting: usize,
     clock: u64,
 }
 
-struct Filling {
+struct PartialSpan {
     staging: Arc<Staging>,
     pieces: Pieces,
     length: u64,
@@ -57,11 +57,10 @@ impl Queue {
         }
     }
 
-    /// Adds `data`, which lies in one span, waiting for room. A span that is full goes to work.
+    /// Adds `data`, which lies in one span, once there is room. A span that is full becomes a job.
     pub(super) async fn push(&self, staging: &Arc<Staging>, offset: u64, data: Bytes) -> Result<()> {
         let cost = data.len() + PIECE_OVERHEAD;
-        let charge =
-            self.budget.clone().acquire_many_owned(cost as u32).await.map_err(|_| crate::closed())?;
+        let charge = self.budget.clone().acquire_many_owned(cost as u32).await.map_err(|_| closed())?;
         let key = (staging.serial, offset / SPAN);
         let mut state = self.state.lock();
         state.waiting += cost;
@@ -71,7 +70,7 @@ impl Queue {
                 span.charge.merge(charge);
                 span
             }
-            None => Filling {
+            None => PartialSpan {
                 staging: staging.clone(),
                 pieces: Pieces::new(),
                 length: 0,
@@ -83,7 +82,7 @@ impl Queue {
         let (end, before) =
             (offset + data.len() as u64, span.pieces.range(..offset + data.len() as u64).next_back());
         if before.is_some_and(|(start, piece)| start + piece.len() as u64 > offset) {
-            staging.fail(&super::record::overlap(&(offset - staging.plan.start..end - staging.plan.start)));
+            staging.fail(&record::overlap(&(offset - staging.plan.start..end - staging.plan.start)));
         }
         span.pieces.insert(offset, data);
         if span.length >= staging.bytes_in_span(key.1) {
@@ -99,7 +98,7 @@ impl Queue {
         Ok(())
     }
 
-    /// Sends a job that needs no filling to work, waiting for room.
+    /// Starts a job that is complete already, once there is room.
     pub(super) async fn submit(&self, staging: &Arc<Staging>, work: Work) -> Result<()> {
         let mut cost = MIN_JOB_CHARGE;
         if let Work::Parts(_, parts) = &work {
@@ -111,14 +110,13 @@ impl Queue {
                 .sum::<usize>()
                 .clamp(cost, MAX_CHARGE);
         }
-        let charge =
-            self.budget.clone().acquire_many_owned(cost as u32).await.map_err(|_| crate::closed())?;
+        let charge = self.budget.clone().acquire_many_owned(cost as u32).await.map_err(|_| closed())?;
         staging.clone().start_job(work, charge);
         Ok(())
     }
 
-    /// Sends to work, as they are, the upload's spans that began to fill no later than `time`.
-    /// Returns the time now.
+    /// Starts jobs for the upload's partial spans that began to fill no later than `time`. Returns the
+    /// queue's logical clock, which counts pieces.
     pub(super) fn flush(&self, staging: &Staging, time: u64) -> u64 {
         let mut state = self.state.lock();
         for span in state.take(staging, time) {
@@ -136,13 +134,13 @@ impl Queue {
 }
 
 impl State {
-    fn take(&mut self, staging: &Staging, time: u64) -> Vec<Filling> {
+    fn take(&mut self, staging: &Staging, time: u64) -> Vec<PartialSpan> {
         let own = (staging.serial, 0)..=(staging.serial, u64::MAX);
         self.filling.extract_if(own, |_, span| span.began <= time).map(|(_, span)| span).collect()
     }
 
     /// Runs under the queue's lock, so a span is always either filling or a job of its upload.
-    fn dispatch(&mut self, span: Filling) {
+    fn dispatch(&mut self, span: PartialSpan) {
         self.waiting -= span.charge.num_permits();
         span.staging.start_job(Work::Bytes(span.pieces), span.charge);
     }

@@ -1,18 +1,20 @@
-//! An unfinished upload in the catalog: a tree that no version names.
+//! The catalog's record of an unfinished upload, which holds a tree that no version names yet.
 
 use std::{collections::BTreeSet, ops::Range, time::Duration};
 
 use blobferry_dsi::{ByteRanges, Conflict, Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::ingest::Run;
+use super::work::Run;
 use crate::{
     catalog::{Space, Table, Txn, View},
     encoding::Timestamp,
     engine::{
-        chunks, ledger,
-        tree::{Extent, Forest, Tree, refs},
+        blobs::ledger,
+        packs::chunk_index,
+        tree::{Extent, Forest, Tree, edit, refs},
     },
+    random::random_bytes,
 };
 
 pub(crate) const UPLOADS: Table<UploadId, UploadRecord> = Table::new(Space::Uploads);
@@ -22,7 +24,7 @@ const MAX_RANGES: usize = 65_536;
 /// A range in one span, and the extents that it is to hold.
 type Part = (Range<u64>, Vec<Extent>);
 
-/// Random, since the commit that first names it may be undone.
+/// It is random and not counted, since the commit that first names it may be undone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
 pub(crate) struct UploadId([u8; 16]);
 
@@ -30,7 +32,7 @@ crate::catalog::newtype_key!(UploadId);
 
 /// One handle's right to add to an upload. A later claim ends it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub(crate) struct Claim {
+pub(crate) struct UploadClaim {
     pub(super) upload: UploadId,
     pub(super) holder: [u8; 8],
 }
@@ -42,7 +44,7 @@ pub(crate) struct UploadRecord {
     /// Where the upload's first byte lies in `tree`: where it is expected to land, so that
     /// publishing shares subtrees.
     pub(super) start: u64,
-    /// What `tree` holds in full, counted from `start`. Elsewhere it may hold parts.
+    /// The ranges that `tree` holds completely, counted from `start`. Elsewhere it may hold some chunks only.
     stored: Vec<Range<u64>>,
     /// Whether it is kept when its handle is gone.
     resumable: bool,
@@ -60,15 +62,15 @@ impl UploadRecord {
         self.tree
     }
 
-    pub(crate) fn claim(&self, upload: UploadId) -> Claim {
-        Claim { upload, holder: self.holder }
+    pub(crate) fn claim(&self, upload: UploadId) -> UploadClaim {
+        UploadClaim { upload, holder: self.holder }
     }
 
     pub(crate) fn can_resume(&self, now: Timestamp, expiry: Duration) -> bool {
         self.resumable && now.since(self.touched) < expiry
     }
 
-    /// What is stored once these ranges of the tree are too. None may be stored already.
+    /// Returns the stored ranges with these ranges of the tree added. Fails if one is stored already.
     fn stored_with<'a>(&self, ranges: impl Iterator<Item = &'a Range<u64>>) -> Result<ByteRanges> {
         let mut stored = self.stored();
         for range in ranges.map(|range| range.start - self.start..range.end - self.start) {
@@ -91,9 +93,9 @@ impl UploadRecord {
     }
 }
 
-impl Claim {
+impl UploadClaim {
     pub(super) fn random() -> Self {
-        Self { upload: UploadId(crate::random()), holder: crate::random() }
+        Self { upload: UploadId(random_bytes()), holder: random_bytes() }
     }
 
     pub(super) fn create(&self, txn: &mut Txn, start: u64, account: Option<String>) {
@@ -117,7 +119,7 @@ impl Claim {
         let mut forest = Forest::new(txn);
         let keep = |tree, range: &Range<u64>| {
             let range = found.start + range.start..found.start + range.end;
-            forest.splice(tree, range.start, found.tree, range)
+            edit::splice(&mut forest, tree, range.start, found.tree, range)
         };
         let tree = kept.iter().try_fold(Tree::EMPTY, keep)?;
         let draft = forest.into_draft();
@@ -135,7 +137,7 @@ impl Claim {
         Ok(record.start)
     }
 
-    /// Lets the upload go with its handle, unless another has taken it over.
+    /// Makes the upload not resumable, so that it is discarded. Fails if another handle has taken it over.
     pub(super) fn give_up(&self, txn: &mut Txn) -> Result<()> {
         self.load(txn)?;
         end_resumability(txn, &self.upload)
@@ -145,18 +147,23 @@ impl Claim {
     /// Also returns the spans that this has left fragmented.
     pub(super) fn attach(&self, txn: &mut Txn, runs: &[Run]) -> Result<(UploadRecord, BTreeSet<u64>)> {
         let mut record = self.load(txn)?;
-        chunks::set_damaged(txn, &Vec::from_iter(runs.iter().flat_map(|run| run.replaced.clone())), true)?;
-        chunks::adopt(txn, runs.iter().flat_map(|run| &run.new_chunks))?;
+        chunk_index::set_damaged(
+            txn,
+            &Vec::from_iter(runs.iter().flat_map(|run| run.replaced.clone())),
+            true,
+        )?;
+        chunk_index::insert_new(txn, runs.iter().flat_map(|run| &run.new_chunks))?;
         let mut data_bytes =
             runs.iter().flat_map(|run| &run.extents).map(|extent| u64::from(extent.length)).sum::<u64>();
-        let fragmented = edit(txn, &mut record, |forest, mut tree| {
+        let fragmented = edit_tree(txn, &mut record, |forest, mut tree| {
             for run in runs {
                 tree = match run.shared_from {
-                    None => forest.overwrite(tree, run.range.clone(), &run.extents)?,
+                    None => edit::overwrite(forest, tree, run.range.clone(), &run.extents)?,
                     Some((source, from)) => {
                         let range = from..from + (run.range.end - run.range.start);
-                        data_bytes += forest.splice(Tree::EMPTY, from, source, range.clone())?.weight();
-                        forest.splice(tree, run.range.start, source, range)?
+                        data_bytes +=
+                            edit::splice(forest, Tree::EMPTY, from, source, range.clone())?.weight();
+                        edit::splice(forest, tree, run.range.start, source, range)?
                     }
                 };
             }
@@ -181,17 +188,19 @@ impl Claim {
         let mut record = self.load(txn)?;
         record.stored_with(parts.iter().map(|(range, _)| range))?;
         let hits = parts.iter().flat_map(|(_, hits)| hits);
-        if chunks::are_stored(txn, hits.map(|hit| &hit.chunk.id))?.contains(&false) {
+        if chunk_index::are_stored(txn, hits.map(|hit| &hit.chunk.id))?.contains(&false) {
             return Ok(false);
         }
-        edit(txn, &mut record, |forest, tree| {
-            parts.iter().try_fold(tree, |tree, (range, hits)| forest.overwrite(tree, range.clone(), hits))
+        edit_tree(txn, &mut record, |forest, tree| {
+            parts
+                .iter()
+                .try_fold(tree, |tree, (range, hits)| edit::overwrite(forest, tree, range.clone(), hits))
         })?;
         UPLOADS.put(txn, &self.upload, &record);
         Ok(true)
     }
 
-    /// Ends an upload whose tree has been put to use.
+    /// Removes the record of an upload that has been published.
     pub(super) fn remove(&self, txn: &mut Txn, record: &UploadRecord) -> Result<()> {
         UPLOADS.remove(txn, &self.upload);
         refs::release_now(txn, record.tree)
@@ -217,7 +226,7 @@ fn expired() -> Error {
     Error::conflict(Conflict::Precondition, "the upload has expired; send the whole file")
 }
 
-/// What a resume of the upload can keep.
+/// Returns the ranges that a resume of the upload can keep.
 pub(crate) fn resumable_ranges(view: &dyn View, id: &UploadId, expiry: Duration) -> Result<ByteRanges> {
     Ok(UPLOADS
         .get(view, id)?
@@ -226,7 +235,8 @@ pub(crate) fn resumable_ranges(view: &dyn View, id: &UploadId, expiry: Duration)
         .unwrap_or_default())
 }
 
-/// Has the upload discarded as soon as it has no handle. Only a handle that goes on is charged again.
+/// Lets the collector discard the upload as soon as it has no handle, and lifts its charge. A handle that
+/// goes on writing is charged again.
 pub(crate) fn end_resumability(txn: &mut Txn, id: &UploadId) -> Result<()> {
     if let Some(record) = UPLOADS.get(txn, id)? {
         uncharge(txn, &record)?;
@@ -235,8 +245,8 @@ pub(crate) fn end_resumability(txn: &mut Txn, id: &UploadId) -> Result<()> {
     Ok(())
 }
 
-/// Gives the upload the tree that `change` makes of its own. Returns the spans left fragmented.
-fn edit(
+/// Replaces the upload's tree by the result of `change`. Returns the spans left fragmented.
+fn edit_tree(
     txn: &mut Txn,
     record: &mut UploadRecord,
     change: impl FnOnce(&mut Forest, Tree) -> Result<Tree>,
@@ -252,7 +262,7 @@ fn edit(
     Ok(draft.fragmented)
 }
 
-/// Gives up an upload, unless it has moved on since it was `seen`.
+/// Discards an upload, unless its record has changed since it was `seen`.
 pub(crate) fn discard_if_unchanged(txn: &mut Txn, id: &UploadId, seen: &UploadRecord) -> Result<()> {
     if UPLOADS.get(txn, id)?.as_ref() != Some(seen) {
         return Ok(());
@@ -262,7 +272,7 @@ pub(crate) fn discard_if_unchanged(txn: &mut Txn, id: &UploadId, seen: &UploadRe
     refs::release_later(txn, seen.tree)
 }
 
-/// For an upload whose record is about to go or to show no charge.
+/// Lifts the upload's charge from its account. The caller must remove the record, or set its `charged` to 0.
 pub(super) fn uncharge(txn: &mut Txn, record: &UploadRecord) -> Result<()> {
     charge(txn, record, 0)
 }
@@ -271,5 +281,5 @@ fn charge(txn: &mut Txn, record: &UploadRecord, bytes: u64) -> Result<()> {
     record
         .account
         .as_ref()
-        .map_or(Ok(()), |account| ledger::recharge(txn, account, record.charged.into(), bytes.into()))
+        .map_or(Ok(()), |account| ledger::adjust_charge(txn, account, record.charged.into(), bytes.into()))
 }

@@ -1,7 +1,7 @@
-//! An upload's spans on their way from the queue into its tree.
+//! Takes an upload's spans from the queue into its tree.
 //!
-//! A span's bytes are dropped as soon as its new chunks are in a pack and its dedup hits are
-//! confirmed. Its extents then wait, and join the tree in batches once their packs are durable.
+//! A span's bytes are dropped as soon as its new chunks are in a pack and its dedup hits are confirmed. Its
+//! extents then wait, and join the tree in batches once their packs are durable.
 
 use std::{
     collections::BTreeSet,
@@ -16,14 +16,15 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, watch};
 
 use super::{
-    Plan,
-    adler::Sums,
-    ingest::{Dedup, Run, Work},
-    record::{Claim, UploadRecord},
+    adler::AdlerSums,
+    ingest::{Dedup, Ingester},
+    plan::UploadPlan,
+    record::{UploadClaim, UploadRecord},
+    work::{Run, Work},
 };
 use crate::{
     catalog::{Durability, Txn},
-    engine::{Core, pack::presence::CheckedPacks, tree::SPAN},
+    engine::{blobs::Transactions, packs::CheckedPacks, tree::shape::SPAN},
 };
 
 /// When the waiting runs have this many extents, all but the newest fifth join the tree. Large
@@ -36,9 +37,10 @@ const MIN_EXTENTS_OF_RUN: usize = 100;
 static SERIALS: AtomicU64 = AtomicU64::new(0);
 
 pub(super) struct Staging {
-    pub(super) core: Arc<Core>,
-    pub(super) claim: Claim,
-    pub(super) plan: Plan,
+    ingester: Arc<Ingester>,
+    transactions: Arc<Transactions>,
+    pub(super) claim: UploadClaim,
+    pub(super) plan: UploadPlan,
     /// Tells this handle from every other in the process.
     pub(super) serial: u64,
     /// The serial numbers of the jobs under way.
@@ -47,16 +49,22 @@ pub(super) struct Staging {
     /// Held from taking runs out of `waiting` until they are in the tree.
     attaching: tokio::sync::Mutex<()>,
     pub(super) fragmented: Mutex<BTreeSet<u64>>,
-    /// Of the bytes that have come as they are, and were new to the store.
-    pub(super) sums: Mutex<Sums>,
+    /// The Adler-32 sums of the spans that arrived as plain bytes and had no dedup hits.
+    pub(super) sums: Mutex<AdlerSums>,
     checked_packs: Arc<CheckedPacks>,
     failure: OnceLock<Error>,
 }
 
 impl Staging {
-    pub(super) fn new(core: Arc<Core>, claim: Claim, plan: Plan) -> Arc<Self> {
+    pub(super) fn new(
+        ingester: Arc<Ingester>,
+        transactions: Arc<Transactions>,
+        claim: UploadClaim,
+        plan: UploadPlan,
+    ) -> Arc<Self> {
         Arc::new(Self {
-            core,
+            ingester,
+            transactions,
             claim,
             plan,
             serial: SERIALS.fetch_add(1, Ordering::Relaxed),
@@ -75,7 +83,7 @@ impl Staging {
         SPAN.min((span + 1) * SPAN - self.plan.start)
     }
 
-    /// The first error, which ends the upload.
+    /// Returns the upload's first error, if it has had one. Any error ends the upload.
     pub(super) fn check(&self) -> Result<()> {
         self.failure.get().map_or(Ok(()), |error| Err(error.clone()))
     }
@@ -94,12 +102,12 @@ impl Staging {
 
     /// Makes durable all that has left the queue, and returns the ranges that the upload holds.
     pub(super) async fn checkpoint(&self) -> Result<ByteRanges> {
-        let admit = self.admission();
-        self.settle(move |txn, record| admit(txn, record).map(|()| record.stored())).await
+        let check_quota = self.quota_check();
+        self.flush_and_run(move |txn, record| check_quota(txn, record).map(|()| record.stored())).await
     }
 
     /// Adds all that has left the queue to the tree, and runs `then`, in one synced transaction.
-    pub(super) async fn settle<T: Send + 'static>(
+    pub(super) async fn flush_and_run<T: Send + 'static>(
         &self,
         then: impl Fn(&mut Txn, &UploadRecord) -> Result<T> + Send + 'static,
     ) -> Result<T> {
@@ -117,10 +125,10 @@ impl Staging {
     }
 
     /// The check of the payer's quota, for a transaction that leaves the upload unfinished.
-    fn admission(&self) -> impl Fn(&mut Txn, &UploadRecord) -> Result<()> + Send + 'static {
+    fn quota_check(&self) -> impl Fn(&mut Txn, &UploadRecord) -> Result<()> + Send + 'static {
         let payer = self.plan.payer.clone();
         move |txn: &mut Txn, _: &UploadRecord| {
-            payer.as_ref().map_or(Ok(()), |payer| (payer.admit)(txn, &payer.account))
+            payer.as_ref().map_or(Ok(()), |payer| (payer.check_quota)(txn, &payer.account))
         }
     }
 
@@ -137,29 +145,32 @@ impl Staging {
             let _turn = self.attaching.lock().await;
             let oldest = self.take_oldest();
             if !oldest.is_empty() {
-                self.attach(oldest, Durability::Deferred, self.admission()).await?;
+                self.attach(oldest, Durability::Deferred, self.quota_check()).await?;
             }
         }
         Ok(())
     }
 
-    /// Nobody has read the stored copy of a hit, so a digest must.
+    /// Runs with dedup hits are left out. Nobody has read the stored copies of those chunks, so a digest must
+    /// read them.
     fn add_sums(&self, runs: &[Run]) {
         let mut sums = self.sums.lock();
-        *sums = runs.iter().filter(|run| run.hits.is_empty()).map(|run| run.sums).fold(*sums, Sums::plus);
+        *sums =
+            runs.iter().filter(|run| run.hits.is_empty()).map(|run| run.sums).fold(*sums, AdlerSums::plus);
     }
 
     async fn ingest(&self, work: &Arc<Work>, dedup: bool) -> Result<Vec<Run>> {
         self.check()?;
-        let (core, work, plan) = (self.core.clone(), work.clone(), self.plan.clone());
+        let (ingester, work, plan) = (self.ingester.clone(), work.clone(), self.plan.clone());
         let checked = self.checked_packs.clone();
-        self.core
-            .cutters
-            .run(move || core.ingest(&work, &plan, Dedup { is_on: dedup, checked: &checked }))
+        self.ingester
+            .workers
+            .run(move || ingester.ingest(&work, &plan, Dedup { is_on: dedup, checked: &checked }))
             .await
     }
 
-    /// `None` if a hit is gone, and the span must be stored from its bytes after all.
+    /// Takes references to the dedup hits. Returns `None` if one is gone, and the span must be stored from
+    /// its bytes after all.
     async fn confirm_hits(&self, runs: Vec<Run>) -> Result<Option<Vec<Run>>> {
         let hits: Vec<_> = runs
             .iter()
@@ -170,12 +181,16 @@ impl Staging {
             return Ok(Some(runs));
         }
         let claim = self.claim;
-        let confirmed =
-            self.core.catalog.write(Durability::Deferred, move |txn| claim.hold_hits(txn, &hits)).await?;
+        let confirmed = self
+            .transactions
+            .catalog
+            .write(Durability::Deferred, move |txn| claim.hold_hits(txn, &hits))
+            .await?;
         Ok(confirmed.then_some(runs))
     }
 
-    /// Returns whether a batch is due, or why the pack of one could not be written.
+    /// Queues `runs` for the tree, and returns whether a batch is due. Fails if the pack of a waiting run
+    /// could not be written.
     fn add_waiting(&self, runs: Vec<Run>) -> Result<bool> {
         let mut waiting = self.waiting.lock();
         waiting.extend(runs);
@@ -197,14 +212,15 @@ impl Staging {
         durability: Durability,
         then: impl Fn(&mut Txn, &UploadRecord) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.core.packer.flush(&runs.iter().flat_map(|run| &run.new_chunks).collect::<Vec<_>>()).await?;
+        self.ingester.packer.flush(&runs.iter().flat_map(|run| &run.new_chunks).collect::<Vec<_>>()).await?;
         let claim = self.claim;
         let attach = move |txn: &mut Txn| {
             let (record, fragmented) = claim.attach(txn, &runs)?;
             Ok((then(txn, &record)?, fragmented))
         };
         let overdraft = self.plan.payer.as_ref().map(|payer| &*payer.overdraft);
-        let (outcome, fragmented) = self.core.write_with_overdraft(overdraft, durability, attach).await?;
+        let (outcome, fragmented) =
+            self.transactions.write_with_overdraft(overdraft, durability, attach).await?;
         self.fragmented.lock().extend(fragmented);
         Ok(outcome)
     }
@@ -220,8 +236,8 @@ fn batch_len(waiting: &[Run]) -> usize {
     totals_before.take_while(|total| *total < MAX_WAITING_EXTENTS * 4 / 5).count()
 }
 
-/// One span at work. It keeps the span's share of the queue, which slows the sender to the pace
-/// of the catalog too.
+/// The job for one span. It keeps the span's share of the queue until it ends, which slows the sender to the
+/// pace of the catalog too.
 struct Job {
     staging: Arc<Staging>,
     serial: u64,

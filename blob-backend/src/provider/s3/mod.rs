@@ -22,10 +22,16 @@ use self::{
     settings::Settings,
 };
 use super::{
-    ARCHIVED, Fate, JOURNAL_FOLDER, JournalFolder, LABEL_FILE, Leftover, MAX_LABEL, MAX_OBJECT, PackId,
-    Priority, Provider, VisitPacks,
+    interface::{
+        ARCHIVED, JOURNAL_FOLDER, JournalFolder, LABEL_FILE, Leftover, LeftoverState, MAX_LABEL, MAX_OBJECT,
+        Priority, Provider, VisitPacks,
+    },
+    pack_id::PackId,
 };
-use crate::{Config, remote::explain};
+use crate::{
+    config::Config,
+    remote::{self, explain},
+};
 
 const DELETIONS_AT_ONCE: usize = 32;
 
@@ -40,7 +46,7 @@ pub(crate) struct S3Provider {
 impl S3Provider {
     /// `place` is `BUCKET` or `BUCKET/PREFIX`. Sends no request.
     pub(crate) fn new(place: &str, config: &Config) -> Result<Self> {
-        Self::set_up(place, config, crate::remote::runtime()?)
+        Self::set_up(place, config, remote::runtime()?)
             .map_err(|why| Error::new(ErrorKind::Invalid, format!("cannot use s3://{place}: {why}")))
     }
 
@@ -191,7 +197,7 @@ impl Provider for S3Provider {
         let left =
             self.remove_all(names.iter().map(|name| self.journal_folder(folder).join(name.as_str())))?;
         let (listed, hidden): (Vec<_>, Vec<_>) =
-            left.into_iter().flatten().partition(|left| left.fate == Fate::InPlace);
+            left.into_iter().flatten().partition(|left| left.state == LeftoverState::InPlace);
         if let Some(Leftover { why, .. }) = hidden.first() {
             let (folder, objects) = (folder.name(), hidden.len());
             tracing::warn!(folder, objects, %why, "old parts of the journal stay until a lifecycle rule expires them");

@@ -11,11 +11,15 @@ use super::Site;
 use crate::{
     BlobBackend, Config, RecoverOptions, Recovered,
     catalog::{
-        self, Store,
+        Store,
         memory::{Address, Database, MemoryStore},
+        store,
     },
-    engine::{Core, providers::Given, recovery},
-    tests::faults::{Files, Machine, Mount},
+    engine::{
+        lifecycle::{BlobStore, recovery},
+        providers::ConfiguredProvider,
+    },
+    tests::hardware::{Files, Machine, Mount},
 };
 
 /// A provider's name, and its disk.
@@ -73,7 +77,7 @@ impl World {
     pub(super) fn add_disk(&self) {
         let mut files = Files::default();
         files.capacity = Some(u64::MAX / 2);
-        self.disks.lock().push((hex::encode(crate::random::<4>()), Arc::new(files.into())));
+        self.disks.lock().push((hex::encode(crate::random::random_bytes::<4>()), Arc::new(files.into())));
     }
 
     pub(super) fn copy_database(&self) -> Database {
@@ -83,7 +87,9 @@ impl World {
     pub(super) async fn start(&self, server: &Server, mut config: Config) -> Result<BlobBackend> {
         config.dir = server.dir.path().to_owned();
         let (store, given) = self.connect(server, &config);
-        Ok(BlobBackend::on(tokio::task::spawn_blocking(move || Core::open_on(config, store, given)).await??))
+        Ok(BlobBackend::on(
+            tokio::task::spawn_blocking(move || BlobStore::open_on(config, store, given)).await??,
+        ))
     }
 
     /// The model's server must be dead.
@@ -104,10 +110,11 @@ impl World {
         tokio::task::spawn_blocking(recover).await.unwrap().unwrap()
     }
 
-    fn connect(&self, server: &Server, config: &Config) -> (Arc<dyn Store>, Vec<Given>) {
+    fn connect(&self, server: &Server, config: &Config) -> (Arc<dyn Store>, Vec<ConfiguredProvider>) {
         let machine = server.to_database.clone();
-        let check =
-            Box::new(move || machine.check_power().map_err(|error| crate::disk_error("no catalog", &error)));
+        let check = Box::new(move || {
+            machine.check_power().map_err(|error| crate::errors::disk_error("no catalog", &error))
+        });
         let give = |(name, files): &Disk| {
             Mount { machine: server.to_providers.clone(), files: files.clone() }.given(name, config).unwrap()
         };
@@ -132,11 +139,11 @@ impl Site for World {
 }
 
 /// That of a database which is no copy of another.
-pub(super) fn new_site(is_shared: bool) -> catalog::Site {
+pub(super) fn new_site(is_shared: bool) -> store::Site {
     let database = if is_shared { new_name() } else { "embedded".to_owned() };
-    catalog::Site { database, system: None, timeline: Some(0), instance: new_name() }
+    store::Site { database, system: None, timeline: Some(0), instance: new_name() }
 }
 
 pub(super) fn new_name() -> String {
-    hex::encode(crate::random::<8>())
+    hex::encode(crate::random::random_bytes::<8>())
 }

@@ -11,14 +11,15 @@ use std::{
 
 use blobferry_dsi::{Backend, ErrorKind, Policy, Result, Terms, User, WriteMode, layout::Access};
 
-use super::{mkdir, share};
+use super::setup::{mkdir, share};
 use crate::{
     BlobBackend,
     catalog::{
-        Batch, Changes, Durability, EmbeddedStore, Exclusive, Order, Row, Site, Space, Store, Txn, View,
+        Batch, Changes, Durability, EmbeddedStore, Order, Site, Space, Store, Txn, View, store::WriteTxn,
+        view::Row,
     },
-    engine::{Core, providers::Given},
-    namespace::{Namespace, Renamed},
+    engine::{lifecycle::BlobStore, providers::ConfiguredProvider},
+    namespace::{Namespace, Renamed, change, rename, write},
     tests::fixture::{Session, new_store, noise},
 };
 
@@ -52,7 +53,7 @@ impl Store for CountingStore {
         Ok(Box::new(Counting(self.1.clone(), 0.into(), self.0.read()?)))
     }
 
-    fn write(&self) -> Result<Box<dyn Exclusive + '_>> {
+    fn write(&self) -> Result<Box<dyn WriteTxn + '_>> {
         Ok(Box::new(Counting(self.1.clone(), 0.into(), self.0.write()?)))
     }
 
@@ -83,7 +84,7 @@ impl<T: View + ?Sized> View for Counting<T> {
     }
 }
 
-impl Exclusive for Counting<dyn Exclusive + '_> {
+impl WriteTxn for Counting<dyn WriteTxn + '_> {
     fn instance(&self) -> &str {
         self.2.instance()
     }
@@ -114,9 +115,10 @@ impl Bench {
         (config.catalog, config.providers) = (None, Vec::new());
         let store =
             CountingStore(EmbeddedStore::open(dir.path().join("catalog.redb")).unwrap(), counts.clone());
-        let given = vec![Given::own_folder(&config).unwrap()];
-        let core = tokio::task::spawn_blocking(move || Core::open_on(config, Arc::new(store), given));
-        let backend = BlobBackend::on(core.await.unwrap().unwrap());
+        let given = vec![ConfiguredProvider::own_folder(&config).unwrap()];
+        let blob_store =
+            tokio::task::spawn_blocking(move || BlobStore::open_on(config, Arc::new(store), given));
+        let backend = BlobBackend::on(blob_store.await.unwrap().unwrap());
         let login = async |user| Session(backend.login(&user).await.unwrap());
         let (alice, admin) = (login(User::new("alice")).await, login(User::admin("admin")).await);
         mkdir(&alice, "d").await;
@@ -129,9 +131,9 @@ impl Bench {
         user: User,
         change: impl Fn(&Namespace, &mut Txn) -> Result<T> + Send + 'static,
     ) -> T {
-        let namespace = Namespace::new(user, self.backend.core.config.clone());
+        let namespace = Namespace::new(user, self.backend.store.config.clone());
         self.backend
-            .core
+            .store
             .catalog
             .write(Durability::Deferred, move |txn| change(&namespace, txn))
             .await
@@ -145,8 +147,8 @@ impl Bench {
             let fill = move |namespace: &Namespace, txn: &mut Txn| {
                 batch.clone().try_for_each(|number| {
                     let path = home.resolve(&name(number))?;
-                    namespace.clone_file(txn, &home.join("empty")?, &path, &Terms::default())?;
-                    if is_deleted(number) { namespace.remove_file(txn, &path) } else { Ok(()) }
+                    write::clone_file(namespace, txn, &home.join("empty")?, &path, &Terms::default())?;
+                    if is_deleted(number) { change::remove_file(namespace, txn, &path) } else { Ok(()) }
                 })
             };
             self.as_user(User::new("alice"), fill).await;
@@ -208,7 +210,7 @@ async fn making_room_purges_thousands_of_files_in_short_transactions_and_only_if
 }
 
 #[tokio::test]
-async fn making_room_with_many_files_spares_the_one_that_is_written_while_others_will_do() {
+async fn making_room_spares_the_file_being_written_if_purging_others_is_enough() {
     let bench = Bench::new().await;
     let (alice, data) = (&bench.alice, noise(1, 99 * CHARGE as usize));
     alice.put("f", &data).await;
@@ -235,7 +237,7 @@ async fn a_large_folder_gets_a_policy_and_changes_its_owner_in_short_transaction
     policy.replicas = std::num::NonZero::new(1);
     bench.within(10_000, bench.alice.versioned().set_policy(&from, policy)).await.unwrap();
     let raises =
-        bench.backend.core.catalog.read(|view| view.scan(Space::Raises, &[], None, Order::Ascending, 9999));
+        bench.backend.store.catalog.read(|view| view.scan(Space::Raises, &[], None, Order::Ascending, 9999));
     assert_eq!(raises.await.unwrap().len(), 3000);
 
     bench.admin.upkeep().set_quota("admin", Some(2999 * CHARGE)).await.unwrap();
@@ -254,10 +256,12 @@ async fn the_collector_finishes_a_change_of_owner_that_was_interrupted() {
     let rename = async |survey| {
         let (from, to) = (bench.alice.path("d"), bench.admin.path("d"));
         bench
-            .as_user(User::admin("admin"), move |namespace, txn| namespace.rename(txn, &from, &to, survey))
+            .as_user(User::admin("admin"), move |namespace, txn| {
+                rename::rename(namespace, txn, &from, &to, survey)
+            })
             .await
     };
-    let Renamed::NeedsSurvey(survey) = rename(None).await else { panic!("the folder moved unseen") };
+    let Renamed::NeedsScan(survey) = rename(None).await else { panic!("the folder moved unseen") };
     rename(Some(survey)).await;
     let move_out = async || bench.admin.0.rename(&bench.admin.path("d/00001"), &bench.admin.path("f")).await;
     assert_eq!(move_out().await.unwrap_err().kind(), ErrorKind::Conflict);
@@ -268,7 +272,7 @@ async fn the_collector_finishes_a_change_of_owner_that_was_interrupted() {
 }
 
 #[tokio::test]
-async fn a_list_of_versions_is_as_long_as_its_limit() {
+async fn a_list_of_versions_stops_at_its_limit() {
     let bench = Bench::new().await;
     bench.fill(0..5000, |_| "f".to_owned(), |_| false).await;
     let (versions, path) = (bench.alice.versioned(), bench.alice.path("f"));
@@ -280,7 +284,7 @@ async fn a_list_of_versions_is_as_long_as_its_limit() {
 }
 
 #[tokio::test]
-async fn lists_of_ranges_are_as_long_as_their_limit() {
+async fn lists_of_ranges_stop_at_their_limit() {
     let bench = Bench::new().await;
     let (alice, path) = (&bench.alice, bench.alice.path("f"));
     let stripes = (0..1024).flat_map(|block| [u8::from(block % 2 == 0); 4096]);
