@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use blobferry_dsi::{Result, User};
+use blobferry_dsi::{Result, User, layout};
 
 use super::shortfall::Shortfall;
-use crate::{config::Config, errors::denied};
+use crate::config::Config;
 
 /// The namespace as one user sees it.
 #[derive(Clone)]
@@ -31,6 +31,6 @@ impl Namespace {
     }
 
     pub(crate) fn require_admin(&self) -> Result<()> {
-        if self.user.is_admin() { Ok(()) } else { Err(denied("only administrators can do this")) }
+        layout::require_admin(&self.user)
     }
 }

@@ -10,7 +10,6 @@ mod hardware;
 mod history;
 mod journal;
 mod lost_packs;
-mod migration;
 mod model;
 mod quotas;
 mod races;
@@ -18,12 +17,11 @@ mod recovery;
 mod replicas;
 mod rights;
 mod scrub_and_backup;
-mod servers;
 pub(crate) mod services;
 mod sharing;
 mod stale_catalogs;
 mod storing;
-mod upgrade;
+mod with_services;
 
 mod conformance {
     async fn open() -> (crate::BlobBackend, impl Sized) {

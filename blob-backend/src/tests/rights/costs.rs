@@ -9,7 +9,7 @@ use std::{
     },
 };
 
-use blobferry_dsi::{Backend, ErrorKind, Policy, Result, Terms, User, WriteMode, layout::Access};
+use blobferry_dsi::{Backend, Conflict, ErrorKind, Policy, Result, Terms, User, WriteMode, layout::Access};
 
 use super::setup::{mkdir, share};
 use crate::{
@@ -19,7 +19,7 @@ use crate::{
         view::Row,
     },
     engine::{lifecycle::BlobStore, providers::ConfiguredProvider},
-    namespace::{Namespace, Renamed, change, rename, write},
+    namespace::{Namespace, Renamed, change, purge, rename, write},
     tests::fixture::{Session, new_store, noise},
 };
 
@@ -264,11 +264,29 @@ async fn the_collector_finishes_a_change_of_owner_that_was_interrupted() {
     let Renamed::NeedsScan(survey) = rename(None).await else { panic!("the folder moved unseen") };
     rename(Some(survey)).await;
     let move_out = async || bench.admin.0.rename(&bench.admin.path("d/00001"), &bench.admin.path("f")).await;
-    assert_eq!(move_out().await.unwrap_err().kind(), ErrorKind::Conflict);
+    assert_eq!(move_out().await.unwrap_err().conflict_detail(), Some(Conflict::Busy));
     bench.backend.maintenance().collect().await.unwrap();
     assert_eq!(bench.used("admin").await, 3 * CHARGE);
     assert_eq!(bench.admin.versioned().shares(9).await.unwrap(), []);
     move_out().await.unwrap();
+}
+
+#[tokio::test]
+async fn a_purge_whose_folder_is_replaced_between_its_steps_has_lost_a_race() {
+    let Bench { backend, alice, .. } = &Bench::new().await;
+    let (path, store) = (alice.path("d"), backend.store.clone());
+    let namespace = Namespace::new(User::new("alice"), store.config.clone());
+    let (first_step, first_path) = (namespace.clone(), path.clone());
+    let top = store
+        .catalog
+        .write(Durability::Synced, move |txn| purge::purge_if_file(&first_step, txn, &first_path));
+    let top = top.await.unwrap().unwrap();
+    alice.0.rename(&path, &alice.path("moved")).await.unwrap();
+    mkdir(alice, "d").await;
+    let rest =
+        tokio::task::spawn_blocking(move || purge::purge_folder(&namespace, &store.transactions, &path, top));
+    assert_eq!(rest.await.unwrap().unwrap_err().conflict_detail(), Some(Conflict::LostRace));
+    assert_eq!(alice.versioned().purge(&alice.path("d")).await.unwrap(), 0);
 }
 
 #[tokio::test]

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::{fixture::Repo, services::new_catalog};
 use crate::catalog::{Durability, Space, Table};
+use crate::tests::{fixture::Repo, services::new_catalog};
 
 #[tokio::test]
 async fn a_cluster_is_not_upgraded_while_one_of_its_servers_sends_heartbeats() {

@@ -4,7 +4,7 @@ use std::{fs, time::Duration};
 
 use blobferry_dsi::Backend;
 
-use super::{
+use crate::tests::{
     fixture::{MIB, Repo, noise},
     services::{new_catalog, new_prefix},
 };

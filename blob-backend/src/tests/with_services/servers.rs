@@ -12,7 +12,7 @@ use tokio::{
     net::{TcpListener, TcpStream},
 };
 
-use super::{
+use crate::tests::{
     fixture::{MIB, Repo, noise, send},
     services::{new_catalog, new_prefix, sql},
 };

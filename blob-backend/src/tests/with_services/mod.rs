@@ -1,0 +1,6 @@
+//! The tests that always need PostgreSQL or Ceph. `scripts/test --quick` leaves them out.
+
+mod migration;
+mod restore;
+mod servers;
+mod upgrade;
