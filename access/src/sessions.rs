@@ -1,4 +1,7 @@
 //! The open sessions of each account: their limit, and their end when the account loses its access.
+//!
+//! An account's record has an *epoch*, which rises when the user is removed or their certificates are revoked.
+//! A removed user's record is kept. A session ends once a higher epoch is seen than the one that it began in.
 
 use std::{
     collections::HashMap,
@@ -14,7 +17,7 @@ use crate::accounts::Accounts;
 /// The sessions of all protocols.
 pub(crate) struct Sessions {
     by_account: Mutex<HashMap<String, AccountSessions>>,
-    /// For each account.
+    /// For each account, on this server.
     limit: usize,
     accounts: Accounts,
     revocation_interval: Duration,
@@ -66,6 +69,8 @@ impl Sessions {
     }
 
     /// Counts a new session. `epoch` is that of the account's record. `None` if the account is at its limit.
+    ///
+    /// A revocation just before this call ends nothing, so the caller must read the record again afterwards.
     pub(crate) fn open(self: &Arc<Self>, account: &str, epoch: u64) -> Option<SessionSlot> {
         self.watcher.call_once(|| drop(tokio::spawn(watch(Arc::downgrade(self), self.revocation_interval))));
         let mut all = self.by_account.lock();

@@ -29,7 +29,9 @@ impl GuardedStorage {
         Self { inner, principal, calls: Arc::new(Calls { timeout, metrics, audit }) }
     }
 
-    /// Calls [`authorize`]. A scope that covers the file `DIR/NAME` also covers `DIR/.versions/NAME`.
+    /// Calls [`authorize`]. A credential that is limited to the file `DIR/NAME` also covers its versions under
+    /// `DIR/.versions/NAME`, so a refused path is tried again without `.versions`. A backend with versions lets
+    /// nothing else have that name, and refuses all changes below it.
     pub(super) fn check(&self, action: Action, path: &StorePath) -> Result<()> {
         authorize(&self.principal, action, path).or_else(|refusal| {
             // Without versions, `.versions` is a name like any other.
@@ -41,7 +43,8 @@ impl GuardedStorage {
         })
     }
 
-    /// Checks a new version of `path`. Its terms may name another version, which is then read.
+    /// Checks a new version of `path`. Its `terms` may demand that the latest version is the one at another
+    /// path. The answer tells something of that path, so it needs the right to read there.
     pub(super) fn check_publish(&self, path: &StorePath, terms: &Terms) -> Result<()> {
         self.check(Action::Write, path)?;
         terms.replaces.as_ref().map_or(Ok(()), |source| self.check(Action::Read, source))
@@ -55,8 +58,9 @@ impl GuardedStorage {
 
 /// Runs the calls of one session. Open files and uploads share it.
 ///
-/// Each method takes the outcome of the call's authorization as `allowed`, so that a refusal is counted and
-/// logged like any other outcome. `call` is a future that has not started, and is dropped if it is refused.
+/// `run` and `run_unlimited` take the outcome of the call's authorization as `allowed`, so that a refusal is
+/// counted, and logged if the caller passes it to `audit`, like any other outcome.
+/// `call` is a future that has not started, and is dropped if it is refused.
 pub(super) struct Calls {
     timeout: Duration,
     metrics: Metrics,
@@ -74,7 +78,7 @@ impl Calls {
         self.run_unlimited(name, allowed, self.limited(call)).await
     }
 
-    /// Like `run`, for a call that takes as long as its data is large, or that waits for other users.
+    /// Like `run`, with no time limit: for a call whose time grows with the data, or that waits for other users.
     pub(super) async fn run_unlimited<T>(
         &self,
         name: &'static str,
@@ -114,6 +118,7 @@ impl Calls {
     /// Writes the `operation` record of a call, unless the protocol writes its own. Passes `outcome` on.
     pub(super) fn audit<T>(&self, outcome: Result<T>, command: impl Display) -> Result<T> {
         if self.audit == Audit::EachCall {
+            // The paths in `command` are absolute.
             log_operation(&command, "/", &outcome);
         }
         outcome

@@ -38,7 +38,7 @@ pub(crate) fn expire(
     report: &mut Collected,
 ) -> Result<()> {
     propagation::finish_all(&transactions.catalog)?;
-    let now = clock.expiry_time()?;
+    let now = clock.now_for_expiry()?;
     apply_retention(transactions, now, report)?;
     purge_deleted(&transactions.catalog, keep_deleted, now, report)
 }

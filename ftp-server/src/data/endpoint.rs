@@ -33,7 +33,8 @@ pub(crate) enum Passive {
 /// A session's data connections, and the port or the addresses for new ones.
 pub(crate) struct Endpoint {
     pub(crate) channels: Channels,
-    /// The data nodes that hold the connections in this server's place, since the last SPAS or SPOR.
+    /// The other servers that hold the connections in this one's place: they listen after a SPAS, and connect
+    /// to their `targets` after a SPOR.
     pub(crate) nodes: Option<DataNodes>,
     /// The address at which the client has reached the server. Data ports are opened on it.
     local: IpAddr,
@@ -48,8 +49,8 @@ pub(crate) struct Endpoint {
     delayed: Option<Passive>,
     /// When a port was opened that no transfer has used yet.
     unused_since: Option<Instant>,
-    /// Whether the last transfer failed, and its port is yet to be closed.
-    has_failed: bool,
+    /// Whether this server was listening for a transfer that has failed, and that port is still open.
+    has_stale_port: bool,
 }
 
 impl Endpoint {
@@ -65,7 +66,7 @@ impl Endpoint {
             allows_delay: false,
             delayed: None,
             unused_since: None,
-            has_failed: false,
+            has_stale_port: false,
         }
     }
 
@@ -93,7 +94,7 @@ impl Endpoint {
             return Err(refuse(522, "PASV cannot name an IPv6 address; use EPSV."));
         }
         if self.allows_delay || form == Passive::GetPut {
-            // Globus clients read a delayed address only from a 127 reply.
+            // Globus clients read a delayed address only from a 127 reply, so SPAS gets the reply of PASV.
             self.delayed = Some(if form == Passive::Spas { Passive::Pasv } else { form });
             return Ok(Reply::new(200, "The address follows the transfer command."));
         }
@@ -111,6 +112,8 @@ impl Endpoint {
         Ok(Reply::new(200, "Data address set."))
     }
 
+    /// Has the next transfers run over QUIC. The caller has closed what was open. Like a port, the path is
+    /// closed if no transfer comes to use it.
     pub(crate) fn use_quic(&mut self, path: QuicPath) {
         self.channels.use_quic(path);
         self.unused_since = Some(Instant::now());
@@ -141,6 +144,7 @@ impl Endpoint {
         } else {
             Reply::new(150, "Beginning transfer.")
         };
+        // Progress markers may follow only this reply.
         control.ticker.iter_mut().for_each(Ticker::start);
         Ok(control.send(&reply).await?)
     }
@@ -154,6 +158,7 @@ impl Endpoint {
     ) -> Infallible {
         if let Some(since) = self.unused_since {
             let expiry = since + UNUSED_PORT_TIME.min(stall_timeout);
+            // Both arms end only at `expiry`. The next command cancels this call before that.
             match security.for_early_handshake() {
                 Some(security) => _ = timeout_at(expiry, self.channels.accept_early(security)).await,
                 None => sleep_until(expiry).await,
@@ -180,13 +185,13 @@ impl Endpoint {
     /// Notes a failed transfer. Clients connect and send without waiting for 150, so whatever
     /// waits at the data port must not reach the next one.
     pub(crate) fn note_failure(&mut self) {
-        self.has_failed = self.channels.targets().is_empty();
+        self.has_stale_port = self.channels.targets().is_empty();
     }
 
     /// Closes the port of a failed transfer. Call it before the next command and no sooner: a client
     /// that sees its data connection break first reports that instead of the reply.
     pub(crate) fn close_after_failure(&mut self) {
-        if std::mem::take(&mut self.has_failed) {
+        if std::mem::take(&mut self.has_stale_port) {
             self.close();
         }
     }
@@ -195,6 +200,7 @@ impl Endpoint {
     pub(super) fn check(&self, direction: Direction) -> Result<(), ChannelError> {
         match (self.delayed, self.channels.mode(), direction) {
             (None, ..) => self.channels.check(direction),
+            // In MODE E the sender connects, and with a delayed PASV this server is to listen.
             (_, Mode::Extended, Direction::Send) => Err(ChannelError::SenderMustConnect),
             _ => Ok(()),
         }
@@ -210,11 +216,12 @@ impl Endpoint {
         })
     }
 
-    /// Opens a port, and names it in a reply of the class 100 or 200.
+    /// Opens a port, and names it in a reply: 227 or 229 if `class` is 200, and 127 or 129 if it is 100.
     fn listen(&mut self, form: Passive, class: u16) -> Outcome {
         let bound = self.channels.listen(self.local);
         let port = bound.map_err(|error| refuse(425, format!("Cannot open a data port: {error}")))?.port();
         self.unused_since = Some(Instant::now());
+        // For IPv4 this is the `h1,h2,h3,h4,p1,p2` of PASV too.
         let own = address::of_stripe(SocketAddr::new(self.advertised, port));
         Ok(match form {
             Passive::Pasv => Reply::new(class + 27, format!("Entering Passive Mode ({own})")),

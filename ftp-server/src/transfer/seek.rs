@@ -1,9 +1,10 @@
-//! A patch that follows an unfinished upload to the same name.
+//! Supports the way in which gfal2 seeks in a file that it is writing.
 //!
-//! gfal2 seeks in a file that it writes by hanging up on its STOR, and sends each later write as
-//! ESTO A on another connection. It expects the bytes of the STOR to be in the file. A hang-up alone
-//! also fits a killed client, so they are published only when such a patch follows. Any other patch
-//! that may count on an unfinished upload is refused.
+//! gfal2 hangs up on its STOR, and sends each later write on another connection as a *patch*: an `ESTO A`,
+//! which writes at an offset. It expects the bytes of the STOR to be in the file by then. But a killed client
+//! hangs up in just the same way, and its half of a file must not show. So those bytes are published, that is
+//! committed under the file's name, only when such a patch follows on the same server. Any other patch that
+//! may count on the bytes of an unfinished upload is refused.
 
 use std::{
     collections::HashMap,
@@ -37,7 +38,7 @@ const END_WAIT: Duration = Duration::from_secs(30);
 /// The user, and the file.
 type Key = (String, StorePath);
 
-/// This server's *open-ended* uploads, which are those in stream mode and without ALLO, as gfal2 sends them.
+/// This server's *open-ended* uploads, which are those in stream mode without ALLO or SCKS, as gfal2 sends them.
 /// It has those that run, and those on which gfal2 has hung up lately.
 #[derive(Default)]
 pub(crate) struct OpenEndedUploads(Mutex<HashMap<Key, Arc<Entry>>>);
@@ -92,6 +93,7 @@ impl OpenEndedUpload {
             received = receiving => received.is_ok(),
             () = gives_up => false,
         };
+        // `streams` counts the data connections that were ever made.
         let data = match progress.streams() {
             0 => Data::Unsent,
             _ if is_whole => Data::Whole(progress.bytes()),
@@ -107,7 +109,7 @@ impl Drop for OpenEndedUpload {
     }
 }
 
-/// One session's part in this.
+/// A session's access to the server's open-ended uploads, and what it knows of its client.
 pub(crate) struct Seeks<'a> {
     pub(crate) uploads: &'a OpenEndedUploads,
     pub(crate) user: String,
@@ -151,19 +153,27 @@ impl Seeks<'_> {
             (&*transfer.files.storage, is_open_ended(transfer.data.mode(), pending));
         let before_seek =
             if is_open_ended { self.await_earlier_upload(transfer.control, path).await? } else { None };
+        // The user's unfinished STOR to this name, as the backend knows it. Its `size_hint` is from ALLO.
         let mut upload = unfinished_overwrite(storage, path).await?;
+        // If the STOR went to another server, give that time to record its bytes, so that this patch is refused
+        // below and does not land on the old file.
         let may_be_on_another_server = self.is_gfal && is_open_ended && before_seek.is_none();
         if may_be_on_another_server && upload.as_ref().is_some_and(|upload| upload.stored.is_empty()) {
             sleep(SHORT_WAIT).await;
             upload = unfinished_overwrite(storage, path).await?;
         }
         match (before_seek, upload) {
+            // A seek, and some bytes before it may be lost.
             (Some(Data::Cut), _) => Err(unfinished()),
+            // Nothing is unfinished, so the file is as the client expects.
             (_, None) => Ok(()),
+            // A seek, and all bytes before it have arrived.
             (Some(Data::Whole(length)), Some(upload)) if upload.size_hint.is_none() => {
                 publish_unfinished(storage, path, length).await
             }
+            // The unfinished upload has no bytes that the patch could count on.
             (_, Some(upload)) if upload.stored.is_empty() => Ok(()),
+            // It looks like a seek, but this server has not seen the hang-up, or too long ago.
             (_, Some(upload)) if is_open_ended && upload.size_hint.is_none() => Err(unfinished()),
             // The patch is for the old file. Without one, zeros would take the place of what was sent.
             _ => match storage.stat(path).await {

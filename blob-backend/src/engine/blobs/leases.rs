@@ -113,7 +113,7 @@ fn end_leases(txn: &mut Txn, key: &Key, ends: impl Fn(&str, Timestamp) -> bool) 
 
 /// Ends the leases whose time is up. Blocks.
 pub(crate) fn end_expired_leases(catalog: &Catalog, clock: &Clock) -> Result<()> {
-    let now = clock.expiry_time()?;
+    let now = clock.now_for_expiry()?;
     catalog.for_each_page(&LEASES, |_, mut page| {
         page.retain(|(_, leases)| leases.holders.iter().any(|(_, until)| *until <= now));
         if page.is_empty() {

@@ -1,5 +1,11 @@
 //! This server's part among the servers of a catalog: its heartbeats, its requests for those of the
 //! others, and its turn to collect. Everything here blocks.
+//!
+//! A heartbeat lists what its server has in use. To get fresh ones, a server raises the catalog's *round*
+//! counter, and waits until every live server's heartbeat carries that round.
+//!
+//! A server that is silent for `server_timeout` is taken for dead, and loses its turn. If it was only stalled,
+//! no harm is done: each step of a collection or an upload checks its conditions again in its own transaction.
 
 use std::{
     sync::{
@@ -88,7 +94,9 @@ impl Membership {
         if self.closed.is_set() {
             return Ok(());
         }
+        // The round is read first, so that what the heartbeat lists is newer than the request for it.
         let round = self.catalog.read_blocking(|view| Counter::Rounds.last(view))?;
+        // The heartbeat says which providers this server reaches, so take up new ones now.
         self.providers.refresh(&self.catalog)?;
         let (server, heartbeat) = (self.server, self.heartbeat(self.catalog.now()?, round));
         let write = self.catalog.write(Durability::Deferred, move |txn| {
@@ -125,7 +133,9 @@ impl Membership {
             Ok((Counter::Packs.last(view)?, live_servers(view, timeout)?, view.now()))
         })?;
         all.retain(|(id, _)| *id != own);
+        // Its own is made on the spot, so it is fresh enough for every round.
         all.push((own, self.heartbeat(now, u64::MAX)));
+        // A pack numbered above `last_pack` is newer than these heartbeats, and so counts as in use.
         Ok(Peers { all, own, last_pack })
     }
 
@@ -138,6 +148,7 @@ impl Membership {
         let round = self.catalog.write(Durability::Synced, |txn| Counter::Rounds.take(txn, 1)).wait()?;
         let mut is_over = false;
         while !is_over {
+            // There is one more look after the time is up.
             is_over = start.elapsed() >= 2 * timeout;
             let peers = self.last_heartbeats()?;
             if peers.all.iter().all(|(_, peer)| peer.round >= round) {
@@ -153,7 +164,8 @@ impl Membership {
         Err(Error::new(ErrorKind::Unavailable, "another server sends heartbeats but does not answer"))
     }
 
-    /// Takes the turn to collect. Returns `None` while another server has it.
+    /// Takes the turn to collect. Returns `None` while another server has it, or while this one has
+    /// no record because it was taken for dead.
     pub(crate) fn try_collector_turn(&self) -> Result<Option<CollectorTurn<'_>>> {
         if !self.catalog.is_shared() {
             return Ok(Some(CollectorTurn(self)));

@@ -1,4 +1,12 @@
 //! Admits a catalog for use: it joins the current epoch of its database, begins a new one, or is refused.
+//!
+//! A stale or copied catalog would delete packs that are in use, so one catalog at a time owns the providers.
+//! - An *epoch* is one period of ownership. Pack numbers carry it, so none is given out twice.
+//! - A *claim* begins an epoch. It is recorded in the catalog first (`claiming`), then written to the providers,
+//!   and becomes the catalog's `claim` once the journal is replayed. The highest epoch on the providers wins.
+//! - A [`Site`] says which database a claim is for. Two sites are equal if they are one run of one database.
+//!   A physical copy or a standby is the *same database*; a standby that takes over starts a later *timeline*.
+//! - The catalog's *gate* holds all other use of it until it is admitted.
 
 use std::{sync::Arc, time::Duration};
 
@@ -39,6 +47,7 @@ struct Survey {
     index: JournalIndex,
     state: JournalState,
     /// The newest claim on the providers or in the catalog; its content is `None` if it is damaged.
+    /// It may be this catalog's own.
     former: Option<(Position, Option<Claim>)>,
 }
 
@@ -78,6 +87,7 @@ impl Admission {
         has_live_server: bool,
         is_cancelled: &dyn Fn() -> bool,
     ) -> Result<AdmitOutcome> {
+        // With no live server, the epoch in the catalog is over, and must not be joined.
         let ended =
             self.catalog.direct().read_blocking(JournalState::load)?.claim.filter(|_| !has_live_server);
         let mut has_replayed = false;
@@ -151,6 +161,7 @@ impl Admission {
         self.copies.providers.attach_listed(&self.catalog.direct())?;
         let survey = self.survey()?;
         let Survey { site, claims, index, state, former } = &survey;
+        // Step 1: join the epoch that other servers of this very database are running in.
         let is_in_force = |claim: &&Claim| {
             self.catalog.is_shared()
                 && claim.site == *site
@@ -169,12 +180,15 @@ impl Admission {
                 .map(|()| Some(AdmitOutcome::Continued));
         }
 
+        // Step 2: refuse if the providers belong to another database, or to a later timeline of this one.
+        // A running server has a claim from its last admission; `--adopt` counts only at its start.
         let running = self.ownership.claim();
         let adopts = self.config.adopt && running.is_none();
         let is_own = |position| state.claims().any(|claim| claim.position == position);
         let former_site = former.as_ref().map(|(_, claim)| claim.as_ref().map(|claim| &claim.site));
         let is_same_database =
             former_site.is_none_or(|former| former.is_some_and(|former| former.is_same_database(site)));
+        // A running server never takes the providers back from whoever has claimed them since.
         if let (Some(running), Some((position, _))) = (&running, former)
             && (!is_own(*position) && *position != running.position || !is_same_database)
         {
@@ -184,31 +198,36 @@ impl Admission {
         if (!is_same_database || is_outdated) && !adopts {
             return Err(self.another_database());
         }
-        // A server that ran before and after a restart of its database need not wait for other servers.
+        // Step 3: make sure that no server of the former epoch is running. After a mere restart of the database,
+        // those servers are this one and its peers, so there is no need to wait.
         let has_restarted =
             running.is_some() && former_site.flatten().is_some_and(|former| former.is_same_timeline(site));
         if !has_restarted && !self.wait_for_former(&survey, is_cancelled)? {
             return Ok(None);
         }
 
-        // Catch up before claiming, so that a catalog which cannot follow the journal leaves no claim.
+        // Step 4: catch up before claiming, so that a catalog which cannot follow the journal leaves no claim.
         let before = replay::catch_up(&self.catalog, &self.copies, index)?;
         *has_replayed |= before.has_replayed;
         if self.copies.providers.attach_listed(&self.catalog.direct())? {
             return Ok(None);
         }
+        // A catalog that cannot catch up is refused just below, unless `--adopt` gives up the journal for it.
         let keeps_own_history = before.obstacle.is_some();
         if let Some(obstacle) = before.obstacle.filter(|_| !(adopts && is_same_database)) {
             return Err(self.cannot_follow(&obstacle, is_same_database));
         }
-        let is_contested = *has_replayed
+        // Step 5: claim. If another catalog may have used the providers, the claim must reach them now.
+        let had_other_owner = *has_replayed
             || keeps_own_history
             || former.as_ref().is_some_and(|(position, _)| !is_own(*position));
         let claim = match state.claiming.as_ref().filter(is_in_force) {
-            Some(claim) => self.publish(claim.clone(), is_contested)?,
-            None => self.claim(&survey, is_contested)?,
+            Some(claim) => self.publish(claim.clone(), had_other_owner)?,
+            None => self.claim(&survey, had_other_owner)?,
         };
         let Some(claim) = claim else { return Ok(None) };
+        // Step 6: replay what the former owner wrote before it saw the claim, and the *tail*: an embedded
+        // catalog's local copy of commits that were not shipped yet. Or start a new chain of segments.
         let index = JournalIndex::of(&self.copies.members()?)?;
         let root = keeps_own_history.then(|| Position::root(claim.position.epoch, index.highest_number));
         if root.is_none() {
@@ -226,7 +245,7 @@ impl Admission {
             .flatten()
             .is_some_and(|former| !former.is_same_database(site) || !former.is_same_timeline(site));
         self.enter(claim, *has_replayed)?;
-        Ok(Some(if is_contested || *has_replayed || has_moved {
+        Ok(Some(if had_other_owner || *has_replayed || has_moved {
             AdmitOutcome::TookOver
         } else {
             AdmitOutcome::Continued
@@ -250,6 +269,8 @@ impl Admission {
     /// Fails if a server of the former epoch is running. Returns false if the survey is out of date.
     fn wait_for_former(&self, survey: &Survey, is_cancelled: &dyn Fn() -> bool) -> Result<bool> {
         let Some((position, claim)) = &survey.former else { return Ok(true) };
+        // On the same site, its servers would show in this catalog. And a data folder that holds all its
+        // providers is either locked by this process or a copy that shares nothing with the original.
         let has_no_server =
             |claim: &Claim| claim.site == survey.site || claim.is_self_contained && self.is_self_contained();
         if survey.claims.is_released(*position)
@@ -261,13 +282,15 @@ impl Admission {
         let timeout = claim
             .as_ref()
             .map_or(self.config.server_timeout, |claim| Duration::from_millis(claim.timeout_millis));
+        // A *call* is an object on the providers, which a running server of that epoch answers within `timeout`.
+        // The wait is pointless once another server of this catalog has changed its state.
         let is_moot =
             || Ok(is_cancelled() || self.catalog.direct().read_blocking(JournalState::load)? != survey.state);
         self.ownership.call(*position, timeout, &survey.site, is_moot)
     }
 
     /// Records and publishes the claim for a new epoch. Returns `None` if another server was first.
-    fn claim(&self, survey: &Survey, is_contested: bool) -> Result<Option<Claim>> {
+    fn claim(&self, survey: &Survey, had_other_owner: bool) -> Result<Option<Claim>> {
         let mut used = survey
             .former
             .iter()
@@ -299,14 +322,14 @@ impl Admission {
             JournalState { claiming: Some(claim.clone()), ..state }.save(txn);
             Ok(Some(claim))
         });
-        record.wait()?.map_or(Ok(None), |claim| self.publish(claim, is_contested))
+        record.wait()?.map_or(Ok(None), |claim| self.publish(claim, had_other_owner))
     }
 
     /// Writes `claim` to the providers. If a rival is there too, it withdraws the claim and returns `None`.
-    fn publish(&self, claim: Claim, is_contested: bool) -> Result<Option<Claim>> {
+    fn publish(&self, claim: Claim, had_other_owner: bool) -> Result<Option<Claim>> {
         let name = claim.position.name(Kind::Claim);
         match self.copies.put(name, &claim) {
-            Err(error) if is_contested => return Err(error),
+            Err(error) if had_other_owner => return Err(error),
             // The owner must start even if its providers accept no writes, so that it can free or replace
             // them. A repair writes the claim later.
             Err(error) => tracing::debug!(%error, "the claim is not written yet"),
@@ -335,12 +358,15 @@ impl Admission {
         self.catalog.direct().write(Durability::Synced, begin).wait()
     }
 
+    /// Puts the catalog to use under `claim`. `has_replayed` makes a transaction that was in doubt fail instead
+    /// of running again, since its first try may have come back with the journal.
     fn enter(&self, claim: Claim, has_replayed: bool) -> Result<()> {
         if !self.catalog.is_shared() {
             replay::start_tail(&self.catalog, &self.copies, &self.config.dir, claim.position.epoch)?;
         }
         let instance = claim.site.instance.clone();
         self.ownership.set_claim(claim);
+        // The next repair must check every provider again.
         self.copies.up_to_date.lock().clear();
         self.catalog.gate().open(&instance, has_replayed);
         Ok(())
@@ -349,6 +375,7 @@ impl Admission {
     /// Writes the epoch's first segment; call it soon after [`Self::admit`]. Until there is one, a recovery
     /// would follow whatever a server of the former epoch still writes.
     pub(crate) fn write_first_segment(&self) -> Result<()> {
+        // This rewrites a counter as it is, so that there is a commit to ship.
         self.catalog.write(Durability::Deferred, |txn| Counter::Packs.take(txn, 0)).wait()?;
         // A new store has no provider yet, and a full one must open.
         self.shipper.ship().unwrap_or_else(|error| tracing::debug!(%error, "the epoch has no segment yet"));

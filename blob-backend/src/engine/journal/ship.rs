@@ -1,4 +1,7 @@
 //! Ships commits: moves them from the catalog's outbox to the providers.
+//!
+//! Each commit adds its changes to the *outbox* table, as one numbered *batch*. Shipping writes batches to the
+//! providers as *segments*, each of which names its parent. The *head* is the last segment of that chain.
 
 use std::{
     sync::{
@@ -49,7 +52,7 @@ struct SealedSegment {
 struct Shipped {
     /// The epoch and the number of its last segment.
     last: (u32, u64),
-    /// When it last began to ship, and the catalog's `journalled_bytes` at that time.
+    /// When it last began to ship, and how many bytes this server's commits had added to the outbox by then.
     time: Instant,
     bytes: u64,
 }
@@ -95,7 +98,7 @@ impl Shipper {
         outcome
     }
 
-    /// Fails while the outbox is over its limit, when only deletions should be added to it.
+    /// Fails while the outbox is over its limit. Changes that take room call this first; deletions do not.
     pub(crate) fn check_backlog(&self) -> Result<()> {
         if !self.is_backlogged.load(Ordering::Relaxed) {
             return Ok(());
@@ -117,6 +120,7 @@ impl Shipper {
             let Some(sealed) = seal.wait()? else { continue };
             let next = (sealed.epoch, sealed.parent.number + 1);
             if next < shipped.last {
+                // An older copy has taken the database's place. Stop all use of it until it is admitted again.
                 self.catalog.gate().require_check();
                 return Err(Error::conflict(Conflict::LostRace, "the catalog has gone back in time"));
             }
@@ -134,6 +138,7 @@ impl Shipper {
         let Some(batches) = batches else { return Ok(()) };
         let mut segment = Segment { parent: sealed.parent, batches: Vec::new() };
         for (&number, batch) in sealed.batches.iter().zip(batches) {
+            // Reading the time also verifies the batch's checksum.
             match batch.filter(|batch| batch.time().is_ok()) {
                 Some(batch) => segment.batches.push((number, batch)),
                 None => return self.skip_damaged_batch(number),
@@ -153,8 +158,8 @@ impl Shipper {
         self.catalog.write(Durability::Deferred, confirm).wait()
     }
 
-    /// Drops a damaged batch and starts a new chain. The tables have the commit, so the new chain's
-    /// checkpoint loses nothing.
+    /// Drops a damaged batch and starts a new chain of segments. The tables still have the commit. It reaches the
+    /// providers with the checkpoint that `JournalMaintenance` writes next, since a new chain has none yet.
     fn skip_damaged_batch(&self, number: u64) -> Result<()> {
         tracing::error!(
             number,
@@ -202,7 +207,8 @@ fn seal(txn: &mut Txn, head: Position, numbers: &[u64]) -> Result<Option<SealedS
         return Ok(Some(sealed));
     }
     let state = JournalState::load(txn)?;
-    // Undoing a commit undoes all later ones, so it is enough to check the last.
+    // A failure of the database can lose commits that were not synced, but only the newest ones. So if the
+    // last of these batches is still there, all are.
     if state.head != head || outbox::get_many(txn, &numbers[numbers.len() - 1..])?.contains(&None) {
         return Ok(None);
     }
@@ -212,8 +218,9 @@ fn seal(txn: &mut Txn, head: Position, numbers: &[u64]) -> Result<Option<SealedS
     Ok(Some(sealed))
 }
 
-/// Chooses the batches for one segment. A batch that a snapshot shows depends only on lower-numbered ones
-/// that it also shows.
+/// Chooses the batches for one segment. Batches may commit out of the order of their numbers, so there
+/// can be gaps. That is safe: a commit that has read the changes of another has a higher number, and no snapshot
+/// shows it without the other.
 fn next_numbers(view: &dyn View) -> Result<Vec<u64>> {
     let (mut numbers, mut bytes) = (Vec::new(), 0);
     for_each_batch(view, |number, batch| {

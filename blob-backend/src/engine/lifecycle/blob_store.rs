@@ -166,7 +166,7 @@ impl BlobStore {
         if let Err(error) = self.journal.maintenance.ensure_recoverable() {
             tracing::warn!(%error, "the journal is not whole on every provider yet");
         }
-        self.clock.expiry_time()?;
+        self.clock.now_for_expiry()?;
         self.start_journalling()
     }
 

@@ -28,7 +28,7 @@ const REFUSAL_PAUSE: Duration = Duration::from_secs(5);
 
 /// Saves a reading of the catalog's clock, so that a jump is noticed after a restart too.
 pub(super) fn save_clock(background: &Arc<Background>, clock: Arc<Clock>) -> Result<()> {
-    background.repeat("clock", clock::SAVE_INTERVAL, move || clock.expiry_time().map(drop))
+    background.repeat("clock", clock::SAVE_INTERVAL, move || clock.now_for_expiry().map(drop))
 }
 
 /// Sends a heartbeat whenever a collector asks for one, and at least eight times in each `timeout`.

@@ -1,5 +1,9 @@
 //! Runs a garbage collection. Each step is a transaction of bounded size, and the remaining work is recorded
 //! in the catalog, so a crash only interrupts it.
+//!
+//! Deleting a version frees nothing by itself. It queues a *release*: a number of references to take from a
+//! tree node. The collector applies releases; a node left with no reference is freed, which queues the
+//! releases of its children or frees its chunks. Packs that are then mostly dead are compacted or removed.
 
 use std::{sync::Arc, time::Duration};
 
@@ -62,11 +66,12 @@ impl Collector {
         }
     }
 
-    /// Runs `prepare`, and then frees all that nothing needs. Blocks.
+    /// Frees all that nothing needs. Blocks. `expire` runs first, in the collector's turn: the namespace uses it
+    /// to apply retention rules and to purge old deleted files.
     pub(crate) fn collect(
         &self,
         mode: CollectMode,
-        prepare: impl FnOnce(&mut Collected) -> Result<()>,
+        expire: impl FnOnce(&mut Collected) -> Result<()>,
     ) -> Result<Collected> {
         let (_one_at_a_time, mut report) = (self.running.lock(), Collected::default());
         let _turn = loop {
@@ -76,23 +81,24 @@ impl Collector {
                 None => std::thread::sleep(Duration::from_millis(100)),
             }
         };
-        // Space is freed even if `prepare` fails, for example on a damaged name.
-        let prepared = prepare(&mut report);
+        // Space is freed even if `expire` fails, for example on a damaged record of the namespace.
+        let expired = expire(&mut report);
         self.discard_abandoned_uploads()?;
         leases::end_expired_leases(&self.catalog, &self.clock)?;
         self.remove_deleted_blobs()?;
-        report.unreadable += self.drop_queued_references()?;
+        report.unreadable += self.apply_all_releases()?;
         self.packs.review_packs(mode, &mut report)?;
         if mode != CollectMode::Routine {
             // The collection has succeeded anyway, and the journal's own thread tries again.
             self.journal.maintain().unwrap_or_else(|error| tracing::warn!(%error, "the journal is behind"));
         }
-        self.catalog.shrink(mode != CollectMode::Routine)?;
-        prepared.map(|()| report)
+        let is_thorough = mode != CollectMode::Routine;
+        self.catalog.shrink(is_thorough)?;
+        expired.map(|()| report)
     }
 
     fn discard_abandoned_uploads(&self) -> Result<()> {
-        let (now, expiry, mut stale) = (self.clock.expiry_time()?, self.config.upload_expiry, Vec::new());
+        let (now, expiry, mut stale) = (self.clock.now_for_expiry()?, self.config.upload_expiry, Vec::new());
         self.catalog.for_each_valid_row(&record::UPLOADS, |id, upload| {
             if stale.len() < ROWS_PER_ROUND && !upload.can_resume(now, expiry) {
                 stale.push((id, upload));
@@ -103,6 +109,7 @@ impl Collector {
             return Ok(());
         }
         let peers = self.membership.request_heartbeats()?;
+        // The record of an upload can be old while some server still receives data for it.
         stale.retain(|(id, upload)| peers.idle_time(&upload.claim(*id)).is_none_or(|idle| idle >= expiry));
         stale.chunks(BATCH).map(<[_]>::to_vec).try_for_each(|batch| {
             let discard = move |txn: &mut Txn| {
@@ -123,9 +130,9 @@ impl Collector {
         })
     }
 
-    /// Drops the queued references to tree nodes that no reader has pinned. Returns how many nodes stay
-    /// queued because they cannot be read.
-    fn drop_queued_references(&self) -> Result<u64> {
+    /// Applies the releases of all nodes that no reader has pinned. Returns how many nodes stay queued
+    /// because they cannot be read.
+    fn apply_all_releases(&self) -> Result<u64> {
         let mut unreadable = 0;
         for _ in 0..MAX_PASSES {
             let (mut after, mut tried) = (None, 0);
@@ -137,19 +144,22 @@ impl Collector {
                 let (Some(&(last, _)), is_all) = (releases.last(), releases.len() < ROWS_PER_ROUND) else {
                     break;
                 };
-                // The pins are read after the releases, so a reader that pins later finds its version gone.
+                // A reader pins its root first, and then checks that its version still exists. These releases are
+                // of versions that were deleted before the pins are read, so a later reader fails that check.
                 let pins = self.membership.request_heartbeats()?.pins();
                 releases.retain(|(node, _)| !pins.contains(node));
                 tried += releases.len() as u64;
-                // Each chunk that is freed may take a new page of the catalog until the commit is synced.
+                // The catalog is copy-on-write, so a transaction needs a free page for each record that it
+                // changes. On a full disk only a small one fits.
                 let step = if self.catalog.store().is_short_of_room() { 1 } else { BATCH };
                 unreadable +=
-                    releases.chunks(step).map(|batch| self.drop_releases(batch)).sum::<Result<u64>>()?;
+                    releases.chunks(step).map(|batch| self.apply_releases(batch)).sum::<Result<u64>>()?;
                 after = Some(last);
                 if is_all {
                     break;
                 }
             }
+            // A pass that has applied nothing has queued nothing new either.
             if tried == unreadable {
                 break;
             }
@@ -157,9 +167,9 @@ impl Collector {
         Ok(unreadable)
     }
 
-    /// Drops `releases`. A node that cannot be read stays queued with all that is below it, and holds up no
-    /// other. Returns the number of such nodes.
-    fn drop_releases(&self, releases: &[(NodeId, u64)]) -> Result<u64> {
+    /// Applies `releases`: each is a node, and how many references it loses. A node that cannot be read stays
+    /// queued with all that is below it, and holds up no other. Returns the number of such nodes.
+    fn apply_releases(&self, releases: &[(NodeId, u64)]) -> Result<u64> {
         let batch = releases.to_vec();
         match self.catalog.write(Durability::Deferred, move |txn| refs::drop_queued(txn, &batch)).wait() {
             Ok(()) => Ok(0),
@@ -168,7 +178,7 @@ impl Collector {
                 tracing::error!(%error, "a damaged tree is left in place");
                 Ok(1)
             }
-            Err(_) => releases.chunks(1).map(|one| self.drop_releases(one)).sum(),
+            Err(_) => releases.chunks(1).map(|one| self.apply_releases(one)).sum(),
         }
     }
 

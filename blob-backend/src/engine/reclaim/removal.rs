@@ -1,7 +1,13 @@
 //! Deletes packs from the providers. Everything here blocks.
 //!
-//! Only a pack that the catalog knows to be dead is deleted without a request. One that it does not know, or
-//! that it registered and never saw used, may hold data of commits that this catalog has lost.
+//! A pack goes in three steps. It is *fenced*: marked as dead in a synced commit, after which no upload can
+//! use it. That commit is put in the journal. Only then, and only if this catalog still owns the providers,
+//! are its copies deleted.
+//!
+//! Two kinds of pack may hold data of commits that this catalog has lost, and so are kept:
+//! - One that the catalog does not know goes only when the operator asks, with `gc --remove-unknown`.
+//! - One that is *unindexed* goes then too, or else after `keep_unindexed`. Its writer registered it, but
+//!   never recorded its chunks, so its record still has the size 0.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -67,6 +73,7 @@ impl PackRemover {
         if packs.is_empty() {
             return Ok(());
         }
+        // The instance is noted before the fence, so that a failover of the database after it stops the deletion.
         let (members, instance) = (self.providers.members(), self.ownership.instance());
         let everywhere: Vec<_> = members.iter().map(|member| member.id).collect();
         let fence = move |txn: &mut Txn| registry::fence_dead(txn, &packs, &everywhere);
@@ -101,13 +108,17 @@ impl PackRemover {
         let mut groups = BTreeMap::<(BTreeSet<ProviderId>, bool), Vec<PackId>>::new();
         for (pack, record) in &fenced {
             let (mut holders, mut is_deleted, mut is_untraceable) = (BTreeSet::new(), false, false);
+            // A provider that is not in service takes no deletions, so a copy on it does not keep the record.
             for member in
                 members.iter().filter(|member| member.is_writable() && record.copies.contains(&member.id))
             {
                 match answers.get(&member.id).filter(|_| due.contains_key(pack)).map(|left| left.get(pack)) {
+                    // The provider has answered, and does not name the pack as left over.
                     Some(None) => is_deleted = true,
+                    // A bucket keeps an old version that no later try could remove. Forget it, but count no room.
                     Some(Some(LeftoverState::Untraceable)) => is_untraceable = true,
-                    _ => drop(holders.insert(member.id)),
+                    // It was not asked, has failed, or still has the pack.
+                    _ => _ = holders.insert(member.id),
                 }
             }
             groups.entry((holders, is_deleted && !is_untraceable)).or_default().push(*pack);
@@ -129,7 +140,7 @@ impl PackRemover {
     fn record_deletions(&self, instance: &Option<String>) -> Result<Vec<Arc<Member>>> {
         match self.ownership.ship_as_owner(instance.clone()) {
             // On a disk with no room even for a segment, the deletion has to come before the segment that
-            // records it.
+            // records it. So the ownership is confirmed without requiring that any commit was shipped.
             Err(error) if error.kind() == ErrorKind::NoSpace => {
                 self.ownership.confirm_ownership(instance.clone(), None)
             }
@@ -140,7 +151,7 @@ impl PackRemover {
     /// Of `packs`, which a crashed writer registered and never indexed, returns those that may be removed:
     /// the ones that were never written, and the ones that have been kept long enough.
     pub(super) fn select_removable_unindexed(&self, packs: Vec<PackId>) -> Result<Vec<PackId>> {
-        let (now, mut due, mut found) = (self.clock.expiry_time()?, Vec::new(), Vec::new());
+        let (now, mut due, mut found) = (self.clock.now_for_expiry()?, Vec::new(), Vec::new());
         let noted = self.catalog.read_blocking(|view| UNINDEXED.get_many(view, &packs))?;
         for (pack, since) in packs.into_iter().zip(noted) {
             if since.map_or(Default::default(), |since| now.since(since)) >= self.config.keep_unindexed {
@@ -212,6 +223,7 @@ impl PackRemover {
             report.unknown_packs += kept.len() as u64;
             report.unknown_bytes += bytes(&kept);
             if !to_delete.is_empty() {
+                // A provider is missing from that list if it could not be checked for the claim of a rival catalog.
                 if self.record_deletions(&instance)?.iter().all(|owned| owned.id != member.id) {
                     return Err(Error::new(ErrorKind::Unavailable, "its claims cannot be listed"));
                 }
@@ -259,7 +271,7 @@ fn classify_strays(
 }
 
 /// Logs a failed deletion and goes on, because a disk that has turned read-only must not stop the repair of
-/// what it held.
+/// what it held. The report counts it among all that was left in place, as `unreadable`.
 fn report_failed_deletion(member: &Member, error: &Error, report: &mut Collected) {
     tracing::error!(error = %member.annotate(error), "unused packs are left in place until the next collection");
     report.unreadable += 1;

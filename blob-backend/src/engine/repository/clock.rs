@@ -72,8 +72,8 @@ impl Clock {
         Ok(Self { catalog: catalog.clone(), last_reading: Mutex::new((catalog.now()?, Instant::now())) })
     }
 
-    /// The time by which things expire. Blocks.
-    pub(crate) fn expiry_time(&self) -> Result<Timestamp> {
+    /// The present time, for judging what has expired. After a jump of the clock it stands still for a while. Blocks.
+    pub(crate) fn now_for_expiry(&self) -> Result<Timestamp> {
         let mut last = self.last_reading.lock();
         let saved = match self.catalog.read_blocking(|view| SAVED.get(view, &KEY.to_owned())) {
             Err(error) if error.kind() == ErrorKind::Damaged => None,

@@ -1,4 +1,7 @@
-//! Takes an upload's spans from the queue into its tree.
+//! Takes an upload's data from the upload queue into its unpublished tree.
+//!
+//! The queue hands over one *span* at a time: 4 MiB of the file. A job turns it into *runs* of consecutive
+//! bytes, described by *extents*, each of which points into a chunk. A chunk is new, or a *dedup hit*.
 //!
 //! A span's bytes are dropped as soon as its new chunks are in a pack and its dedup hits are confirmed. Its
 //! extents then wait, and join the tree in batches once their packs are durable.
@@ -45,12 +48,15 @@ pub(super) struct Staging {
     pub(super) serial: u64,
     /// The serial numbers of the jobs under way.
     jobs: watch::Sender<BTreeSet<u64>>,
+    /// The runs of finished jobs that are not in the tree yet, oldest first.
     waiting: Mutex<Vec<Run>>,
     /// Held from taking runs out of `waiting` until they are in the tree.
     attaching: tokio::sync::Mutex<()>,
+    /// The spans that have gathered many tiny extents, to be cut afresh after the commit.
     pub(super) fragmented: Mutex<BTreeSet<u64>>,
     /// The Adler-32 sums of the spans that arrived as plain bytes and had no dedup hits.
     pub(super) sums: Mutex<AdlerSums>,
+    /// The packs of dedup hits that this upload has already checked for being there.
     checked_packs: Arc<CheckedPacks>,
     failure: OnceLock<Error>,
 }
@@ -78,7 +84,7 @@ impl Staging {
         })
     }
 
-    /// How many bytes the upload can put into span number `span`.
+    /// How many bytes the upload can put into span number `span`: fewer in its first, if it starts midway.
     pub(super) fn bytes_in_span(&self, span: u64) -> u64 {
         SPAN.min((span + 1) * SPAN - self.plan.start)
     }
@@ -145,14 +151,16 @@ impl Staging {
             let _turn = self.attaching.lock().await;
             let oldest = self.take_oldest();
             if !oldest.is_empty() {
-                self.attach(oldest, Durability::Deferred, self.quota_check()).await?;
+                // The failure is noted before the lock is released, so that no flush goes on without these runs.
+                let attached = self.attach(oldest, Durability::Deferred, self.quota_check()).await;
+                attached.inspect_err(|error| self.fail(error))?;
             }
         }
         Ok(())
     }
 
-    /// Runs with dedup hits are left out. Nobody has read the stored copies of those chunks, so a digest must
-    /// read them.
+    /// Adds to the Adler-32 that answers a CKSM without a read. A run with dedup hits is left out, which makes
+    /// the sum incomplete: nobody has verified the stored copies of those chunks, so the CKSM must read them.
     fn add_sums(&self, runs: &[Run]) {
         let mut sums = self.sums.lock();
         *sums =
@@ -189,8 +197,8 @@ impl Staging {
         Ok(confirmed.then_some(runs))
     }
 
-    /// Queues `runs` for the tree, and returns whether a batch is due. Fails if the pack of a waiting run
-    /// could not be written.
+    /// Adds `runs` to `waiting`, and returns whether a batch is due. Fails if the pack of a waiting run
+    /// could not be written. That only fails early: `attach` waits for every pack.
     fn add_waiting(&self, runs: Vec<Run>) -> Result<bool> {
         let mut waiting = self.waiting.lock();
         waiting.extend(runs);
@@ -218,6 +226,7 @@ impl Staging {
             let (record, fragmented) = claim.attach(txn, &runs)?;
             Ok((then(txn, &record)?, fragmented))
         };
+        // Lets the transaction go over the quota, if purging the user's deleted files makes up for it.
         let overdraft = self.plan.payer.as_ref().map(|payer| &*payer.overdraft);
         let (outcome, fragmented) =
             self.transactions.write_with_overdraft(overdraft, durability, attach).await?;
@@ -248,7 +257,11 @@ struct Job {
 impl Job {
     fn new(staging: Arc<Staging>, charge: OwnedSemaphorePermit) -> Self {
         let serial = SERIALS.fetch_add(1, Ordering::Relaxed);
-        staging.jobs.send_if_modified(|jobs| !jobs.insert(serial));
+        // Waiters care only for jobs that end, so none is woken.
+        staging.jobs.send_if_modified(|jobs| {
+            jobs.insert(serial);
+            false
+        });
         Self { staging, serial, ended: false, _charge: charge }
     }
 
