@@ -8,7 +8,8 @@ use crate::Metrics;
 /// quotas and providers. Removals, renames and changes of mode are always logged by the storage handle.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Audit {
-    /// The storage handle writes an `operation` record for each such call, so the protocol need do nothing.
+    /// The storage handle writes an `operation` record for each such call, and for each file that is opened or
+    /// committed, so the protocol need do nothing.
     #[default]
     EachCall,
     /// The protocol writes one record for each request, in its own words, with [`log_operation`] or a [`Transfer`].

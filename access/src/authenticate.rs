@@ -36,6 +36,8 @@ impl LoginError {
 pub struct Identity {
     /// A protocol may add the groups and the scope that its credential names.
     pub principal: Principal,
+    /// For the log: the subject of the certificate that the client has shown. The protocol sets it.
+    pub subject: Option<String>,
     /// The account's record when the credential was checked, so that a change since then is noticed.
     pub(crate) record: Option<Record>,
 }
@@ -50,7 +52,11 @@ pub struct Authenticator {
 impl Authenticator {
     /// The anonymous visitor, unless the site allows none.
     pub fn anonymous(&self) -> Option<Identity> {
-        self.config.anonymous.then(|| Identity { principal: Principal::new(User::anonymous()), record: None })
+        self.config.anonymous.then(|| Identity {
+            principal: Principal::new(User::anonymous()),
+            subject: None,
+            record: None,
+        })
     }
 
     /// The account `wanted`, or else the first one, of the owner of a verified certificate.
@@ -93,7 +99,8 @@ impl Authenticator {
         }
     }
 
-    /// The account `name`, unless it was removed. The caller has checked the client's right to it.
+    /// The account `name`, unless it was removed. It checks no credential: it is for one that the caller has
+    /// verified itself.
     pub async fn by_name(&self, name: &str) -> Result<Identity, LoginError> {
         match self.record(name).await? {
             Some(record) if record.removed => {
@@ -121,6 +128,6 @@ impl Authenticator {
 
     fn identity(&self, name: &str, record: Option<Record>) -> Identity {
         let user = if self.config.is_admin(name) { User::admin(name) } else { User::new(name) };
-        Identity { principal: Principal::new(user), record }
+        Identity { principal: Principal::new(user), subject: None, record }
     }
 }

@@ -20,7 +20,8 @@ pub fn authorize(principal: &Principal, action: Action, path: &StorePath) -> Res
         return deny("your credential has expired");
     }
     match action {
-        Action::Write | Action::Manage if user.is_anonymous() => layout::check(user, path, Access::Write)?,
+        Action::Write if user.is_anonymous() => layout::check(user, path, Access::Write)?,
+        Action::Manage if user.is_anonymous() => deny("only the owner and administrators can do this")?,
         Action::Read | Action::Write | Action::Manage => {}
         Action::Administer => layout::require_admin(user)?,
         Action::ManageUsers => {

@@ -6,7 +6,7 @@
 use std::{
     cmp::Reverse,
     collections::HashMap,
-    net::{IpAddr, Ipv6Addr},
+    net::{IpAddr, Ipv6Addr, SocketAddr},
     sync::{
         Arc,
         atomic::{AtomicU32, Ordering::Relaxed},
@@ -18,6 +18,7 @@ use parking_lot::Mutex;
 use prometheus_client::metrics::gauge::Gauge;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
+use tracing::Span;
 
 /// A program logs in well within this time.
 const USUAL_LOGIN_TIME: Duration = Duration::from_secs(5);
@@ -52,6 +53,7 @@ pub struct Connection {
     number: u64,
     displaced: CancellationToken,
     wrong_passwords: AtomicU32,
+    span: Span,
 }
 
 impl Connections {
@@ -61,8 +63,8 @@ impl Connections {
     }
 
     /// `None` if the server is full, and no connection can be displaced for one from `peer`.
-    pub(crate) fn accept(&self, peer: IpAddr) -> Option<Connection> {
-        let (mut state, network) = (self.0.lock(), network_of(peer));
+    pub(crate) fn accept(&self, peer: SocketAddr) -> Option<Connection> {
+        let (mut state, network) = (self.0.lock(), network_of(peer.ip()));
         if state.open.get() as usize >= state.limit && !state.displace_one_for(network) {
             return None;
         }
@@ -72,7 +74,8 @@ impl Connections {
         let waiting =
             Waiting { network, since: Instant::now(), is_silent: true, displaced: displaced.clone() };
         state.waiting.insert(number, waiting);
-        Some(Connection { all: self.clone(), number, displaced, wrong_passwords: AtomicU32::new(0) })
+        let span = tracing::info_span!("session", %peer, user = tracing::field::Empty);
+        Some(Connection { all: self.clone(), number, displaced, wrong_passwords: AtomicU32::new(0), span })
     }
 }
 
@@ -96,6 +99,11 @@ impl State {
 }
 
 impl Connection {
+    /// Serve the connection in this span. It gives each log record the client's address and, after the login, the user.
+    pub fn span(&self) -> &Span {
+        &self.span
+    }
+
     /// Cancelled when the protocol must close this connection, because a new one has taken its place.
     pub fn displaced(&self) -> &CancellationToken {
         &self.displaced
@@ -137,16 +145,20 @@ fn network_of(peer: IpAddr) -> IpAddr {
 mod tests {
     use super::*;
 
+    fn address(ip: &str) -> SocketAddr {
+        SocketAddr::new(ip.parse().unwrap(), 50_000)
+    }
+
     /// A server that these peers fill. Each has sent a request, and none has logged in.
     fn full_of(peers: &[&str]) -> (Connections, Vec<Connection>) {
         let all = Connections::new(peers.len(), Gauge::default());
-        let open: Vec<_> = peers.iter().map(|peer| all.accept(peer.parse().unwrap()).unwrap()).collect();
+        let open: Vec<_> = peers.iter().map(|peer| all.accept(address(peer)).unwrap()).collect();
         open.iter().for_each(Connection::note_request);
         (all, open)
     }
 
     fn accepts(all: &Connections, peer: &str) -> bool {
-        all.accept(peer.parse().unwrap()).is_some()
+        all.accept(address(peer)).is_some()
     }
 
     fn displaced(open: &[Connection]) -> Vec<usize> {

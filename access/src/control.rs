@@ -59,7 +59,7 @@ impl AccessControl {
 
     /// Counts a new connection from `peer`. `None` if the server is full: tell the client so, and close it.
     pub fn accept(&self, peer: SocketAddr) -> Option<Connection> {
-        let accepted = self.connections.accept(peer.ip());
+        let accepted = self.connections.accept(peer);
         if accepted.is_none() {
             tracing::warn!(%peer, limit = self.config.limits.connections, "too many connections");
         }
@@ -70,7 +70,7 @@ impl AccessControl {
     pub async fn log_in(
         &self,
         connection: &Connection,
-        Identity { principal, record }: Identity,
+        Identity { principal, subject, record }: Identity,
         audit: Audit,
     ) -> Result<Login, LoginError> {
         let (name, limits) = (principal.user.name(), &self.config.limits);
@@ -87,6 +87,8 @@ impl AccessControl {
         let storage = storage
             .map_err(|error| LoginError::Unavailable(format!("Cannot open the home folder: {error}")))?;
         connection.note_login();
+        connection.span().record("user", name);
+        tracing::info!(subject, "logged in");
         self.metrics.count_login(true);
         let metrics = self.metrics.clone();
         let storage =

@@ -6,9 +6,9 @@
 //! 2. It hands the client's credential to the [`Authenticator`], and gets an [`Identity`].
 //! 3. [`AccessControl::log_in`] turns that into a [`Login`].
 //! 4. It calls [`Login::storage`]. Each call there passes [`authorize`], has a time limit, is counted in
-//!    the [`Metrics`], and is written to the audit log if it changes something.
+//!    the [`Metrics`], and goes to the log as [`Audit`] says.
 //!
-//! Only the items that other crates re-export are supported API.
+//! `docs/architecture.md` lists all that a protocol must do. Only the items that other crates re-export are supported API.
 
 mod accounts;
 mod addresses;

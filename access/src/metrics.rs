@@ -72,7 +72,8 @@ impl Metrics {
         self.logins.get_or_create(&[("result", if is_admitted { "admitted" } else { "refused" })]).inc();
     }
 
-    /// `result` is `complete`, `refused` for a fault of the request, or `failed` for one of the storage.
+    /// `result` is `complete`, `denied` for lack of a right, `refused` for another fault of the request, or
+    /// `failed` for a fault of the storage.
     pub(crate) fn count_storage_call(&self, call: &'static str, result: &'static str) {
         self.storage_calls.get_or_create(&[("call", call), ("result", result)]).inc();
     }

@@ -46,8 +46,6 @@ pub(crate) async fn log_in(
     };
     control.end_at(login.revoked().clone());
     let name = login.principal().user.name();
-    tracing::Span::current().record("user", name);
-    tracing::info!(subject = attempt.peer.as_ref().map(|peer| peer.identity().as_str()), "logged in");
     control.send(&Reply::new(230, format!("User {name} logged in."))).await?;
     let Attempt { mechanism, protection, delegated, front_end_client, .. } = attempt;
     Ok(LoggedIn { login, negotiated: Negotiated { mechanism, protection, delegated }, front_end_client })
@@ -78,8 +76,11 @@ impl Attempt {
     ) -> Outcome<Option<Login>> {
         let command = control.next().await?;
         connection.note_request();
-        let log_in =
-            async |identity| Ok(Some(access.log_in(connection, identity, Audit::EachRequest).await?));
+        let subject = self.peer.as_ref().map(|peer| peer.identity().as_str().to_owned());
+        let log_in = async |mut identity: Identity| {
+            identity.subject = subject;
+            Ok(Some(access.log_in(connection, identity, Audit::EachRequest).await?))
+        };
         let reply = match (command, &self.mechanism) {
             (Command::Auth(_) | Command::Adat(_), Mechanism::Gsi | Mechanism::Ftps(_)) => {
                 Reply::new(503, "Already authenticated.")

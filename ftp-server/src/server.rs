@@ -84,14 +84,14 @@ impl Server {
                 Some(_) = sessions.join_next() => continue,
                 accepted = listener.accept() => accepted,
             };
-            match accepted.map(|(socket, peer)| (socket, peer, shared.access.accept(peer))) {
-                Ok((socket, peer, Some(connection))) => {
-                    let span = tracing::info_span!("session", %peer, user = tracing::field::Empty);
+            match accepted.map(|(socket, peer)| (socket, shared.access.accept(peer))) {
+                Ok((socket, Some(connection))) => {
+                    let span = connection.span().clone();
                     sessions
                         .spawn(serve(shared.clone(), socket, connection, stages.clone()).instrument(span));
                 }
                 // A new socket has room for one line, so this does not block.
-                Ok((socket, _, None)) => {
+                Ok((socket, None)) => {
                     _ = SockRef::from(&socket).send(full(&shared.access).to_string().as_bytes())
                 }
                 Err(error) => {

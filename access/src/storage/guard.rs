@@ -92,6 +92,7 @@ impl Calls {
         let result = match outcome.as_ref().map_err(Error::kind) {
             Ok(_) => "complete",
             Err(ErrorKind::Unavailable | ErrorKind::Damaged | ErrorKind::NoSpace) => "failed",
+            Err(ErrorKind::PermissionDenied) => "denied",
             Err(_) => "refused",
         };
         self.metrics.count_storage_call(name, result);

@@ -92,11 +92,15 @@ async fn making_a_folder_that_one_may_only_read_says_that_it_exists() {
 async fn calls_are_counted_by_their_outcome() {
     let fixture = Fixture::posix().await;
     let alice = fixture.log_in("alice").await;
-    for name in ["a", "b", "/public/c"] {
+    for name in ["a", "b", "/public/c", "missing/d"] {
         let _ = put(alice.storage(), name, "data").await;
     }
     let metrics = fixture.access.metrics().to_text();
-    for line in [r#"{call="put",result="complete"} 2"#, r#"{call="put",result="refused"} 1"#] {
+    for line in [
+        r#"{call="put",result="complete"} 2"#,
+        r#"{call="put",result="refused"} 1"#,
+        r#"{call="put",result="denied"} 1"#,
+    ] {
         assert!(metrics.contains(&format!("blobferry_storage_calls_total{line}")), "{metrics}");
     }
 }
