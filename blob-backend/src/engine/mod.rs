@@ -19,7 +19,7 @@
 
 pub(crate) mod blobs;
 mod cluster;
-mod journal;
+pub(crate) mod journal;
 pub(crate) mod lifecycle;
 pub(crate) mod packs;
 pub(crate) mod providers;

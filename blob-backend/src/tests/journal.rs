@@ -190,3 +190,22 @@ async fn a_tail_of_a_newer_format_is_refused_and_kept() {
     assert!(repo.reopen().await.unwrap_err().to_string().contains("format version 2"));
     assert_eq!(fs::read(tail).unwrap(), newer);
 }
+
+#[tokio::test]
+async fn a_requested_collection_gives_the_room_of_deleted_records_back() {
+    let repo = Repo::embedded(|_| {}).await;
+    let (catalog, hints) = (&repo.backend.store.catalog, || Table::<u64, Vec<u8>>::new(Space::Hints));
+    let fill = catalog.write(Durability::Synced, move |txn| {
+        (0..2000).for_each(|blob| hints().put(txn, &blob, &vec![7; 2000]));
+        Ok(())
+    });
+    fill.await.unwrap();
+    let clear = catalog.write(Durability::Synced, move |txn| {
+        (0..2000).for_each(|blob| hints().remove(txn, &blob));
+        Ok(())
+    });
+    clear.await.unwrap();
+    repo.collect().await;
+    let size = repo.config.dir.join("catalog.redb").metadata().unwrap().len();
+    assert!(size < 2 << 20, "{size}");
+}

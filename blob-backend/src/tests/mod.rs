@@ -1,5 +1,6 @@
 //! Tests of the whole crate, through the storage interface.
 
+mod admission;
 mod blobseer_examples;
 mod damage;
 mod deleting;

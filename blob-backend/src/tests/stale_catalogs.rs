@@ -2,9 +2,9 @@
 
 use std::fs;
 
-use blobferry_dsi::{Backend, ErrorKind, User};
+use blobferry_dsi::{Backend, ErrorKind, User, WriteMode};
 
-use super::fixture::{MIB, Repo, Session, noise};
+use super::fixture::{MIB, Repo, Session, noise, send};
 use crate::{BlobBackend, MasterKey};
 
 #[tokio::test]
@@ -253,4 +253,18 @@ async fn damage_to_any_catalog_page_is_harmless_or_its_error_says_how_to_recover
         repo.backend.shutdown().await;
     }
     assert!(failures > 5, "{failures}");
+}
+
+#[tokio::test]
+async fn packs_that_a_cleanly_stopped_server_never_indexed_are_garbage_and_not_unknown() {
+    let mut repo = Repo::embedded(|config| config.pack_size = MIB).await;
+    let upload = repo.login("alice").await.begin("f", WriteMode::Replace).await.unwrap();
+    send(&*upload, 0, &noise(1, 8 * MIB)).await.unwrap();
+    while repo.packs().is_empty() {
+        tokio::time::sleep(std::time::Duration::from_millis(10)).await;
+    }
+    repo.reopen().await.unwrap();
+    drop(upload);
+    assert_eq!(repo.collect().await.unknown_packs, 0);
+    assert_eq!(repo.pack_bytes(), 0);
 }

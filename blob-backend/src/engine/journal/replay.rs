@@ -255,3 +255,36 @@ fn replay(txn: &mut Txn, position: Position, segment: &Segment) -> Result<Option
     outbox::mark_shipped(txn, &numbers);
     ship::advance(txn, position).map(|()| Some(!lacking.is_empty()))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        Config,
+        catalog::{Space, Table},
+        engine::lifecycle::BlobStore,
+    };
+
+    #[test]
+    fn a_tail_counts_only_after_its_own_start_or_a_segment_of_its_own_epoch() {
+        let dir = tempfile::tempdir().unwrap();
+        let config =
+            Config { journal_interval: std::time::Duration::from_hours(1), ..Config::new(dir.path()) };
+        let store = BlobStore::open(config).unwrap();
+        let copies = &store.journal.copies;
+        let start = store.catalog.read_blocking(JournalState::load).unwrap().head;
+        let epoch = start.epoch + 1;
+        start_tail(&store.catalog, copies, dir.path(), epoch).unwrap();
+        let commit = store.catalog.write(Durability::Synced, |txn| {
+            Table::new(Space::Hints).put(txn, &1_u64, &vec![7_u8]);
+            Ok(())
+        });
+        commit.wait().unwrap();
+        let counts_after = |end| tail_after(copies, dir.path(), end).unwrap().next().is_some();
+        assert!(counts_after(start) && counts_after(Position::random(epoch, 9)));
+        assert!(
+            !counts_after(Position::random(start.epoch, 9)) && !counts_after(Position::random(epoch + 1, 9))
+        );
+        store.close();
+    }
+}

@@ -3,6 +3,9 @@
 //! Each commit adds its changes to the *outbox* table, as one numbered *batch*. Shipping writes batches to the
 //! providers as *segments*, each of which names its parent. The *head* is the last segment of that chain.
 
+#[cfg(test)]
+mod tests;
+
 use std::{
     sync::{
         Arc,

@@ -18,7 +18,7 @@ use crate::{
 };
 
 /// Finds the providers and the key of the repository in `catalog`, and changes nothing.
-pub(super) fn attach(
+pub(crate) fn attach(
     config: &Arc<Config>,
     catalog: &Catalog,
     configured: &[ConfiguredProvider],
@@ -40,7 +40,7 @@ pub(super) fn attach(
     Ok(JournalCopies::new(providers, Identity::new(id, cipher)))
 }
 
-pub(super) fn open_store(config: &Config) -> Result<Arc<dyn Store>> {
+pub(crate) fn open_store(config: &Config) -> Result<Arc<dyn Store>> {
     match &config.catalog {
         Some(url) => Ok(Arc::new(PostgresStore::open(url, config.catalog_wait)?)),
         None if data_folder::has_moved(config) => Err(Error::conflict(
@@ -64,7 +64,7 @@ pub(super) fn open_embedded(config: &Config) -> Result<Arc<dyn Store>> {
 }
 
 /// Returns the providers of the configuration. Without any, a new embedded store gets one in its own folder.
-pub(super) fn configured_providers(config: &Config, store: &dyn Store) -> Result<Vec<ConfiguredProvider>> {
+pub(crate) fn configured_providers(config: &Config, store: &dyn Store) -> Result<Vec<ConfiguredProvider>> {
     if config.providers.is_empty()
         && !store.is_shared()
         && !provider_table::PROVIDERS.any(&*store.read()?, &())?

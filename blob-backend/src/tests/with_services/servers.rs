@@ -16,7 +16,7 @@ use crate::tests::{
     fixture::{MIB, Repo, noise, send},
     services::{new_catalog, new_prefix, sql},
 };
-use crate::{Config, catalog::Space};
+use crate::{Config, catalog::Space, engine::reclaim::CollectMode};
 
 fn share(config: &mut Config) {
     config.catalog = Some(new_catalog());
@@ -186,4 +186,25 @@ async fn opening_refuses_a_wrong_catalog_certificate_or_schema_version() {
     repo.second(|config| config.catalog = Some(verified)).await.unwrap().backend.shutdown().await;
     sql(&url, "UPDATE blobferry SET schema_version = 3");
     assert!(refusal(url).await.contains("schema version 3"));
+}
+
+#[tokio::test]
+async fn a_requested_collection_waits_for_the_turn_of_another_server() {
+    let [here, there] = pair().await;
+    let user = here.login("alice").await;
+    user.put("f", &noise(1, 5000)).await;
+    user.versioned().purge(&user.path("f")).await.unwrap();
+    let (has_turn, wait_for_turn) = tokio::sync::oneshot::channel();
+    let collector = there.backend.store.collector.clone();
+    let other = tokio::task::spawn_blocking(move || {
+        collector.collect(CollectMode::Thorough, |_| {
+            has_turn.send(()).unwrap();
+            std::thread::sleep(std::time::Duration::from_millis(500));
+            Ok(())
+        })
+    });
+    wait_for_turn.await.unwrap();
+    here.collect().await;
+    assert_eq!(here.packs().len(), 0);
+    other.await.unwrap().unwrap();
 }
