@@ -75,7 +75,8 @@ impl Gate {
         }
     }
 
-    pub(super) fn replays(&self) -> u64 {
+    /// How often the gate has opened on commits that a transaction in doubt may be among.
+    pub(crate) fn replays(&self) -> u64 {
         self.replays.load(Ordering::SeqCst)
     }
 

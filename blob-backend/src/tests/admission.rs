@@ -83,3 +83,20 @@ async fn a_catalog_has_taken_over_after_a_rivals_claim_even_with_nothing_to_repl
     put_back(&repo, &copy);
     assert_eq!(admit(&repo.config).await.unwrap(), (false, true));
 }
+
+#[tokio::test]
+async fn a_claim_that_cannot_be_written_stops_only_a_catalog_that_takes_over() {
+    for is_older in [false, true] {
+        let (repo, older) = store_and_older_catalog().await;
+        repo.backend.shutdown().await;
+        if is_older {
+            put_back(&repo, &older);
+        }
+        // Such a folder lists as empty, and takes no file.
+        let claims = repo.config.dir.join("packs/journal/claims");
+        fs::remove_dir_all(&claims).unwrap();
+        std::os::unix::fs::symlink("/proc/none", claims).unwrap();
+        let outcome = admit(&repo.config).await;
+        assert_eq!(outcome.is_err(), is_older, "{outcome:?}");
+    }
+}

@@ -103,6 +103,28 @@ async fn a_server_survives_several_failovers_in_a_row() {
     run.finish().await;
 }
 
+/// The server that claimed the new epoch may have replayed such a transaction, so it must not run twice.
+#[tokio::test]
+async fn a_server_that_joins_an_epoch_after_a_failover_retries_no_transaction_in_doubt() {
+    let world = World { is_shared: true, ..World::new(0) };
+    let config = Config { server_timeout: Duration::from_secs(1), ..settings(&world) };
+    let (first, late) = (world.open(config.clone()).await, world.server.lock().next_run());
+    let second = world.start(&late, config).await.unwrap();
+    late.kill();
+    let mut standby = world.copy_database();
+    (standby.site.timeline, standby.site.instance) = (Some(1), new_name());
+    late.address.replace(standby);
+    first.store.catalog.write(Durability::Synced, |_| Ok(())).await.unwrap();
+
+    let replays_before = second.store.catalog.gate().replays();
+    late.to_providers.switch_on();
+    late.to_database.switch_on();
+    // This waits until the server is admitted again. It may be refused as a transaction in doubt.
+    let _ = second.store.catalog.write(Durability::Synced, |_| Ok(())).await;
+    assert!(second.store.catalog.gate().replays() > replays_before);
+    tokio::join!(first.shutdown(), second.shutdown());
+}
+
 /// Only the test ships, so that it knows what the journal has.
 fn settings(world: &World) -> Config {
     let rng = &mut *world.rng.lock();
