@@ -2,11 +2,12 @@
 //! and reorders whatever was not synced.
 
 use std::{
+    collections::BTreeSet,
     fs::{self, DirBuilder, File, OpenOptions},
     io::{self, Write},
     ops::Range,
     os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt},
-    path::Path,
+    path::{Path, PathBuf},
 };
 
 use bytes::Bytes;
@@ -21,6 +22,10 @@ use crate::random::random_bytes;
 pub(crate) const ALIGNMENT: usize = 4096;
 /// Smaller files go through the page cache, where a read that follows soon finds them.
 const DIRECT_WRITE_FROM: usize = 1 << 20;
+/// For more files than this the whole file system is synced, which also waits for what other programs wrote.
+const MAX_SINGLE_SYNCS: usize = 32;
+/// As `statfs` names ext4, XFS, Btrfs, overlayfs and tmpfs.
+const LOCAL_FILE_SYSTEMS: [u32; 5] = [0xEF53, 0x5846_5342, 0x9123_683E, 0x794C_7630, 0x0102_1994];
 
 /// No change is durable until it is synced: a file's bytes by [`NewFile::sync`], and its name by
 /// [`FileSystem::sync_dir`] of its folder.
@@ -33,6 +38,13 @@ pub(crate) trait FileSystem: Send + Sync {
 
     #[cfg_attr(test, track_caller)]
     fn sync_dir(&self, path: &Path) -> io::Result<()>;
+
+    /// Syncs the bytes and the names of those `files` that exist. They lie below `root`, on one file system.
+    #[cfg_attr(test, track_caller)]
+    fn sync_files(&self, root: &Path, files: &[PathBuf]) -> io::Result<()>;
+
+    /// Whether it is of a kind on which one call syncs any number of files. FUSE, for one, ignores that call.
+    fn is_local(&self, path: &Path) -> bool;
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
 
@@ -111,6 +123,21 @@ impl FileSystem for LocalDisk {
 
     fn sync_dir(&self, path: &Path) -> io::Result<()> {
         File::open(path)?.sync_all()
+    }
+
+    fn sync_files(&self, root: &Path, files: &[PathBuf]) -> io::Result<()> {
+        if files.len() > MAX_SINGLE_SYNCS {
+            return Ok(rustix::fs::syncfs(File::open(root)?)?);
+        }
+        let folders: BTreeSet<_> = files.iter().filter_map(|file| file.parent()).collect();
+        for path in files.iter().map(PathBuf::as_path).chain(folders) {
+            if_found(File::open(path))?.map_or(Ok(()), |file| file.sync_all())?;
+        }
+        Ok(())
+    }
+
+    fn is_local(&self, path: &Path) -> bool {
+        rustix::fs::statfs(path).is_ok_and(|found| LOCAL_FILE_SYSTEMS.contains(&(found.f_type as u32)))
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {

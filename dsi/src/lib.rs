@@ -43,7 +43,7 @@ pub use posix::PosixBackend;
 pub use reader::{Reader, stream_range};
 pub use registry::Registry;
 pub use removal::remove_tree;
-pub use storage::{Backend, MAX_PUT_LEN, Storage};
+pub use storage::{Backend, MAX_PUT_LEN, Storage, check_put};
 pub use stripes::{Stripe, StripedUpload, Stripes};
 pub use upkeep::{
     Collected, ProviderInfo, ProviderState, Quota, ScrubReport, StoreUsage, Upkeep, Usage, VersionList,

@@ -34,6 +34,15 @@ pub trait Backend: Send + Sync {
 /// The most bytes that [`Storage::put`] takes: 4 MiB.
 pub const MAX_PUT_LEN: usize = 4 << 20;
 
+/// Refuses what [`Storage::put`] must refuse, for a backend that has its own.
+pub fn check_put(data: &[u8], options: &UploadOptions) -> Result<()> {
+    if data.len() > MAX_PUT_LEN || options.resume.is_some() {
+        let why = format!("a put is a whole file of up to {MAX_PUT_LEN} bytes; use an upload");
+        return Err(Error::new(ErrorKind::Invalid, why));
+    }
+    Ok(())
+}
+
 /// One user's view of a backend. The backend checks the user's rights in every call, and a
 /// change is durable when its call returns.
 #[async_trait]
@@ -87,10 +96,7 @@ pub trait Storage: Send + Sync {
     /// Stores `data` as a whole upload to `path`: [`upload`](Self::upload), one write and the commit.
     /// More than [`MAX_PUT_LEN`] bytes, or a resume, is `Invalid`.
     async fn put(&self, path: &StorePath, data: Bytes, options: UploadOptions) -> Result<Metadata> {
-        if data.len() > MAX_PUT_LEN || options.resume.is_some() {
-            let why = format!("a put is a whole file of up to {MAX_PUT_LEN} bytes; use an upload");
-            return Err(Error::new(ErrorKind::Invalid, why));
-        }
+        check_put(&data, &options)?;
         let upload = self.upload(path, options).await?;
         if !data.is_empty() {
             upload.write(0, data).await?;

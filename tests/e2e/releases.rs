@@ -163,7 +163,8 @@ fn every_store_is_upgraded_in_place_and_can_then_be_recovered() {
         let packs = packs_below(folder);
         setup(folder, "encrypted").flags(&["--gc-interval", "0s"]).start().process.kill();
         assert_eq!(packs_below(folder), packs);
-        fs::remove_file(folder.join("encrypted/data/store/catalog.redb")).unwrap();
+        assert!(!folder.join("encrypted/data/store/catalog.redb").exists());
+        fs::remove_dir_all(folder.join("encrypted/data/store/catalog")).unwrap();
         let recover = ["recover", "--data", "encrypted/data", "--key-file", "key"];
         command(BLOBFERRY).args(recover).current_dir(folder).run().succeeds();
         assert_whole(&setup(folder, "encrypted").start());
@@ -184,6 +185,8 @@ fn a_catalog_of_format_1_that_is_older_than_its_packs_is_not_upgraded() {
     assert!(newer.exists());
 
     fs::write(catalog, format_1).unwrap();
+    assert!(setup().start().process.stderr().contains("a catalog of format 1 is not used"));
+    fs::remove_dir_all(setup().store().join("catalog")).unwrap();
     setup().command().run().fails_with("were upgraded with another");
 }
 

@@ -71,31 +71,59 @@ impl FileUpload {
         let storage = &storage.for_one_change();
         let upload = match options.resume.clone() {
             Some(kept) => resume(storage, path.clone(), options.clone(), kept).await?,
-            None => begin(storage, path.clone(), options.clone()).await?,
+            None => {
+                let (upload, overwrites) = begin(storage, path.clone(), options.clone()).await?;
+                if overwrites {
+                    // The attempt must be known after a crash: see `Storage::unfinished`.
+                    storage.store.catalog.write(Durability::Synced, |_| Ok(())).await?;
+                }
+                upload
+            }
         };
-        Ok(Self {
+        Ok(Self::new(storage, upload, path, options, bases))
+    }
+
+    /// Stores a whole file. No client can take the old file for a part of it, so only the commit is synced.
+    pub(super) async fn put(
+        storage: &UserStorage,
+        path: &StorePath,
+        data: Bytes,
+        options: UploadOptions,
+    ) -> Result<Metadata> {
+        let storage = &storage.for_one_change();
+        let (upload, _) = begin(storage, path.clone(), options.clone()).await?;
+        if !data.is_empty() {
+            upload.write(0, data).await?;
+        }
+        blobferry_dsi::Upload::commit(&Self::new(storage, upload, path, options, Vec::new())).await
+    }
+
+    fn new(
+        storage: &UserStorage,
+        upload: Upload,
+        path: &StorePath,
+        options: UploadOptions,
+        bases: Vec<Snapshot>,
+    ) -> Self {
+        Self {
             upload,
             bases,
             publisher: storage.store.publisher.clone(),
             namespace: storage.namespace.clone(),
             path: path.clone(),
             options,
-        })
+        }
     }
 }
 
-async fn begin(storage: &UserStorage, path: StorePath, options: UploadOptions) -> Result<Upload> {
+/// Also returns whether the file exists.
+async fn begin(storage: &UserStorage, path: StorePath, options: UploadOptions) -> Result<(Upload, bool)> {
     let namespace = storage.namespace.clone();
-    let begin = Upload::begin(storage.store.uploads.clone(), move |txn, upload| {
+    Upload::begin(storage.store.uploads.clone(), move |txn, upload| {
         let planned = write::plan_upload(&namespace, txn, &path, &options)?;
         attempts::note_attempt(&namespace, txn, &path, upload, &options).map(|()| planned)
-    });
-    let (upload, overwrites) = begin.await?;
-    if overwrites {
-        // The attempt must be known after a crash: see `Storage::unfinished`.
-        storage.store.catalog.write(Durability::Synced, |_| Ok(())).await?;
-    }
-    Ok(upload)
+    })
+    .await
 }
 
 async fn resume(

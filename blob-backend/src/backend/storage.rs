@@ -5,8 +5,9 @@ use std::{ops::Range, sync::Arc, time::SystemTime};
 use async_trait::async_trait;
 use blobferry_dsi::{
     Algorithm, Deltas, DirEntry, Listing, Metadata, Reader, Result, Storage, StorePath, Stripes, Unfinished,
-    Upkeep, Upload, UploadOptions, Versioned, digest_range, first_entries_after,
+    Upkeep, Upload, UploadOptions, Versioned, check_put, digest_range, first_entries_after,
 };
+use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt};
 
 use super::{
@@ -83,6 +84,11 @@ impl Storage for UserStorage {
 
     async fn upload(&self, path: &StorePath, options: UploadOptions) -> Result<Arc<dyn Upload>> {
         Ok(Arc::new(FileUpload::start(self, path, options, Vec::new()).await?))
+    }
+
+    async fn put(&self, path: &StorePath, data: Bytes, options: UploadOptions) -> Result<Metadata> {
+        check_put(&data, &options)?;
+        FileUpload::put(self, path, data, options).await
     }
 
     async fn checksum(&self, path: &StorePath, algorithm: Algorithm, range: Range<u64>) -> Result<String> {

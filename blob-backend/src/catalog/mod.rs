@@ -5,9 +5,8 @@
 //! groups: those that arrive together share a sync. Each commit also leaves its batch in the
 //! [`outbox`], from where it goes to the journal.
 
-mod ballast;
 pub(crate) mod dump;
-mod embedded;
+pub(crate) mod embedded;
 mod gate;
 mod handle;
 mod key;
@@ -15,6 +14,7 @@ mod key;
 pub(crate) mod memory;
 pub(crate) mod outbox;
 mod postgres;
+mod redb_file;
 mod rolling;
 mod space;
 pub(crate) mod store;
@@ -31,6 +31,7 @@ pub(crate) use handle::Catalog;
 pub(crate) use key::{Key, newtype_key};
 pub(crate) use outbox::Batch;
 pub(crate) use postgres::PostgresStore;
+pub(crate) use redb_file::RedbFile;
 pub(crate) use rolling::read_rolling;
 pub(crate) use space::Space;
 pub(crate) use store::{Durability, Site, Store};

@@ -74,7 +74,7 @@ mod tests {
     #[tokio::test]
     async fn a_long_query_goes_on_in_a_new_snapshot() {
         let folder = tempfile::tempdir().unwrap();
-        let store = EmbeddedStore::open(folder.path().join("catalog")).unwrap();
+        let store = EmbeddedStore::open(&folder.path().join("catalog")).unwrap();
         let catalog = Catalog::new(Arc::new(store)).unwrap().direct();
         let writer = catalog.clone();
         let found = read_rolling(&catalog, move |view| {

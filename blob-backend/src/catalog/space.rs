@@ -54,6 +54,7 @@ spaces! {
     Journal = "journal",
     Outbox = "outbox",
     Secrets = "secrets",
+    LoggedPacks = "logged_packs",
 }
 
 /// The rows that a scan of a whole table holds at one time.
@@ -63,13 +64,15 @@ impl Space {
     /// Returns false for the tables that describe this database and its servers, and not the repository. They
     /// are left out of the journal and of backups.
     pub(crate) fn is_journalled(self) -> bool {
-        !matches!(self, Self::Servers | Self::Journal | Self::Outbox | Self::Secrets)
+        !matches!(self, Self::Servers | Self::Journal | Self::Outbox | Self::Secrets | Self::LoggedPacks)
     }
 
     /// How many rows to hold at one time when the whole table is copied.
     pub(crate) fn page_rows(self) -> usize {
-        let has_large_rows =
-            matches!(self, Self::Nodes | Self::Hints | Self::Uploads | Self::Leases | Self::Outbox);
+        let has_large_rows = matches!(
+            self,
+            Self::Nodes | Self::Hints | Self::Uploads | Self::Leases | Self::Outbox | Self::LoggedPacks
+        );
         if has_large_rows { 32 } else { SCAN_BATCH }
     }
 

@@ -70,8 +70,8 @@ pub(crate) trait Store: Send + Sync {
         false
     }
 
-    /// Returns the space of deleted rows to the disk if that is nearly full, or if `thorough` is set and it
-    /// is quick to do.
+    /// Returns the space of deleted rows to the disk if they are many. If `thorough` is set, or the disk is
+    /// nearly full, a few are enough. Commits go on meanwhile.
     fn shrink(&self, _thorough: bool) -> Result<()> {
         Ok(())
     }

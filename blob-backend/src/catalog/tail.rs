@@ -1,8 +1,8 @@
 //! A second copy of an embedded catalog's outbox, in a file that is never synced.
 //!
 //! It outlives a killed process, though perhaps not a power cut. So commits that were too young for
-//! the journal come back if the catalog is then lost or replaced, or if redb finds its last commit
-//! damaged and falls back on the one before.
+//! the journal come back if the catalog is then lost or replaced, or if a record of its log is damaged,
+//! which looks like the log's end.
 
 use std::{
     fs::{File, OpenOptions},

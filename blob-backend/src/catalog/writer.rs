@@ -129,7 +129,6 @@ impl Committer {
     }
 
     pub(super) fn shrink(&self, thorough: bool) -> Result<()> {
-        let _turn = self.turn.lock();
         contain_panic(|| self.store.shrink(thorough))
     }
 
@@ -196,7 +195,7 @@ impl Committer {
     }
 }
 
-/// redb may panic on a damaged page; that must not end every later transaction.
+/// A panic in one transaction must not end every later transaction.
 fn contain_panic<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| {
         Err(Error::new(ErrorKind::Damaged, "a catalog transaction broke off; see the server's log"))

@@ -126,6 +126,32 @@ impl Provider for FolderProvider {
             .map_err(|error| disk_error("cannot write a pack", &error))
     }
 
+    fn can_defer_syncs(&self) -> bool {
+        self.disk.is_local(&self.root)
+    }
+
+    fn put_unsynced(&self, pack: PackId, data: &Bytes, priority: Priority) -> Result<()> {
+        let write = || self.disk.create(&self.path(pack), data).map(drop);
+        self.write_in(&self.root.join(pack.folder()), data.len(), priority, write)
+            .map_err(|error| disk_error("cannot write a pack", &error))
+    }
+
+    fn sync_packs(&self, packs: &[PackId]) -> Result<()> {
+        let paths: Vec<_> = packs.iter().map(|&pack| self.path(pack)).collect();
+        self.disk.sync_files(&self.root, &paths).map_err(|error| disk_error("cannot sync the packs", &error))
+    }
+
+    fn restore_pack(&self, pack: PackId, data: &[u8]) -> Result<()> {
+        let path = self.path(pack);
+        // The page cache proves nothing: it keeps what a failed write has left off the disk.
+        if self.disk.read(&path, 0..data.len() as u32, true).is_ok_and(|found| found == data) {
+            return Ok(());
+        }
+        let write = || replace_durably(&*self.disk, &path, data);
+        self.write_in(&self.root.join(pack.folder()), data.len(), Priority::Segment, write)
+            .map_err(|error| disk_error("cannot write a pack", &error))
+    }
+
     fn read(&self, pack: PackId, range: Range<u32>) -> Result<Bytes> {
         let is_new = range.len() >= DIRECT_READ_FROM && self.streamed.lock().is_new(pack, range.start);
         self.disk

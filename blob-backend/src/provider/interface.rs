@@ -87,6 +87,26 @@ pub(crate) trait Provider: Send + Sync {
     /// Stores a new pack. After an error, a part of it may be left.
     fn put(&self, pack: PackId, data: Bytes, priority: Priority) -> Result<()>;
 
+    /// Whether [`Self::put_unsynced`] is quicker than `put`. If not, the three calls that follow need no code.
+    fn can_defer_syncs(&self) -> bool {
+        false
+    }
+
+    /// Like `put`, but the pack need not be durable before [`Self::sync_packs`].
+    fn put_unsynced(&self, pack: PackId, data: &Bytes, priority: Priority) -> Result<()> {
+        self.put(pack, data.clone(), priority)
+    }
+
+    /// Makes `packs` durable as they are now. Some may be absent.
+    fn sync_packs(&self, _packs: &[PackId]) -> Result<()> {
+        Ok(())
+    }
+
+    /// Stores a pack again, durably, unless the disk has exactly `data`.
+    fn restore_pack(&self, _pack: PackId, _data: &[u8]) -> Result<()> {
+        Ok(())
+    }
+
     /// Returns all of `range`. A pack that is absent, too short or [archived](is_archived) is `Damaged`.
     fn read(&self, pack: PackId, range: Range<u32>) -> Result<Bytes>;
 

@@ -5,7 +5,7 @@ use std::{fs, sync::Arc, time::Duration};
 
 use blobferry_dsi::{Backend, Result};
 
-use super::fixture::{Repo, noise};
+use super::fixture::{Repo, SavedCatalog, noise};
 use crate::{
     Config,
     catalog::Catalog,
@@ -33,18 +33,14 @@ async fn admit(config: &Config) -> Result<(bool, bool)> {
 }
 
 /// A running store, and a copy of its catalog from before its one file was stored.
-async fn store_and_older_catalog() -> (Repo, Vec<u8>) {
+async fn store_and_older_catalog() -> (Repo, SavedCatalog) {
     let repo = Repo::embedded(|config| config.journal_interval = Duration::from_hours(1)).await;
     let user = repo.login("alice").await;
     repo.ship().await;
     user.0.create_dir(&user.path("synced")).await.unwrap();
-    let older = fs::read(repo.config.dir.join("catalog.redb")).unwrap();
+    let older = repo.save_catalog();
     user.put("f", &noise(1, 5000)).await;
     (repo, older)
-}
-
-fn put_back(repo: &Repo, catalog: &[u8]) {
-    fs::write(repo.config.dir.join("catalog.redb"), catalog).unwrap();
 }
 
 #[tokio::test]
@@ -58,7 +54,7 @@ async fn a_catalog_that_was_closed_cleanly_continues() {
 async fn a_catalog_that_replays_segments_has_taken_over() {
     let (repo, older) = store_and_older_catalog().await;
     repo.backend.shutdown().await;
-    put_back(&repo, &older);
+    repo.put_catalog_back(&older);
     assert_eq!(admit(&repo.config).await.unwrap(), (false, true));
 }
 
@@ -68,7 +64,7 @@ async fn a_catalog_that_gets_commits_back_from_its_tail_has_taken_over() {
     // With the catalog closed first, the shutdown ships nothing.
     repo.backend.store.catalog.close();
     repo.backend.shutdown().await;
-    put_back(&repo, &older);
+    repo.put_catalog_back(&older);
     assert_eq!(admit(&repo.config).await.unwrap(), (true, true));
     repo.reopen().await.unwrap();
     repo.login("alice").await.assert_holds("f", &noise(1, 5000)).await;
@@ -78,9 +74,9 @@ async fn a_catalog_that_gets_commits_back_from_its_tail_has_taken_over() {
 async fn a_catalog_has_taken_over_after_a_rivals_claim_even_with_nothing_to_replay() {
     let (repo, _) = store_and_older_catalog().await;
     repo.backend.shutdown().await;
-    let copy = fs::read(repo.config.dir.join("catalog.redb")).unwrap();
+    let copy = repo.save_catalog();
     admit(&repo.config).await.unwrap();
-    put_back(&repo, &copy);
+    repo.put_catalog_back(&copy);
     assert_eq!(admit(&repo.config).await.unwrap(), (false, true));
 }
 
@@ -90,7 +86,7 @@ async fn a_claim_that_cannot_be_written_stops_only_a_catalog_that_takes_over() {
         let (repo, older) = store_and_older_catalog().await;
         repo.backend.shutdown().await;
         if is_older {
-            put_back(&repo, &older);
+            repo.put_catalog_back(&older);
         }
         // Such a folder lists as empty, and takes no file.
         let claims = repo.config.dir.join("packs/journal/claims");

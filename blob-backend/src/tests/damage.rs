@@ -139,10 +139,11 @@ async fn opening_fails_if_the_packs_and_the_catalog_do_not_belong_together() {
     repo.login("alice").await.put("f", &noise(1, 100)).await;
     repo.backend.shutdown().await;
     let aside = repo.config.dir.join("aside");
-    for (part, cause) in [("catalog.redb", "catalog is empty"), ("packs/repository", "no label")] {
+    for (part, cause) in [("catalog", "catalog is empty"), ("packs/repository", "no label")] {
         let part = repo.config.dir.join(part);
         fs::rename(&part, &aside).unwrap();
         assert!(repo.reopen().await.unwrap_err().to_string().contains(cause));
+        drop(fs::remove_dir_all(&part));
         fs::rename(&aside, &part).unwrap();
     }
     repo.reopen().await.unwrap();

@@ -58,6 +58,8 @@ pub(super) fn packs_in(provider: &Path) -> Vec<PathBuf> {
     files_ending(provider, "pack")
 }
 
+pub(super) type SavedCatalog = Vec<(PathBuf, Vec<u8>)>;
+
 pub(super) struct Repo {
     pub(super) backend: BlobBackend,
     pub(super) config: Config,
@@ -87,10 +89,31 @@ impl Repo {
     /// Stops the store, and leaves it with no catalog.
     pub(super) async fn lose_catalog(&mut self) {
         self.backend.shutdown().await;
-        ["catalog.redb", "catalog.tail"]
-            .iter()
-            .for_each(|name| drop(fs::remove_file(self.config.dir.join(name))));
+        drop((
+            fs::remove_dir_all(self.catalog_folder()),
+            fs::remove_file(self.config.dir.join("catalog.tail")),
+        ));
         self.config.catalog = self.config.catalog.as_ref().map(|_| super::services::new_catalog());
+    }
+
+    pub(super) fn catalog_folder(&self) -> PathBuf {
+        self.config.dir.join("catalog")
+    }
+
+    /// The files of the embedded catalog, which must be idle.
+    pub(super) fn save_catalog(&self) -> SavedCatalog {
+        files_in(&self.catalog_folder())
+            .into_iter()
+            .map(|path| (path.clone(), fs::read(path).unwrap()))
+            .collect()
+    }
+
+    pub(super) fn put_catalog_back(&self, saved: &SavedCatalog) {
+        drop(fs::remove_dir_all(self.catalog_folder()));
+        for (path, content) in saved {
+            fs::create_dir_all(path.parent().unwrap()).unwrap();
+            fs::write(path, content).unwrap();
+        }
     }
 
     pub(super) async fn recover(&self) -> Result<crate::Recovered> {
@@ -139,7 +162,10 @@ impl Repo {
         scan.await.unwrap().len()
     }
 
+    /// They are synced first, so that the catalog has no copy from which it would mend one.
     pub(super) fn packs(&self) -> Vec<PathBuf> {
+        let shipper = &self.backend.store.journal.shipper;
+        drop(std::thread::scope(|scope| scope.spawn(|| shipper.sync_logged_packs()).join()));
         packs_in(&self.config.dir.join("packs"))
     }
 

@@ -206,6 +206,6 @@ async fn a_requested_collection_gives_the_room_of_deleted_records_back() {
     });
     clear.await.unwrap();
     repo.collect().await;
-    let size = repo.config.dir.join("catalog.redb").metadata().unwrap().len();
-    assert!(size < 2 << 20, "{size}");
+    let size = repo.save_catalog().iter().map(|(_, content)| content.len()).sum::<usize>();
+    assert!(size < 64 << 10, "{size}");
 }

@@ -247,7 +247,7 @@ async fn a_restore_uses_only_the_providers_that_it_is_given_and_misses_none() {
     let restore = async |config: &Config, providers: &[String], lost: &[&str]| {
         let mut config = Config { providers: providers.into(), ..config.clone() };
         config.lost_providers = lost.iter().map(|name| name.to_string()).collect();
-        let _ = fs::remove_file(config.dir.join("catalog.redb"));
+        let _ = fs::remove_dir_all(config.dir.join("catalog"));
         BlobBackend::restore(config, std::io::Cursor::new(backup.clone())).await
     };
     let refusal = restore(&config, &config.providers[1..], &[]).await.unwrap_err();

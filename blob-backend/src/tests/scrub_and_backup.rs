@@ -104,7 +104,7 @@ async fn restore_finds_chunks_that_were_compacted_after_the_backup() {
 
     let restore = |bytes: &[u8]| BlobBackend::restore(repo.config.clone(), Cursor::new(bytes.to_vec()));
     assert_eq!(restore(&backup).await.unwrap_err().kind(), ErrorKind::AlreadyExists);
-    fs::remove_file(repo.config.dir.join("catalog.redb")).unwrap();
+    fs::remove_dir_all(repo.catalog_folder()).unwrap();
     let mut flipped = backup.clone();
     flipped[backup.len() / 2] ^= 1;
     for bad in [&backup[..backup.len() - 1], &flipped] {

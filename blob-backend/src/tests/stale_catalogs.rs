@@ -4,27 +4,26 @@ use std::fs;
 
 use blobferry_dsi::{Backend, ErrorKind, User, WriteMode};
 
-use super::fixture::{MIB, Repo, Session, noise, send};
+use super::fixture::{MIB, Repo, Session, files_in, noise, send};
 use crate::{BlobBackend, MasterKey};
 
 #[tokio::test]
 async fn an_older_catalog_removes_no_newer_pack() {
     let mut repo = Repo::embedded(|_| {}).await;
-    let [catalog, older, newer] = ["catalog.redb", "older", "newer"].map(|name| repo.config.dir.join(name));
     let user = repo.login("alice").await;
     user.put("f", &noise(1, MIB)).await;
-    fs::copy(&catalog, &older).unwrap();
+    let older = repo.save_catalog();
     user.put("g", &noise(2, MIB)).await;
     repo.backend.shutdown().await;
     let packs = repo.packs();
 
-    fs::rename(&catalog, &newer).unwrap();
-    fs::rename(&older, &catalog).unwrap();
+    let newer = repo.save_catalog();
+    repo.put_catalog_back(&older);
     repo.reopen().await.unwrap();
     repo.collect().await;
     assert_eq!(repo.packs(), packs);
     repo.backend.shutdown().await;
-    fs::rename(&newer, &catalog).unwrap();
+    repo.put_catalog_back(&newer);
     repo.reopen().await.unwrap();
     repo.login("alice").await.assert_holds("g", &noise(2, MIB)).await;
 }
@@ -68,23 +67,23 @@ async fn a_dead_pack_is_remembered_until_its_provider_is_back() {
 #[tokio::test]
 async fn a_catalog_that_has_diverged_is_refused_and_kept_only_on_request() {
     let mut repo = Repo::embedded(|_| {}).await;
-    let [catalog, tail] = ["catalog.redb", "catalog.tail"].map(|name| repo.config.dir.join(name));
+    let tail = repo.config.dir.join("catalog.tail");
     repo.backend.shutdown().await;
-    let older = fs::read(&catalog).unwrap();
+    let older = repo.save_catalog();
     repo.reopen().await.unwrap();
     repo.login("alice").await.put("unshipped", &noise(1, 5000)).await;
     // As a power cut would leave it, before the commit is in the journal.
-    let newer = fs::read(&catalog).unwrap();
+    let newer = repo.save_catalog();
     repo.backend.store.catalog.close();
     repo.backend.shutdown().await;
     fs::remove_file(tail).unwrap();
 
-    fs::write(&catalog, older).unwrap();
+    repo.put_catalog_back(&older);
     repo.reopen().await.unwrap();
     repo.login("bob").await.put("other", &noise(2, 5000)).await;
     repo.collect().await;
     repo.backend.shutdown().await;
-    fs::write(&catalog, newer).unwrap();
+    repo.put_catalog_back(&newer);
     let refusal = repo.reopen().await.unwrap_err().to_string();
     assert!(
         ["cannot catch up", "`blobferry recover`", "--adopt"].iter().all(|part| refusal.contains(part)),
@@ -106,7 +105,7 @@ async fn a_server_that_has_not_noticed_a_takeover_deletes_nothing() {
     user.put("f", &noise(1, MIB)).await;
     repo.ship().await;
     // With its catalog gone from the folder, it stands for a server that is cut off and not asked.
-    fs::remove_file(repo.config.dir.join("catalog.redb")).unwrap();
+    fs::remove_dir_all(repo.catalog_folder()).unwrap();
     repo.recover().await.unwrap();
     let successor = repo.second(|_| {}).await.unwrap();
 
@@ -141,9 +140,8 @@ async fn a_copy_of_a_data_folder_with_its_own_provider_opens_beside_the_original
 async fn an_older_catalog_catches_up_with_a_new_master_key_and_a_new_provider() {
     let key = |byte| Some(MasterKey::new([byte; 32]));
     let mut repo = Repo::embedded(|config| config.key = key(1)).await;
-    let catalog = repo.config.dir.join("catalog.redb");
     repo.backend.shutdown().await;
-    let older = fs::read(&catalog).unwrap();
+    let older = repo.save_catalog();
     (repo.config.key, repo.config.previous_key) = (key(2), repo.config.key.take());
     repo.reopen().await.unwrap();
     let admin = repo.admin().await;
@@ -155,7 +153,7 @@ async fn an_older_catalog_catches_up_with_a_new_master_key_and_a_new_provider() 
     repo.backend.shutdown().await;
     fs::rename(&away, &here).unwrap();
 
-    fs::write(&catalog, older).unwrap();
+    repo.put_catalog_back(&older);
     fs::remove_file(repo.config.dir.join("catalog.tail")).unwrap();
     repo.config.previous_key = None;
     repo.reopen().await.unwrap();
@@ -168,17 +166,17 @@ async fn an_older_catalog_catches_up_with_a_new_master_key_and_a_new_provider() 
 #[tokio::test]
 async fn a_catalog_from_before_a_drain_is_refused() {
     let mut repo = Repo::embedded(|_| {}).await;
-    let (catalog, other) = (repo.config.dir.join("catalog.redb"), repo.config.dir.join("other"));
+    let other = repo.config.dir.join("other");
     repo.login("alice").await.put("f", &noise(1, 5000)).await;
     repo.backend.shutdown().await;
-    let older = fs::read(&catalog).unwrap();
+    let older = repo.save_catalog();
     repo.reopen().await.unwrap();
     let admin = repo.admin().await;
     admin.upkeep().add_provider(other.to_str().unwrap()).await.unwrap();
     admin.upkeep().drain_provider("packs").await.unwrap();
     repo.backend.shutdown().await;
 
-    fs::write(&catalog, older).unwrap();
+    repo.put_catalog_back(&older);
     assert!(repo.reopen().await.unwrap_err().to_string().contains("cannot catch up"));
     repo.lose_catalog().await;
     repo.config.providers = vec![other.to_str().unwrap().to_owned()];
@@ -207,7 +205,7 @@ async fn opening_refuses_to_create_a_repository_where_the_catalog_is_lost() {
     let mut repo =
         Repo::embedded(|config| config.providers = vec![config.dir.join("a").to_str().unwrap().into()]).await;
     repo.backend.shutdown().await;
-    fs::remove_file(repo.config.dir.join("catalog.redb")).unwrap();
+    fs::remove_dir_all(repo.catalog_folder()).unwrap();
     repo.config.providers.clear();
     assert!(repo.reopen().await.unwrap_err().to_string().contains("`blobferry recover`"));
     fs::remove_file(repo.config.dir.join("catalog.tail")).unwrap();
@@ -229,24 +227,38 @@ async fn the_error_for_a_damaged_label_shows_the_correct_label() {
 #[tokio::test]
 async fn damage_to_any_catalog_page_is_harmless_or_its_error_says_how_to_recover() {
     let mut repo = Repo::embedded(|_| {}).await;
-    let (user, catalog) = (repo.login("alice").await, repo.config.dir.join("catalog.redb"));
-    user.put("f", &noise(1, MIB)).await;
+    repo.login("alice").await.put("f", &noise(1, 8 * MIB)).await;
+    // With the pack that it logs, there is enough for the collection to flush.
+    repo.login("alice").await.put("small", &noise(3, 300_000)).await;
+    repo.collect().await;
+    repo.login("alice").await.put("g", &noise(2, MIB)).await;
     repo.backend.shutdown().await;
-    let whole = fs::read(&catalog).unwrap();
-    let pages = whole.chunks(4096).enumerate().filter(|(_, page)| page.iter().any(|byte| *byte != 0));
+    let (whole, provider) = (repo.save_catalog(), repo.config.dir.join("packs/journal"));
+    let journal: Vec<_> =
+        files_in(&provider).into_iter().map(|path| (fs::read(&path).unwrap(), path)).collect();
+    let pages = whole.iter().enumerate().flat_map(|(file, (_, content))| {
+        let pages = content.chunks(4096).enumerate().filter(|(_, page)| page.iter().any(|byte| *byte != 0));
+        pages.map(move |(number, page)| (file, number, page.len()))
+    });
     let mut failures = 0;
-    for (number, _) in pages {
+    for (file, number, length) in pages {
         let mut damaged = whole.clone();
-        damaged[number * 4096..][..4096].copy_from_slice(&noise(number as u64, 4096));
-        fs::write(&catalog, damaged).unwrap();
+        damaged[file].1[number * 4096..][..length].copy_from_slice(&noise(number as u64, length));
+        repo.put_catalog_back(&damaged);
+        files_in(&provider).into_iter().for_each(|path| fs::remove_file(path).unwrap());
+        journal.iter().for_each(|(content, path)| fs::write(path, content).unwrap());
         let read = async {
             repo.reopen().await?;
-            Session(repo.backend.login(&User::new("alice")).await?).get("f").await
+            Session(repo.backend.login(&User::new("alice")).await?).get("g").await
         };
         match read.await {
-            Ok(content) => assert!(content == noise(1, MIB)),
+            Ok(content) => assert!(content == noise(2, MIB)),
             Err(error) => {
-                assert!(error.to_string().contains("`blobferry recover`"), "page {number}: {error}");
+                assert!(
+                    error.to_string().contains("`blobferry recover`"),
+                    "{:?}, page {number}: {error}",
+                    whole[file].0
+                );
                 failures += 1;
             }
         }

@@ -173,7 +173,7 @@ fn a_backup_goes_to_standard_output_and_is_restored_from_standard_input() {
 
     server.stop();
     let store = server.setup.store();
-    std::fs::remove_file(store.join("catalog.redb")).unwrap();
+    std::fs::remove_dir_all(store.join("catalog")).unwrap();
     let restore = format!("restore --data {}", store.parent().unwrap().display());
     admin.folder.write("saved", &outputs[0].stdout);
     admin.fails(&format!("{restore} --lost typo saved"), 2, "no provider of that name");

@@ -172,7 +172,7 @@ fn a_number_that_is_given_again_after_a_restore_is_not_taken_for_the_base() {
 
     site.server.process.kill();
     let store = site.server.setup.store();
-    fs::remove_file(store.join("catalog.redb")).unwrap();
+    fs::remove_dir_all(store.join("catalog")).unwrap();
     site.desk.run(&format!("restore --data {} {backup}", store.parent().unwrap().display())).succeeds();
     site.relay.cut(|| {
         site.server.restart();

@@ -1,8 +1,8 @@
 //! An embedded catalog that is old, damaged or copied.
 
-use std::fs;
+use std::{fs, path::Path};
 
-use super::{alice, assert_clean, catalog_file, offline};
+use super::{alice, assert_clean, catalog_folder, offline};
 use crate::{
     harness::{
         data::{MIB, Scratch, files_below},
@@ -12,28 +12,34 @@ use crate::{
     repository::{admin, put},
 };
 
+fn copy_folder(from: &Path, to: &Path) {
+    drop(fs::remove_dir_all(to));
+    command("cp").arg("-a").args([from, to]).run().succeeds();
+}
+
 #[test]
 fn an_older_catalog_catches_up_and_the_right_one_still_opens() {
     for is_killed in [false, true] {
         // The catalog is copied while nothing writes to it.
         let mut server = Setup::new(Dsi::Blob).wrapper(["BLOBFERRY_JOURNAL_INTERVAL=1h"]).start();
-        let catalog = catalog_file(&server.setup);
+        let (catalog, saved) = (catalog_folder(&server.setup), Scratch::new());
+        let (older, right) = (saved.path("older"), saved.path("right"));
         let old = put(&alice(&server), "old", 1, MIB);
-        let older = fs::read(&catalog).unwrap();
+        copy_folder(&catalog, &older);
         let new = put(&alice(&server), "new", 2, MIB);
         if is_killed {
             server.process.kill()
         } else {
             server.stop()
         }
-        let right = fs::read(&catalog).unwrap();
+        copy_folder(&catalog, &right);
 
-        fs::write(&catalog, older).unwrap();
+        copy_folder(&older, &catalog);
         server.restart();
         admin(&server).run("gc @").succeeds();
         let seen_by_older = alice(&server).run("ls @").succeeds();
         server.stop();
-        fs::write(&catalog, right).unwrap();
+        copy_folder(&right, &catalog);
         server.restart();
         alice(&server).expect("old", &old);
         alice(&server).expect("new", &new);
@@ -46,7 +52,7 @@ fn an_older_catalog_catches_up_and_the_right_one_still_opens() {
 fn a_flipped_bit_in_the_last_commit_loses_no_file() {
     const MESSAGE: &str = "only-the-last-commit-has-this";
     let mut server = Setup::new(Dsi::Blob).wrapper(["BLOBFERRY_JOURNAL_INTERVAL=1h"]).start();
-    let (desk, catalog) = (alice(&server), catalog_file(&server.setup));
+    let (desk, catalog) = (alice(&server), catalog_folder(&server.setup).join("log"));
     put(&desk, "first", 1, 5000);
     desk.folder.write("up", b"the last file");
     desk.run(&format!("cp -m {MESSAGE} up @last")).succeeds();
@@ -60,21 +66,32 @@ fn a_flipped_bit_in_the_last_commit_loses_no_file() {
     assert_clean(&server);
     alice(&server).expect("last", b"the last file");
     assert_eq!(alice(&server).json("versions @last")[0]["message"], MESSAGE);
-    assert!(server.process.stderr().contains("had lost its last commits"), "redb did not fall back");
+    assert!(
+        server.process.stderr().contains("had lost its last commits"),
+        "the log did not end at the damage"
+    );
 }
 
 #[test]
 fn a_catalog_that_cannot_be_opened_names_the_way_out() {
     let mut server = Server::start(Dsi::Blob);
-    let (content, catalog) = (put(&alice(&server), "file", 1, MIB), catalog_file(&server.setup));
+    let (content, catalog) = (put(&alice(&server), "file", 1, MIB), catalog_folder(&server.setup));
+    // With the pack that this logs, there is enough for the collection to flush.
+    put(&alice(&server), "small", 2, 300_000);
+    admin(&server).run("gc @").succeeds();
     server.stop();
-    let whole = fs::read(&catalog).unwrap();
-    let zeroed = [&whole[..4096], &vec![0; whole.len() - 4096]].concat();
-    for damaged in [&whole[..whole.len() / 2], &whole[..100], b"", b"some other file", &zeroed] {
-        fs::write(&catalog, damaged).unwrap();
-        server.setup.command().run().fails_with("`blobferry recover`");
+    let saved = Scratch::new();
+    copy_folder(&catalog, &saved.path("whole"));
+    for file in files_below(&catalog) {
+        let whole = fs::read(&file).unwrap();
+        for damaged in [Some(&whole[..whole.len().min(9)]), Some(b""), Some(b"some other file"), None] {
+            damaged.map_or_else(|| fs::remove_file(&file), |damaged| fs::write(&file, damaged)).unwrap();
+            println!("{file:?} holds {damaged:?}");
+            server.setup.command().run().fails_with("`blobferry recover`");
+            copy_folder(&saved.path("whole"), &catalog);
+        }
     }
-    fs::remove_file(&catalog).unwrap();
+    fs::remove_dir_all(&catalog).unwrap();
     offline(&server.setup, "recover").run().succeeds();
     server.restart();
     alice(&server).expect("file", &content);

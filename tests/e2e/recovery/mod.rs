@@ -19,13 +19,13 @@ use crate::{
     repository::admin,
 };
 
-fn catalog_file(setup: &Setup) -> PathBuf {
-    setup.store().join("catalog.redb")
+fn catalog_folder(setup: &Setup) -> PathBuf {
+    setup.store().join("catalog")
 }
 
 /// Leaves nothing of an embedded catalog.
 fn lose_catalog(setup: &Setup) {
-    ["catalog.redb", "catalog.tail"].iter().for_each(|name| drop(fs::remove_file(setup.store().join(name))));
+    drop((fs::remove_dir_all(catalog_folder(setup)), fs::remove_file(setup.store().join("catalog.tail"))));
 }
 
 /// A command that works on the data folder of the stopped server.

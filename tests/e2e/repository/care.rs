@@ -62,7 +62,7 @@ fn a_backup_replaces_a_lost_catalog() {
     desk.fails(&restore("saved"), 1, "in use");
     server.process.kill();
     desk.fails(&restore("saved"), 5, "has a catalog");
-    fs::rename(store.join("catalog.redb"), desk.folder.path("broken")).unwrap();
+    fs::rename(store.join("catalog"), desk.folder.path("broken")).unwrap();
     desk.folder.write("cut", desk.read("saved").split_last().unwrap().1);
     desk.fails(&restore("cut"), 1, "cannot restore cut");
     assert_eq!(desk.json(&restore("saved"))["missing_chunks"], 0);

@@ -31,9 +31,9 @@ fn a_tilde_is_the_home_folder_in_a_key_a_flag_and_a_variable() {
     assert_eq!(users.parse::<serde_json::Value>().unwrap()[0]["admin"], true);
     serve(&scratch, &["BLOBFERRY_DATA=~/variable", BLOBFERRY, "serve"]).stop();
     serve(&scratch, &[BLOBFERRY, "serve", "--data=~/flag"]).stop();
-    shell(&scratch, "sh", "rm home/flag/store/catalog.redb; HOME=$PWD/home blobferry recover --data=~/flag")
+    shell(&scratch, "sh", "rm -r home/flag/store/catalog; HOME=$PWD/home blobferry recover --data=~/flag")
         .succeeds();
-    for made in ["key/store", "one", "two", "variable/store", "flag/store/catalog.redb"] {
+    for made in ["key/store", "one", "two", "variable/store", "flag/store/catalog"] {
         assert!(scratch.path("home").join(made).exists(), "{made}");
     }
     assert!(!scratch.path("~").exists() && !scratch.path("home/~").exists());

@@ -88,7 +88,19 @@ impl Shipper {
         let gathered = self.catalog.journalled_bytes() - bytes;
         let is_due = time.elapsed() >= self.config.journal_interval / 2 || gathered >= SEGMENT_BYTES as u64;
         // The outbox takes space too, so a catalog on a full disk ships at once.
-        if is_due || gathered > 0 && self.catalog.store().is_short_of_room() { self.ship() } else { Ok(()) }
+        if is_due || gathered > 0 && self.catalog.store().is_short_of_room() {
+            self.ship()
+        } else if self.copies.providers.logged_packs.is_sync_due() {
+            self.sync_logged_packs()
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Makes the packs of all commits so far durable on their provider.
+    pub(crate) fn sync_logged_packs(&self) -> Result<()> {
+        let providers = &self.copies.providers;
+        providers.logged_packs.sync(&self.catalog, &providers.members())
     }
 
     /// Returns once every commit so far is on the providers.
@@ -111,7 +123,9 @@ impl Shipper {
     }
 
     fn ship_up_to_newest(&self, shipped: &mut Shipped) -> Result<()> {
-        let Some(newest) = self.catalog.read_blocking(outbox::newest)? else { return Ok(()) };
+        let Some(newest) = self.catalog.read_blocking(outbox::newest)? else {
+            return self.sync_logged_packs();
+        };
         loop {
             let (head, numbers) = self
                 .catalog
@@ -119,6 +133,8 @@ impl Shipper {
             if numbers.first().is_none_or(|first| *first > newest) {
                 return Ok(());
             }
+            // The journal must not name a pack that only this catalog has for sure.
+            self.sync_logged_packs()?;
             let seal = self.catalog.write(Durability::Synced, move |txn| seal(txn, head, &numbers));
             let Some(sealed) = seal.wait()? else { continue };
             let next = (sealed.epoch, sealed.parent.number + 1);

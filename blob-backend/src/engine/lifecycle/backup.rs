@@ -37,6 +37,8 @@ impl Stage {
                 return Ok(Some((piece, Self::Changes(parts))));
             }
         }
+        // The backup is for a time when the catalog, with its copies of logged packs, is gone.
+        shipper.sync_logged_packs()?;
         let (copy, encoder) = *parts;
         Ok(Some((encoder.end(copy.time()), Self::Nothing)))
     }

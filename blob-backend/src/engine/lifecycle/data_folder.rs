@@ -5,8 +5,8 @@ use std::path::PathBuf;
 
 use blobferry_dsi::{Conflict, Error, Result};
 
-use super::unfinished;
-use crate::{catalog::Store, config::Config, engine::repository::advice::CATALOG_FILE};
+use super::{embedded_catalog, unfinished};
+use crate::{catalog::Store, config::Config};
 
 /// An empty file in the folder of a server that has used a shared catalog.
 const SHARED: &str = "SHARED";
@@ -49,7 +49,7 @@ pub(super) fn note_use(config: &Config) {
 }
 
 fn has_own_catalog(config: &Config) -> bool {
-    config.dir.join(CATALOG_FILE).exists() && !has_moved(config)
+    embedded_catalog::exists(config) && !has_moved(config)
 }
 
 pub(super) fn marker(config: &Config) -> PathBuf {

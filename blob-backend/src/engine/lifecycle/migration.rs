@@ -7,7 +7,9 @@ use std::sync::Arc;
 
 use blobferry_dsi::{Conflict, Error, ErrorKind, Result, ScrubReport};
 
-use super::{blob_store::BlobStore, data_folder, open, rebuild::Rebuild, unfinished, upgrade};
+use super::{
+    blob_store::BlobStore, data_folder, embedded_catalog, open, rebuild::Rebuild, unfinished, upgrade,
+};
 use crate::{
     catalog::{Catalog, Space, TableCopy, View},
     config::Config,
@@ -20,10 +22,7 @@ use crate::{
             provider_table::{self, PROVIDERS},
         },
         reclaim::CollectMode,
-        repository::{
-            advice,
-            settings::{self, FORMAT_VERSION},
-        },
+        repository::settings::{self, FORMAT_VERSION},
     },
     errors::disk_error,
 };
@@ -41,14 +40,14 @@ pub(crate) fn migrate(
     if config.catalog.is_none() || config.providers.is_empty() {
         return Err(Error::new(ErrorKind::Invalid, "give the catalog and the providers to move to"));
     }
-    if !config.dir.join(advice::CATALOG_FILE).exists() {
+    if !embedded_catalog::exists(&config) {
         return Err(Error::new(
             ErrorKind::NotFound,
             format!("there is no embedded repository in {}", config.dir.display()),
         ));
     }
     // The source stays open, so that no server starts on it meanwhile.
-    let source = Catalog::new(open::open_embedded(&config)?)?.direct();
+    let source = Catalog::new(embedded_catalog::open(&config)?)?.direct();
     let outcome = move_from(&source, config, name);
     source.close();
     outcome
@@ -147,7 +146,15 @@ fn copy_catalog(source: &Catalog, config: &Arc<Config>) -> Result<()> {
 fn check_current(source: &Catalog, config: &Arc<Config>, configured: &[ConfiguredProvider]) -> Result<()> {
     let copies = open::attach(config, source, configured)?;
     let is_current = match source.read_blocking(settings::format)? {
-        Some(FORMAT_VERSION) => Journal::new(config, source, copies).admission.is_current()?,
+        Some(FORMAT_VERSION) => {
+            let Journal { admission, shipper, .. } = Journal::new(config, source, copies);
+            let is_current = admission.is_current()?;
+            if is_current {
+                // The copies of logged packs do not move with the catalog.
+                shipper.sync_logged_packs()?;
+            }
+            is_current
+        }
         _ => copies.end()?.is_none() && upgrade::packs_newer_than(source, &copies.providers)?.is_none(),
     };
     let why =

@@ -47,10 +47,15 @@ impl MovedChunkSearch {
             if member.outage().is_some() {
                 return Ok(0);
             }
-            member.provider()?.list(&mut |listed| {
+            let (provider, first) = (member.provider()?, present.len());
+            provider.list(&mut |listed| {
                 present.extend(listed.iter().map(|&(pack, size)| (pack, size, member.id)));
                 Ok(())
             })?;
+            // The lost catalog may have had the only durable copies of some logged packs.
+            if provider.can_defer_syncs() {
+                provider.sync_packs(&Vec::from_iter(present[first..].iter().map(|(pack, ..)| *pack)))?;
+            }
         }
         present.sort_unstable();
         let mut gone = Vec::new();
@@ -110,7 +115,8 @@ impl MovedChunkSearch {
         let relocate = self.catalog.write(Durability::Synced, move |txn| {
             let known = PACKS.get(txn, &pack)?;
             let writer = known.as_ref().map_or(server, |record| record.writer);
-            let written = WrittenPack { writer, size, chunk_bytes, replicas: 0, copies: copies.clone() };
+            let written =
+                WrittenPack { writer, size, chunk_bytes, replicas: 0, copies: copies.clone(), logged: None };
             let records = CHUNKS.get_many(txn, index.iter().map(|(chunk, _)| &chunk.id))?;
             let moves = index.iter().zip(records).filter_map(|(&(chunk, to), record)| {
                 let from = record?.location;

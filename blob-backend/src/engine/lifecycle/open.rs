@@ -4,17 +4,15 @@ use std::sync::Arc;
 
 use blobferry_dsi::{Conflict, Error, Result};
 
-use super::data_folder;
+use super::{data_folder, embedded_catalog};
 use crate::{
-    catalog::{Catalog, EmbeddedStore, PostgresStore, Store},
+    catalog::{Catalog, PostgresStore, Store},
     config::Config,
-    disk::{FileSystem, LocalDisk, create_dir_durably},
     engine::{
         journal::JournalCopies,
         providers::{ConfiguredProvider, Providers, attach, location, provider_table},
-        repository::{Identity, advice::CATALOG_FILE, data_key, settings},
+        repository::{Identity, data_key, settings},
     },
-    errors::disk_error,
 };
 
 /// Finds the providers and the key of the repository in `catalog`, and changes nothing.
@@ -50,17 +48,8 @@ pub(crate) fn open_store(config: &Config) -> Result<Arc<dyn Store>> {
                 data_folder::marker(config).display()
             ),
         )),
-        None => open_embedded(config),
+        None => embedded_catalog::open(config),
     }
-}
-
-pub(super) fn open_embedded(config: &Config) -> Result<Arc<dyn Store>> {
-    create_dir_durably(&LocalDisk, &config.dir)
-        .map_err(|error| disk_error("cannot make the store's folder", &error))?;
-    let store = EmbeddedStore::open(config.dir.join(CATALOG_FILE))?;
-    // The catalog's directory entry must survive a crash.
-    LocalDisk.sync_dir(&config.dir).map_err(|error| disk_error("cannot sync the store", &error))?;
-    Ok(Arc::new(store))
 }
 
 /// Returns the providers of the configuration. Without any, a new embedded store gets one in its own folder.

@@ -5,6 +5,7 @@
 
 use blobferry_dsi::{Conflict, Error, Result};
 
+use super::embedded_catalog;
 use crate::{
     catalog::{Catalog, Durability},
     config::Config,
@@ -45,6 +46,9 @@ pub(super) fn upgrade(config: &Config, catalog: &Catalog, copies: &JournalCopies
         Ok(())
     });
     upgrade.wait()?;
+    if !catalog.is_shared() {
+        embedded_catalog::remove_format_1(config);
+    }
     tracing::info!("the store is upgraded to format {FORMAT_VERSION}");
     Ok(true)
 }

@@ -2,6 +2,7 @@
 //!
 //! One pack is open at a time. It is written when it is full, or when someone waits for it and no
 //! other is being written for that reason; so small uploads that come together share a pack and its sync.
+//! One that comes alone has its pack [logged](crate::engine::providers::logged_packs) instead.
 
 use std::{
     collections::VecDeque,
@@ -42,6 +43,8 @@ const LOCAL_WRITES: usize = 2;
 const REMOTE_WRITES: usize = 4;
 /// So many pack numbers are registered at a time, with one sync.
 const REGISTER_AHEAD: u64 = 64;
+/// With more waiting for a pack, it is synced: they share that, and the next pack fills meanwhile.
+const MAX_WAITERS_OF_LOGGED_PACK: usize = 2;
 
 pub(crate) struct Packer {
     shared: Arc<Shared>,
@@ -59,6 +62,7 @@ struct Shared {
     state: Mutex<State>,
     providers: Arc<Providers>,
     writer: ServerId,
+    is_catalog_local: bool,
     has_work: Condvar,
     has_buffer: Condvar,
 }
@@ -74,7 +78,8 @@ struct State {
 struct OpenPack {
     builder: PackBuilder,
     in_flight_pack: Arc<InFlightPack>,
-    awaited: bool,
+    /// How many have begun to wait for it.
+    waiters: usize,
     /// The most copies that any of its chunks has asked for.
     replicas: u8,
     priority: Priority,
@@ -100,6 +105,7 @@ impl Packer {
                 state,
                 providers: providers.clone(),
                 writer: identity.server,
+                is_catalog_local: !catalog.is_shared(),
                 has_work: Condvar::new(),
                 has_buffer: Condvar::new(),
             }),
@@ -151,14 +157,14 @@ impl Packer {
         chunks.iter().map(add_one).collect()
     }
 
-    /// Waits until the packs of `chunks` are durable.
+    /// Waits until the packs of `chunks` are written, so that a synced commit which indexes them is durable.
     pub(crate) async fn flush(&self, chunks: &[&NewChunk]) -> Result<()> {
         let mut packs: Vec<_> = chunks.iter().map(|chunk| &chunk.in_flight_pack).collect();
         packs.dedup_by_key(|in_flight_pack| in_flight_pack.pack);
         if let Some(open) = &mut self.shared.state.lock().open
             && packs.iter().any(|in_flight_pack| in_flight_pack.pack == open.in_flight_pack.pack)
         {
-            open.awaited = true;
+            open.waiters += 1;
             self.shared.has_work.notify_one();
         }
         for in_flight_pack in packs {
@@ -221,7 +227,7 @@ impl Packer {
         Ok(OpenPack {
             builder,
             in_flight_pack: self.in_flight.begin(pack),
-            awaited: false,
+            waiters: 0,
             replicas: 0,
             priority: Priority::Upload,
         })
@@ -236,13 +242,32 @@ impl Drop for Packer {
 
 impl Shared {
     fn write_packs(self: Arc<Self>) {
-        while let Some((OpenPack { builder, in_flight_pack, replicas, priority, .. }, is_early)) =
+        while let Some((OpenPack { builder, in_flight_pack, waiters, replicas, priority }, is_early)) =
             self.next_to_write()
         {
             let (buffer, chunk_bytes) = builder.finish();
             let data = Bytes::from_owner(LentBuffer { buffer: Some(buffer), home: self.clone() });
-            let outcome = self.providers.put(in_flight_pack.pack, &data, replicas, priority).map(|copies| {
-                WrittenPack { writer: self.writer, size: data.len() as u32, chunk_bytes, replicas, copies }
+            let (providers, pack) = (&self.providers, in_flight_pack.pack);
+            let may_log = self.is_catalog_local
+                && (1..=MAX_WAITERS_OF_LOGGED_PACK).contains(&waiters)
+                && priority == Priority::Upload
+                && providers.replicas(replicas) == 1;
+            let stored = match may_log
+                .then(|| providers.logged_packs.write(&providers.members(), pack, &data))
+                .flatten()
+            {
+                Some(written) => {
+                    written.map(|provider| (vec![provider], Some(Bytes::copy_from_slice(&data))))
+                }
+                None => providers.put(pack, &data, replicas, priority).map(|copies| (copies, None)),
+            };
+            let outcome = stored.map(|(copies, logged)| WrittenPack {
+                writer: self.writer,
+                size: data.len() as u32,
+                chunk_bytes,
+                replicas,
+                copies,
+                logged,
             });
             drop(data);
             if let Err(error) = &outcome {
@@ -262,7 +287,7 @@ impl Shared {
                 return Some((full, false));
             }
             if !state.is_writing_early
-                && let Some(awaited) = state.open.take_if(|open| open.awaited)
+                && let Some(awaited) = state.open.take_if(|open| open.waiters > 0)
             {
                 state.is_writing_early = true;
                 return Some((awaited, true));

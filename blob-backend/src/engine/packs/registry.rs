@@ -11,13 +11,14 @@ use std::{
 
 use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
+use bytes::Bytes;
 
 use super::chunk::Location;
 use crate::{
     catalog::{Space, Table, Txn},
     encoding::Timestamp,
     engine::{
-        providers::ProviderId,
+        providers::{ProviderId, logged_packs},
         repository::{Counter, ServerId},
     },
     provider::PackId,
@@ -154,7 +155,7 @@ pub(crate) fn raise_replicas(txn: &mut Txn, packs: &[PackId], replicas: u8) -> R
     })
 }
 
-/// A pack that is durable; see [`PackRecord`].
+/// A pack that is durable once it is indexed; see [`PackRecord`].
 #[derive(Clone)]
 pub(crate) struct WrittenPack {
     pub(crate) writer: ServerId,
@@ -162,6 +163,8 @@ pub(crate) struct WrittenPack {
     pub(crate) chunk_bytes: u32,
     pub(crate) replicas: u8,
     pub(crate) copies: Vec<ProviderId>,
+    /// All its bytes, if it is one of the [`logged_packs`].
+    pub(crate) logged: Option<Bytes>,
 }
 
 /// Changes to the live bytes of packs, gathered so that each record is written once.
@@ -194,9 +197,12 @@ impl LiveBytes {
                 let message = format!("pack {pack} was given up as abandoned; send the data again");
                 return Err(Error::conflict(Conflict::LostRace, message));
             };
-            if let Some(WrittenPack { size, chunk_bytes, replicas, copies, .. }) =
+            if let Some(WrittenPack { size, chunk_bytes, replicas, copies, logged, .. }) =
                 change.written.clone().filter(|_| record.size == 0)
             {
+                if let Some((data, provider)) = logged.zip(copies.first()) {
+                    logged_packs::keep_copy(txn, *pack, *provider, &data);
+                }
                 record = PackRecord { size, chunk_bytes, replicas, copies, ..record };
             }
             record.live_bytes =

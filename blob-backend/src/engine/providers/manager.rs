@@ -16,6 +16,7 @@ use parking_lot::{Mutex, RwLock};
 use super::{
     calls::{ParallelCalls, Wait},
     location,
+    logged_packs::LoggedPacks,
     member::Member,
     provider_table::{self, MemberState, ProviderId, ProviderRecord, REPLICAS},
 };
@@ -43,6 +44,7 @@ pub(crate) struct Providers {
     replicas: AtomicU8,
     turn: AtomicUsize,
     cache: Cache,
+    pub(crate) logged_packs: LoggedPacks,
     pub(crate) calls: ParallelCalls,
 }
 
@@ -53,6 +55,7 @@ impl Providers {
             replicas: 1.into(),
             turn: usize::from(random_bytes::<1>()[0]).into(),
             cache: Cache::new(config.dir.clone(), config.cache_bytes),
+            logged_packs: LoggedPacks::default(),
             calls: ParallelCalls::new(config.copy_stack_bytes),
             refreshing: Mutex::default(),
             config,
@@ -131,10 +134,9 @@ impl Providers {
                 );
                 return Err(last_error.unwrap_or(too_few));
             }
-            for outcome in self
-                .calls
-                .in_parallel(&chosen, |member| member.put(pack, data.clone(), priority).map(|()| member.id))
-            {
+            for outcome in self.calls.in_parallel(&chosen, |member| {
+                member.write(|provider| provider.put(pack, data.clone(), priority)).map(|()| member.id)
+            }) {
                 match outcome {
                     Ok(id) => copies.push(id),
                     Err(error) => {

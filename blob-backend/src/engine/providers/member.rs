@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     engine::repository::RepositoryId,
-    provider::{Leftover, LeftoverState, PackId, Priority, Provider},
+    provider::{Leftover, LeftoverState, PackId, Provider},
 };
 
 /// After a failure, others are tried first for this long.
@@ -167,11 +167,12 @@ impl Member {
             .map_or(0.0, |(slowness, _)| slowness)
     }
 
-    pub(super) fn put(&self, pack: PackId, data: Bytes, priority: Priority) -> Result<()> {
+    /// Makes a change on the provider, unless that is out of reach.
+    pub(super) fn write(&self, change: impl FnOnce(&dyn Provider) -> Result<()>) -> Result<()> {
         if let Some((_, error)) = self.outage() {
             return Err(self.annotate(&error));
         }
-        self.provider()?.put(pack, data, priority).map_err(|error| self.note_failure(&error))
+        change(self.provider()?).map_err(|error| self.note_failure(&error))
     }
 
     pub(crate) fn read(&self, pack: PackId, range: Range<u32>) -> Result<Bytes> {

@@ -8,6 +8,7 @@ mod calls;
 mod configured;
 pub(crate) mod label;
 pub(crate) mod location;
+pub(crate) mod logged_packs;
 mod manager;
 mod member;
 pub(crate) mod provider_table;

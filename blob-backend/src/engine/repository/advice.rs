@@ -2,12 +2,17 @@
 
 use crate::config::Config;
 
-pub(crate) const CATALOG_FILE: &str = "catalog.redb";
+pub(crate) const CATALOG_FOLDER: &str = "catalog";
+pub(crate) const FORMAT_1_CATALOG: &str = "catalog.redb";
 
 /// Returns the steps that replace the catalog, as the end of an error message.
 pub(crate) fn recovery_advice(config: &Config) -> String {
-    match config.catalog {
-        Some(_) => "make an empty database and run `blobferry recover` with that as --catalog".to_owned(),
-        None => format!("move {} away and run `blobferry recover`", config.dir.join(CATALOG_FILE).display()),
+    if config.catalog.is_some() {
+        return "make an empty database and run `blobferry recover` with that as --catalog".to_owned();
     }
+    let mut catalog = config.dir.join(CATALOG_FOLDER).display().to_string();
+    if config.dir.join(FORMAT_1_CATALOG).exists() {
+        catalog += &format!(" and {FORMAT_1_CATALOG} beside it");
+    }
+    format!("move {catalog} away and run `blobferry recover`")
 }

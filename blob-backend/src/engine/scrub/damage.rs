@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// The chunks and tree nodes that cannot be read.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Damage {
     pub(super) chunks: HashSet<ChunkId>,
     pub(super) nodes: HashSet<NodeId>,

@@ -58,9 +58,10 @@ impl Scrubber {
         let (mut report, mut damage) = (ScrubReport::default(), Damage::default());
         let suspect = self.scrub_packs(&mut report)?;
         self.scrub_chunks_of(&suspect, &mut report, &mut damage)?;
-        scratch::read_whole_catalog(&self.shipper, &self.config.dir, |view| {
+        let mut report = scratch::read_whole_catalog(&self.shipper, &self.config.dir, |view| {
+            let (mut report, mut damage) = (report.clone(), damage.clone());
             recount::check(view, &mut report, &mut damage)?;
-            name_damaged_versions(view, damage, &mut report, name)
+            name_damaged_versions(view, damage, &mut report, &name).map(|()| report)
         })?;
         self.journal
             .scrub()

@@ -82,7 +82,7 @@ async fn a_recovery_that_crashes_at_any_storage_call_can_be_run_again() {
             Ok(backend) => backend,
             Err(error) => {
                 assert!(error.to_string().contains("`blobferry recover`"), "{error}");
-                if error.to_string().contains("move catalog.redb away") {
+                if error.to_string().contains("move the folder `catalog` away") {
                     boot::lose_catalog_and_recover(&machine, config()).await.unwrap();
                 } else {
                     boot::recover(&machine, config()).await.unwrap();

@@ -3,8 +3,9 @@
 use blobferry_dsi::{Backend, Error, ErrorKind, Result, User};
 use fastrand::Rng;
 
+use crate::BlobBackend;
 use crate::tests::{
-    fixture::{Session, noise},
+    fixture::{MIB, Session, noise},
     hardware::{
         Machine, SyncCall,
         boot::{self, config},
@@ -23,19 +24,27 @@ async fn recover_after_power_cut(machine: &Machine) -> Result<()> {
     // The new epoch has a folder of its own, so no later sync covers for that of the deletion.
     let backend = boot::try_open(machine, config()).await?;
     let user = Session(backend.login(&User::new("alice")).await?);
-    user.put("kept", &noise(2, 5000)).await;
+    user.put("kept", &noise(2, MIB)).await;
     user.versioned().purge(&user.path("purged")).await?;
     assert_eq!(backend.maintenance().collect().await?.packs_removed, 1);
+    backend.shutdown().await;
+    machine.files.lock().lose_power(0.0, &mut Rng::with_seed(0));
+
+    let backend = boot::try_open(machine, config()).await?;
+    Session(backend.login(&User::new("alice")).await?).put("logged", &noise(3, 5000)).await;
+    backend.store.transactions.await_journal(async { Ok(()) }).await?;
     machine.stop();
     backend.shutdown().await;
     machine.files.lock().lose_power(0.0, &mut Rng::with_seed(0));
 
     boot::lose_catalog_and_recover(machine, config()).await?;
     let backend = boot::try_open(machine, config()).await?;
-    let kept = Session(backend.login(&User::new("alice")).await?).get("kept").await?;
+    let user = Session(backend.login(&User::new("alice")).await?);
+    let kept = [user.get("kept").await?, user.get("logged").await?];
     let is_clean = backend.maintenance().scrub().await?.is_clean();
-    let is_right =
-        kept == noise(2, 5000) && is_clean && backend.maintenance().collect().await?.unknown_packs == 0;
+    let is_right = kept == [noise(2, MIB), noise(3, 5000)]
+        && is_clean
+        && backend.maintenance().collect().await?.unknown_packs == 0;
     is_right.then_some(()).ok_or_else(|| Error::new(ErrorKind::Damaged, "the store is not as it was"))
 }
 
@@ -45,8 +54,8 @@ async fn a_power_cut_loses_nothing_with_all_syncs_and_something_without_any_one(
     recover_after_power_cut(&machine).await.unwrap();
     let calls: std::collections::BTreeSet<SyncCall> =
         machine.files.lock().sync_calls.iter().copied().collect();
-    // The bytes and the name of a pack, the same of a journal object, a new folder, and a removal.
-    assert_eq!(calls.len(), 6, "{calls:?}");
+    // The bytes and the name of a pack, the same of a journal object, a new folder, a removal, and logged packs.
+    assert_eq!(calls.len(), 7, "{calls:?}");
     for call in calls {
         let machine = Machine::default();
         machine.files.lock().removed_sync = Some(call);
@@ -56,24 +65,51 @@ async fn a_power_cut_loses_nothing_with_all_syncs_and_something_without_any_one(
     }
 }
 
-#[tokio::test]
-async fn a_small_upload_syncs_its_pack_its_folder_and_the_catalog_once_each() {
-    let machine = Machine::default();
+/// A store that ships only when it is asked to.
+async fn quiet_store(machine: &Machine) -> (BlobBackend, Session) {
     let backend = machine
         .open(crate::Config { journal_interval: std::time::Duration::from_hours(1), ..config() })
         .await;
     let user = Session(backend.login(&User::new("alice")).await.unwrap());
+    (backend, user)
+}
+
+#[tokio::test]
+async fn a_small_upload_costs_one_sync_and_so_does_a_put_over_a_file() {
+    let machine = Machine::default();
+    let (_backend, user) = quiet_store(&machine).await;
+    // The first registers packs and makes their folder.
+    user.put("first", &noise(99, 5000)).await;
     let syncs = || {
         let of_provider = machine.files.lock().sync_calls.len();
         (of_provider, machine.hardware().disk.syncs)
     };
-    // Some also register packs, make a folder or grow the catalog's file.
-    let mut costs = Vec::new();
-    for seed in 0..9 {
-        let before = syncs();
+    let (of_provider, of_catalog) = syncs();
+    for seed in 0..5 {
         user.put(&seed.to_string(), &noise(seed, 5000)).await;
-        costs.push((syncs().0 - before.0, syncs().1 - before.1));
+        user.0.put(&user.path("first"), noise(seed + 5, 5000), Default::default()).await.unwrap();
     }
-    costs.sort_unstable();
-    assert_eq!(costs[4], (2, 1), "{costs:?}");
+    assert_eq!(syncs(), (of_provider, of_catalog + 10));
+}
+
+#[tokio::test]
+async fn logged_packs_that_a_power_cut_has_lost_or_torn_are_written_again() {
+    for survival in [0.0, 0.5] {
+        let machine = Machine::default();
+        let (backend, user) = quiet_store(&machine).await;
+        for seed in 0..20 {
+            user.put(&seed.to_string(), &noise(seed, 5000)).await;
+        }
+        machine.stop();
+        backend.shutdown().await;
+        machine.files.lock().lose_power(survival, &mut Rng::with_seed(0));
+        assert!(machine.packs().len() < 20);
+
+        let (backend, user) = quiet_store(&machine).await;
+        for seed in 0..20 {
+            user.assert_holds(&seed.to_string(), &noise(seed, 5000)).await;
+        }
+        assert!(backend.maintenance().scrub().await.unwrap().is_clean());
+        assert_eq!(machine.packs().len(), 20);
+    }
 }

@@ -10,17 +10,17 @@ use super::{
 };
 use crate::catalog::{EmbeddedStore, Order, Site, Space, Store, View, store::WriteTxn, view::Row};
 
+/// So few that crashes and failures also hit flushes.
+const FLUSH_BYTES: u64 = 128 << 10;
+
 pub(in crate::tests) fn store(machine: &Machine) -> Result<Arc<dyn Store>> {
-    let host = machine.clone();
-    let store = EmbeddedStore::open_with(
-        "machine".to_owned(),
-        Box::new(move |builder| {
-            if std::mem::replace(&mut host.hardware().disk.is_open, true) {
-                return Err(redb::DatabaseError::DatabaseAlreadyOpen);
-            }
-            builder.create_with_backend(File(host.clone()))
-        }),
-    );
+    let folder = {
+        let disk = &mut machine.hardware().disk;
+        assert!(!std::mem::replace(&mut disk.is_open, true), "the catalog is open already");
+        disk.trees.get_or_insert_with(|| tempfile::tempdir().unwrap()).path().join("catalog")
+    };
+    let store =
+        EmbeddedStore::open_with("machine".to_owned(), &folder, Box::new(File(machine.clone())), FLUSH_BYTES);
     Ok(Arc::new(Gated(store?, machine.clone())))
 }
 
@@ -37,6 +37,10 @@ impl Store for Gated<EmbeddedStore> {
 
     fn site(&self) -> Result<Site> {
         self.0.site()
+    }
+
+    fn shrink(&self, thorough: bool) -> Result<()> {
+        self.0.shrink(thorough)
     }
 
     fn close(&self) {

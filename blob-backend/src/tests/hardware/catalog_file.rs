@@ -1,19 +1,17 @@
-//! A machine's disk as a storage backend for redb.
+//! A machine's disk as the file of the catalog's log.
 
-use std::{fmt, io};
-
-use blobferry_dsi::Result;
-use redb::BackendError;
+use std::io;
 
 use super::{
     disk::{Change, Disk},
     machine::{Machine, Point},
 };
+use crate::catalog::embedded::log::LogFile;
 
 pub(in crate::tests) struct File(pub(in crate::tests) Machine);
 
 impl File {
-    fn change(&self, change: Change) -> Result<(), BackendError> {
+    fn change(&self, change: Change) -> io::Result<()> {
         let mut hardware = self.0.hardware();
         hardware.call()?;
         change.apply(&mut hardware.disk.cached);
@@ -22,33 +20,42 @@ impl File {
     }
 }
 
-impl redb::StorageBackend for File {
-    fn len(&self) -> Result<u64, BackendError> {
+impl Drop for File {
+    fn drop(&mut self) {
+        self.0.hardware().disk.is_open = false;
+    }
+}
+
+impl LogFile for File {
+    fn length(&self) -> io::Result<u64> {
         Ok(self.0.hardware().disk.cached.len() as u64)
     }
 
-    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
-        let mut hardware = self.0.hardware();
-        hardware.call()?;
+    fn read(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
+        let hardware = self.0.hardware();
         let data = hardware.disk.cached.get(offset as usize..offset as usize + out.len());
-        out.copy_from_slice(data.ok_or(io::Error::from(io::ErrorKind::UnexpectedEof))?);
+        out.copy_from_slice(data.ok_or(io::ErrorKind::UnexpectedEof)?);
         Ok(())
     }
 
-    fn set_len(&self, length: u64) -> Result<(), BackendError> {
-        self.change(Change::Length(length as usize))
-    }
-
-    fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
+    fn write(&self, offset: u64, data: &[u8]) -> io::Result<()> {
         self.change(Change::Write(offset as usize, data.to_vec()))
     }
 
-    fn sync_data(&self) -> Result<(), BackendError> {
-        if matches!(self.0.hardware().disk.unsynced.last(), Some(Change::Write(..))) {
-            self.0.pass(Point::BeforeSync);
-        }
+    fn truncate(&self, length: u64) -> io::Result<()> {
+        self.change(Change::Length(length as usize))
+    }
+
+    /// One that fails forgets what it was to write, as Linux does.
+    fn sync(&self) -> io::Result<()> {
+        self.0.pass(Point::BeforeSync);
         let mut hardware = self.0.hardware();
-        hardware.call()?;
+        if let Err(error) = hardware.call() {
+            if !hardware.is_off() {
+                hardware.disk.unsynced.retain(|change| matches!(change, Change::Length(_)));
+            }
+            return Err(error);
+        }
         assert!(!std::mem::take(&mut hardware.panics_at_sync), "a planned panic");
         hardware.disk.syncs += 1;
         let Disk { durable, unsynced, .. } = &mut hardware.disk;
@@ -56,14 +63,8 @@ impl redb::StorageBackend for File {
         Ok(())
     }
 
-    fn close(&self) -> Result<(), BackendError> {
-        self.0.hardware().disk.is_open = false;
-        Ok(())
-    }
-}
-
-impl fmt::Debug for File {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a file in memory")
+    /// So no tree writes a file once the power is off.
+    fn is_in_place(&self) -> bool {
+        !self.0.hardware().is_off()
     }
 }

@@ -1,4 +1,4 @@
-//! The catalog's file, with a write cache that a crash empties in part.
+//! The catalog's log, with a write cache that a crash empties in part.
 
 use fastrand::Rng;
 
@@ -13,6 +13,8 @@ pub(in crate::tests) struct Disk {
     pub(in crate::tests) syncs: usize,
     /// Stands for the lock on the file.
     pub(in crate::tests) is_open: bool,
+    /// The catalog's other files are real ones, which change only in atomic and durable steps.
+    pub(super) trees: Option<tempfile::TempDir>,
 }
 
 pub(super) enum Change {
@@ -26,9 +28,8 @@ impl Change {
             Self::Length(length) if *length <= file.len() => file.truncate(*length),
             Self::Length(length) => file.extend_from_slice(&vec![0; length - file.len()]),
             Self::Write(offset, data) => {
-                if let Some(place) = file.get_mut(*offset..offset + data.len()) {
-                    place.copy_from_slice(data);
-                }
+                file.resize(file.len().max(offset + data.len()), 0);
+                file[*offset..][..data.len()].copy_from_slice(data);
             }
         }
     }

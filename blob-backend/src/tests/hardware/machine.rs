@@ -18,7 +18,7 @@ pub(in crate::tests) enum Point {
     BeforePackPut,
     BeforePackRead,
     BeforePackDelete,
-    /// That of a commit, not the one with which redb grows its file.
+    /// That of the catalog's log.
     BeforeSync,
     /// In a snapshot, not in a transaction.
     AfterLookup(Space),
@@ -41,7 +41,7 @@ pub(in crate::tests) struct Hardware {
     pub(in crate::tests) disk: Disk,
     pub(in crate::tests) plan: Plan,
     pub(in crate::tests) calls: u64,
-    /// Stands for a damaged page that makes redb panic in a commit.
+    /// Stands for a fault that makes a commit panic.
     pub(in crate::tests) panics_at_sync: bool,
     pub(crate) is_exposed: bool,
     pub(crate) trouble: Trouble,

@@ -1,6 +1,12 @@
 //! A provider's disk as the file system that one machine sees.
 
-use std::{io, ops::Range, panic::Location, path::Path, sync::Arc};
+use std::{
+    io,
+    ops::Range,
+    panic::Location,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -86,6 +92,24 @@ impl FileSystem for Mount {
             }
             Ok(())
         })
+    }
+
+    fn sync_files(&self, _: &Path, paths: &[PathBuf]) -> io::Result<()> {
+        let caller = Location::caller();
+        self.call(|files| {
+            let is_in_source = files.is_in_source(caller);
+            for path in paths.iter().filter(|_| is_in_source) {
+                if let Some(&Node::File(number)) = files.cached.get(path) {
+                    files.contents[number].is_synced = true;
+                    files.durable.insert(path.clone(), Node::File(number));
+                }
+            }
+            Ok(())
+        })
+    }
+
+    fn is_local(&self, _: &Path) -> bool {
+        true
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {

@@ -113,8 +113,7 @@ impl Bench {
     async fn new() -> Self {
         let ((mut config, dir), counts) = (new_store(), Arc::<Counts>::default());
         (config.catalog, config.providers) = (None, Vec::new());
-        let store =
-            CountingStore(EmbeddedStore::open(dir.path().join("catalog.redb")).unwrap(), counts.clone());
+        let store = CountingStore(EmbeddedStore::open(&dir.path().join("catalog")).unwrap(), counts.clone());
         let given = vec![ConfiguredProvider::own_folder(&config).unwrap()];
         let blob_store =
             tokio::task::spawn_blocking(move || BlobStore::open_on(config, Arc::new(store), given));

@@ -106,11 +106,10 @@ async fn a_migration_that_keeps_its_provider_cannot_be_undone() {
 #[tokio::test]
 async fn migration_refuses_a_catalog_that_is_older_than_its_providers() {
     let (mut repo, target) = stopped_store().await;
-    let (catalog, older) =
-        (repo.config.dir.join("catalog.redb"), fs::read(repo.config.dir.join("catalog.redb")).unwrap());
+    let older = repo.save_catalog();
     repo.reopen().await.unwrap();
     repo.login("alice").await.put("later", &noise(2, 100)).await;
     repo.backend.shutdown().await;
-    fs::write(catalog, older).unwrap();
+    repo.put_catalog_back(&older);
     assert!(refusal(&target).await.contains("older than its providers"));
 }
