@@ -27,7 +27,7 @@ use crate::threads::spawn_thread;
 
 const FILE_BYTES: u64 = 8 << 20;
 /// So many flushes are merged at a time into the first level, which holds as many files.
-const FLUSHES_PER_MERGE: u8 = 4;
+const FLUSHES_PER_MERGE: u8 = 6;
 /// Each level holds this many times the bytes of the one above.
 const LEVEL_RATIO: f32 = 8.0;
 /// About the most that one merge between two levels writes.

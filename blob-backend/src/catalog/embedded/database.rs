@@ -31,7 +31,7 @@ const PAUSE_AFTER_FAILED_FLUSH: Duration = Duration::from_secs(1);
 pub(super) struct Database {
     pub(super) trees: Arc<Trees>,
     pub(super) ballast: Ballast,
-    /// A flush is due when the trees hold this much in memory. The log holds less.
+    /// A flush is due when a tree holds this much in memory. The log holds about as much.
     flush_bytes: u64,
     /// `None` once it is closed.
     writer: Mutex<Option<Writer>>,
@@ -119,7 +119,7 @@ impl Database {
         let writer = &mut *self.writer()?;
         let is_due = match &writer.failed_flush {
             Some((time, _)) => time.elapsed() >= PAUSE_AFTER_FAILED_FLUSH,
-            None => self.trees.memory_bytes() >= self.flush_bytes,
+            None => self.trees.unflushed_bytes() >= self.flush_bytes,
         };
         if is_due {
             let is_first_failure = writer.failed_flush.is_none();

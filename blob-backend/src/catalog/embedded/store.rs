@@ -24,7 +24,7 @@ use crate::{
     errors::{closed, disk_error},
 };
 
-/// What gathers in memory and in the log between two flushes: these bytes, or this fraction of a small disk.
+/// What gathers in the log, and in the memory of each tree, between two flushes: these bytes, or this fraction of a small disk.
 const FLUSH_BYTES: (u64, u64) = (16 << 20, 16);
 
 pub(crate) struct EmbeddedStore {

@@ -12,7 +12,8 @@ use std::{
 
 use blobferry_dsi::{Error, ErrorKind, Result};
 use lsm_tree::{
-    AbstractTree, AnyTree, Cache, DescriptorTable, Guard, SeqNo, SequenceNumberCounter, config::PinningPolicy,
+    AbstractTree, AnyTree, Cache, CompressionType, DescriptorTable, Guard, SeqNo, SequenceNumberCounter,
+    config::{CompressionPolicy, PinningPolicy},
 };
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
@@ -66,6 +67,7 @@ impl Trees {
             let (newest, rest) = (PinningPolicy::new([true, false]), PinningPolicy::new([false, true]));
             let config =
                 lsm_tree::Config::new(folder.join(name), clock.clone(), SequenceNumberCounter::default())
+                    .data_block_compression_policy(CompressionPolicy::all(CompressionType::Lz4))
                     .use_cache(cache.clone())
                     .use_descriptor_table(Some(files.clone()))
                     .index_block_pinning_policy(newest.clone())
@@ -134,8 +136,10 @@ impl Trees {
         readers.open.range(oldest_readable..).next().map_or(readers.visible, |(time, _)| *time)
     }
 
-    pub(super) fn memory_bytes(&self) -> u64 {
-        self.all.iter().map(|tree| tree.active_memtable().size()).sum()
+    /// What the fuller tree holds that is not flushed. Most of the queues' share is gone again by the time of a
+    /// flush, so it must not hasten that of the other tree.
+    pub(super) fn unflushed_bytes(&self) -> u64 {
+        self.all.iter().map(|tree| tree.active_memtable().size()).max().unwrap_or(0)
     }
 
     pub(super) fn disk_bytes(&self) -> u64 {

@@ -50,7 +50,9 @@ impl MovedChunkSearch {
             let (provider, first) = (member.provider()?, present.len());
             provider.list(&mut |listed| {
                 // A power cut can leave a logged pack empty.
-                present.extend(listed.iter().filter(|(_, size)| *size > 0).map(|&(pack, size)| (pack, size, member.id)));
+                present.extend(
+                    listed.iter().filter(|(_, size)| *size > 0).map(|&(pack, size)| (pack, size, member.id)),
+                );
                 Ok(())
             })?;
             // The lost catalog may have had the only durable copies of some logged packs.
