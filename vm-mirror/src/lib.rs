@@ -31,6 +31,7 @@ mod mirror;
 pub mod nbd;
 mod open;
 mod overlay;
+mod pieces;
 mod pin;
 mod prefetch;
 mod remote;

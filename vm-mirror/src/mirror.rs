@@ -4,8 +4,9 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use blobferry_chunker::SPAN;
 use blobferry_client::{Error, ErrorKind, Result};
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use parking_lot::Mutex;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
@@ -14,8 +15,9 @@ use crate::base::{Base, ChunkSource};
 use crate::disk::{At, blocking};
 use crate::extents::{self, Extent};
 use crate::overlay::{self, Layer, Overlay, Source};
+use crate::pieces::zeros;
 use crate::pin;
-use crate::prefetch::{Recording, Streams};
+use crate::prefetch::{Recording, Streams, steps};
 use crate::size::check_image_size;
 use crate::state::{Anchor, Folder, State};
 
@@ -91,14 +93,28 @@ impl Mirror {
 
     /// Reads up to 1 GiB that lie within the image.
     pub async fn read(&self, offset: u64, length: usize) -> Result<Bytes> {
+        self.read_into(offset, length, || BytesMut::with_capacity(length)).await.map(BytesMut::freeze)
+    }
+
+    /// Like [`read`](Self::read), as consecutive pieces, which saves a copy.
+    pub(crate) async fn read_pieces(&self, offset: u64, length: usize) -> Result<Vec<Bytes>> {
+        self.read_into(offset, length, Vec::new).await
+    }
+
+    async fn read_into<P: Extend<Bytes>>(
+        &self,
+        offset: u64,
+        length: usize,
+        empty: impl Fn() -> P,
+    ) -> Result<P> {
         if length > LONGEST_READ {
             return Err(Error::new(ErrorKind::Invalid, "a read is limited to 1 GiB"));
         }
         let range = self.within(offset, length as u64)?;
         self.core.read_ahead(&range);
         let read = |layers: Vec<_>, base| {
-            let range = range.clone();
-            async move { read_through(&layers, &base, range).await }
+            let (range, pieces) = (range.clone(), empty());
+            async move { read_through(&layers, &base, range, pieces).await }
         };
         self.core.with_view(read).await
     }
@@ -210,28 +226,47 @@ impl Core {
     }
 }
 
-pub(crate) async fn read_through(
+/// Adds the bytes of `range`, when `layers` lie on `base`, to `pieces`.
+pub(crate) async fn read_through<P: Extend<Bytes>>(
     layers: &[Arc<Layer>],
     base: &Arc<Base>,
     range: Range<u64>,
-) -> Result<Bytes> {
-    let offset = range.start;
-    let place = move |part: &Range<u64>| (part.start - offset) as usize..(part.end - offset) as usize;
-    let mut buffer = vec![0; place(&range).len()];
-    let mut local = Vec::new();
-    for (part, source) in overlay::sources(layers, range) {
-        match source {
-            Source::Base => base.read(part.start, &mut buffer[place(&part)]).await?,
-            Source::Layer(layer) => local.push((part, layer)),
-            Source::Zeros => {}
+    mut pieces: P,
+) -> Result<P> {
+    for (index, span) in steps(range, SPAN as u64).enumerate() {
+        if index > 0 {
+            // Holes and chunks in memory wait for nothing, and `pieces` may copy them.
+            tokio::task::yield_now().await;
+        }
+        let sources = overlay::sources(layers, span);
+        let mut written = read_written(&sources).await?;
+        for (part, source) in sources {
+            match source {
+                Source::Base => base.read(part, &mut pieces).await?,
+                Source::Layer(_) => pieces.extend([written.split_to((part.end - part.start) as usize)]),
+                Source::Zeros => pieces.extend(zeros(part.end - part.start)),
+            }
         }
     }
-    if local.is_empty() {
-        return Ok(buffer.into());
+    Ok(pieces)
+}
+
+/// The bytes of all the parts that layers hold, one after another.
+async fn read_written(sources: &[(Range<u64>, Source)]) -> Result<Bytes> {
+    let in_layer = |(part, source): &(Range<u64>, Source)| match source {
+        Source::Layer(layer) => Some((part.clone(), layer.clone())),
+        _ => None,
+    };
+    let parts: Vec<_> = sources.iter().filter_map(in_layer).collect();
+    if parts.is_empty() {
+        return Ok(Bytes::new());
     }
     blocking(move || {
-        for (part, layer) in local {
-            layer.read(part.start, &mut buffer[place(&part)]).at(layer.path())?;
+        let length = |part: &Range<u64>| (part.end - part.start) as usize;
+        let (mut buffer, mut filled) = (vec![0; parts.iter().map(|(part, _)| length(part)).sum()], 0);
+        for (part, layer) in parts {
+            layer.read(part.start, &mut buffer[filled..][..length(&part)]).at(layer.path())?;
+            filled += length(&part);
         }
         Ok(buffer.into())
     })

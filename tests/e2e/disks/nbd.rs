@@ -11,7 +11,7 @@ use crate::{
     cli::Desk,
     harness::{
         data::{MIB, assert_same, noise},
-        nbd::{BareClient, Export, FLUSH, READ, TRIM, WRITE},
+        nbd::{BareClient, DISCONNECT, Export, FLUSH, READ, TRIM, WRITE},
         process::{Launch, Outcome, command},
     },
 };
@@ -161,6 +161,34 @@ fn bad_requests_are_refused_and_change_nothing() {
     client.0.write_all(&[0xff; 28]).unwrap();
     assert_eq!(client.0.read(&mut [0]).unwrap(), 0, "nonsense ends the connection");
     assert_same(&copy_of(&desk, &export), &content, "the disk");
+}
+
+#[test]
+fn a_client_that_stalls_or_hangs_up_holds_up_no_other_and_replies_stay_whole() {
+    let (_server, desk, content) = start();
+    let export = Export::start(&desk, "--state state @vm.raw");
+    // More than a connection's budget, and than its socket holds.
+    let offsets: Vec<u64> = (0..40).map(|index| index * 1001).collect();
+    let [mut stalled, gone] = [(); 2].map(|()| {
+        let mut client = BareClient::connect(&export);
+        offsets.iter().for_each(|offset| client.send(0, READ, *offset, MIB as u32, &[]));
+        client
+    });
+    stalled.send(0, DISCONNECT, 0, 0, &[]);
+    drop(gone);
+    assert_same(&copy_of(&desk, &export), &content, "another client's copy");
+
+    let mut answered = Vec::new();
+    for _ in &offsets {
+        let (error, offset) = stalled.reply();
+        assert_eq!(error, 0);
+        assert_same(&stalled.receive(MIB), &content[offset as usize..][..MIB], "a late reply");
+        answered.push(offset);
+    }
+    answered.sort_unstable();
+    assert_eq!(answered, offsets);
+    assert_eq!(stalled.0.read(&mut [0]).unwrap(), 0);
+    export.stop();
 }
 
 #[test]

@@ -14,6 +14,7 @@ use super::process::{Launch, Outcome, PATIENCE, Process};
 
 pub(crate) const READ: u16 = 0;
 pub(crate) const WRITE: u16 = 1;
+pub(crate) const DISCONNECT: u16 = 2;
 pub(crate) const FLUSH: u16 = 3;
 pub(crate) const TRIM: u16 = 4;
 
@@ -66,6 +67,16 @@ impl BareClient {
         length: u32,
         data: &[u8],
     ) -> Result<Vec<u8>, u32> {
+        self.send(flags, command, offset, length, data);
+        let (error, answered) = self.reply();
+        assert_eq!(answered, offset);
+        match error {
+            0 => Ok(self.receive(if command == READ { length as usize } else { 0 })),
+            _ => Err(error),
+        }
+    }
+
+    pub(crate) fn send(&mut self, flags: u16, command: u16, offset: u64, length: u32, data: &[u8]) {
         let mut request = 0x2560_9513_u32.to_be_bytes().to_vec();
         request.put_u16(flags);
         request.put_u16(command);
@@ -74,16 +85,16 @@ impl BareClient {
         request.put_u32(length);
         request.put_slice(data);
         self.0.write_all(&request).unwrap();
-        let mut reply = &self.receive(16)[..];
-        let (magic, error, cookie) = (reply.get_u32(), reply.get_u32(), reply.get_u64());
-        assert_eq!((magic, cookie), (0x6744_6698, !offset));
-        match error {
-            0 => Ok(self.receive(if command == READ { length as usize } else { 0 })),
-            _ => Err(error),
-        }
     }
 
-    fn receive(&mut self, length: usize) -> Vec<u8> {
+    /// The error of the next reply, and the offset of its request. Its data is left to receive.
+    pub(crate) fn reply(&mut self) -> (u32, u64) {
+        let mut reply = &self.receive(16)[..];
+        assert_eq!(reply.get_u32(), 0x6744_6698);
+        (reply.get_u32(), !reply.get_u64())
+    }
+
+    pub(crate) fn receive(&mut self, length: usize) -> Vec<u8> {
         let mut bytes = vec![0; length];
         self.0.read_exact(&mut bytes).unwrap();
         bytes

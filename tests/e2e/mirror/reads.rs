@@ -34,8 +34,9 @@ fn a_chunk_is_fetched_once_per_host_and_again_if_damaged() {
     let entry = &files_below(&site.desk.folder.path("cache"))[0];
     let sound = fs::read(entry).unwrap();
     fs::write(entry, vec![0; sound.len()]).unwrap();
-    site.expect(&second, &site.image);
-    assert_eq!(second.fetched_bytes(), sound.len() as u64);
+    let third = site.open(site.settings("vm.raw", "cache"));
+    site.expect(&third, &site.image);
+    assert_eq!(third.fetched_bytes(), sound.len() as u64);
     assert!(fs::read(entry).unwrap() == sound);
 }
 

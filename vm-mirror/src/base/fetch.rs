@@ -69,17 +69,22 @@ impl Base {
         let sent = sent.await?;
         let sent_bytes = sent.iter().map(|chunk| chunk.encoded.bytes.len() as u64).sum();
         self.chunk_source.fetched_bytes.fetch_add(sent_bytes, Ordering::Relaxed);
-        verified.extend(sent.iter().map(|chunk| (ChunkId(chunk.encoded.hash), chunk.data.clone())));
         let cache = self.chunk_source.cache.clone();
         blocking(move || {
-            cache.put(sent.iter().map(|chunk| (ChunkId(chunk.encoded.hash), &chunk.encoded.bytes[..])));
+            cache.put(sent.iter().map(|chunk| (ChunkId(chunk.encoded.hash), &chunk.data[..])));
             drop(turn);
+            for chunk in sent {
+                // An uncompressed chunk lies in the frame that brought it, and would keep all of that in memory.
+                let is_in_frame = chunk.data.len() == chunk.encoded.bytes.len();
+                let data = if is_in_frame { Bytes::copy_from_slice(&chunk.data) } else { chunk.data };
+                verified.insert(ChunkId(chunk.encoded.hash), data);
+            }
             Ok(verified)
         })
         .await
     }
 
-    fn damaged(&self, offset: u64, why: &str) -> Error {
+    pub(super) fn damaged(&self, offset: u64, why: &str) -> Error {
         Error::new(
             ErrorKind::Damaged,
             format!("{}: the chunk at byte {offset} is damaged: {why}", self.anchor.url),

@@ -3,12 +3,13 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use blobferry_chunker::SPAN;
 use blobferry_client::Result;
+use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::{Base, Chunk};
 use crate::disk::blocking;
+use crate::pieces::{part_of, zeros};
 use crate::prefetch::steps;
 
 /// About so many bytes, or so many ranges, are prefetched in one round trip.
@@ -16,32 +17,49 @@ const BATCH: u64 = 1 << 20;
 const BATCH_RANGES: usize = 16;
 
 impl Base {
-    /// Reads into `buffer`, which holds zeros.
-    pub(crate) async fn read(self: &Arc<Self>, offset: u64, buffer: &mut [u8]) -> Result<()> {
-        let range = offset..offset + buffer.len() as u64;
-        let mut place = |chunk: &Chunk, data: &[u8]| {
-            let (start, end) = (chunk.offset.max(range.start), chunk.end().min(range.end));
-            buffer[(start - offset) as usize..(end - offset) as usize]
-                .copy_from_slice(&data[(start - chunk.offset) as usize..(end - chunk.offset) as usize]);
-        };
-        for span in steps(range.clone(), SPAN as u64) {
-            let (chunks, cache) = (self.chunks_to_read(span).await?, self.chunk_source.cache.clone());
-            if chunks.is_empty() {
-                continue;
-            }
-            let look_up = move |chunk: Chunk| (chunk, chunk.id.and_then(|id| cache.get(id, chunk.length)));
-            let mut missing = Vec::new();
-            for (chunk, data) in blocking(|| Ok(chunks.into_iter().map(look_up).collect::<Vec<_>>())).await? {
-                match data {
-                    Some(data) => place(&chunk, &data),
-                    None => missing.push(chunk),
-                }
-            }
-            for (chunk, data) in missing.iter().zip(self.fetch(&missing).await?) {
-                place(chunk, &data);
-            }
+    /// Adds the bytes of `range`, which lies within one span, to `pieces`.
+    pub(crate) async fn read(
+        self: &Arc<Self>,
+        range: Range<u64>,
+        pieces: &mut impl Extend<Bytes>,
+    ) -> Result<()> {
+        let chunks = self.chunks_to_read(range.clone()).await?;
+        let cached = self.cached(&chunks, range.clone()).await?;
+        let missing = chunks.iter().zip(&cached).filter(|(_, data)| data.is_none()).map(|(chunk, _)| *chunk);
+        let mut fetched = self.fetch(&Vec::from_iter(missing)).await?.into_iter();
+        let mut position = range.start;
+        for (chunk, data) in chunks.iter().zip(cached) {
+            let data = data.or_else(|| fetched.next());
+            let data = data.ok_or_else(|| self.damaged(chunk.offset, "the server did not send it"))?;
+            let (start, end) = (chunk.offset.max(position), chunk.end().min(range.end));
+            let within = (start - chunk.offset) as usize..(end - chunk.offset) as usize;
+            pieces.extend(zeros(start - position).chain([part_of(&data, within)]));
+            position = end;
         }
+        pieces.extend(zeros(range.end - position));
         Ok(())
+    }
+
+    /// What the cache has of each of `chunks`. Those that reach beyond `range` stay in memory, since a
+    /// read of the rest is likely to follow.
+    async fn cached(&self, chunks: &[Chunk], range: Range<u64>) -> Result<Vec<Option<Bytes>>> {
+        let cache = &self.chunk_source.cache;
+        let held: Vec<_> = chunks.iter().map(|chunk| cache.held(chunk.id?, chunk.length)).collect();
+        if held.iter().all(Option::is_some) {
+            return Ok(held);
+        }
+        let (cache, chunks) = (cache.clone(), chunks.to_vec());
+        let load = move |chunk: &Chunk| {
+            if chunk.offset < range.start || chunk.end() > range.end {
+                cache.get_and_hold(chunk.id?, chunk.length)
+            } else {
+                cache.get(chunk.id?, chunk.length)
+            }
+        };
+        blocking(move || {
+            Ok(held.into_iter().zip(&chunks).map(|(held, chunk)| held.or_else(|| load(chunk))).collect())
+        })
+        .await
     }
 
     /// Brings `ranges` into the cache, in order, leaving a login free for reads that cannot wait.

@@ -76,15 +76,15 @@ fn encode(layer: &Layer, range: Range<u64>, chunk_size: ChunkSize, cache: &Cache
     let mut data = vec![0; (range.end - range.start) as usize];
     layer.read(range.start, &mut data).at(layer.path())?;
     let (data, mut parts, mut end) = (Bytes::from(data), Vec::new(), 0);
+    let mut uncompressed = Vec::new();
     for place in cut(blocks(range.start, &data), chunk_size) {
         parts.extend((place.start > end).then(|| Part::Zeros((place.start - end) as u64)));
         end = place.end;
-        parts.push(Part::Chunk(Chunk::encode(data.slice(place))));
+        let chunk = Chunk::encode(data.slice(place.clone()));
+        uncompressed.push((ChunkId(chunk.hash), &data[place]));
+        parts.push(Part::Chunk(chunk));
     }
     parts.extend((data.len() > end).then(|| Part::Zeros((data.len() - end) as u64)));
-    cache.put(parts.iter().filter_map(|part| match part {
-        Part::Chunk(chunk) => Some((ChunkId(chunk.hash), &chunk.bytes[..])),
-        _ => None,
-    }));
+    cache.put(uncompressed);
     Ok(parts)
 }

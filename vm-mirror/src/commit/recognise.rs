@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use blobferry_chunker::SPAN;
 use blobferry_client::{ErrorKind, Result, Url};
+use bytes::BytesMut;
 use rangemap::RangeSet;
 
 use crate::Remote;
@@ -138,8 +139,8 @@ async fn is_same(
         suspect.extend(layers.iter().flat_map(|layer| layer.held(&window)).map(|(range, _)| range));
         for range in suspect {
             for part in steps(range, SPAN as u64) {
-                if read_through(&layers, base, part.clone()).await?
-                    != read_through(&[], candidate, part).await?
+                if read_through(&layers, base, part.clone(), BytesMut::new()).await?
+                    != read_through(&[], candidate, part, BytesMut::new()).await?
                 {
                     return Ok(false);
                 }

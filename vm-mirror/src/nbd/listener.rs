@@ -9,10 +9,13 @@ use std::{
 
 use blobferry_client::{Error, ErrorKind, Result};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
+use rustix::net::sockopt::set_socket_send_buffer_size;
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixSocket, UnixStream};
 use tokio_util::either::Either;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'.').remove(b'-').remove(b'_');
+/// A Unix socket's default is less than one long reply, so that the two ends would take turns.
+const SEND_BUFFER: usize = 1 << 20;
 
 /// A listening socket. Dropping it removes its file.
 pub struct Listener {
@@ -72,7 +75,12 @@ impl Listener {
 
     pub(super) async fn accept(&self) -> io::Result<Either<UnixStream, TcpStream>> {
         match &self.socket {
-            Socket::Unix(listener, _) => Ok(Either::Left(listener.accept().await?.0)),
+            Socket::Unix(listener, _) => {
+                let (stream, _) = listener.accept().await?;
+                // Only speed depends on it, and the kernel may grant less.
+                _ = set_socket_send_buffer_size(&stream, SEND_BUFFER);
+                Ok(Either::Left(stream))
+            }
             Socket::Tcp(listener) => {
                 let (stream, _) = listener.accept().await?;
                 stream.set_nodelay(true)?;

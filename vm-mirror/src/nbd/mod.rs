@@ -63,7 +63,7 @@ impl Export {
 
     async fn serve_client(
         self,
-        stream: impl AsyncRead + AsyncWrite + Unpin,
+        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
         stopping: CancellationToken,
     ) -> io::Result<()> {
         let mut stream = BufReader::with_capacity(64 << 10, stream);

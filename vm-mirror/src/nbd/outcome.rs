@@ -12,7 +12,8 @@ pub(super) const ENOSPC: u32 = 28;
 
 pub(super) enum Answer {
     Done,
-    Data(Bytes),
+    /// Consecutive pieces.
+    Data(Vec<Bytes>),
     Extents(Vec<Extent>),
 }
 

@@ -1,6 +1,9 @@
 //! Simple and structured replies. Each is one chunk, so a read is never fragmented.
 
-use bytes::{Buf, BufMut, Bytes};
+use std::io::{self, IoSlice};
+
+use bytes::BufMut;
+use tokio::io::{AsyncWrite, AsyncWriteExt};
 
 use super::{
     handshake::ALLOCATION_ID,
@@ -18,26 +21,49 @@ const TYPE_ERROR: u16 = 0x8001;
 const HOLE_AND_ZERO: u32 = 3;
 const MAX_MESSAGE: usize = 4096;
 
-pub(super) fn encode(request: Request, outcome: Result<Answer, Refusal>, structured: bool) -> impl Buf {
+/// Writes the pieces of a read from where they lie.
+pub(super) async fn send(
+    writer: &mut (impl AsyncWrite + Unpin),
+    request: Request,
+    outcome: &Result<Answer, Refusal>,
+    structured: bool,
+) -> io::Result<()> {
+    let data = if let Ok(Answer::Data(pieces)) = outcome { &pieces[..] } else { &[] };
+    let head = head(request, outcome, data.iter().map(|piece| piece.len()).sum(), structured);
+    let mut slices = vec![IoSlice::new(&head)];
+    slices.extend(data.iter().map(|piece| IoSlice::new(piece)));
+    let mut rest = &mut slices[..];
+    while !rest.is_empty() {
+        match writer.write_vectored(rest).await? {
+            0 => return Err(io::ErrorKind::WriteZero.into()),
+            written => IoSlice::advance_slices(&mut rest, written),
+        }
+    }
+    Ok(())
+}
+
+/// All of a reply but its data.
+fn head(
+    request: Request,
+    outcome: &Result<Answer, Refusal>,
+    data_length: usize,
+    structured: bool,
+) -> Vec<u8> {
     let mut head = Vec::with_capacity(32);
-    let data = match &outcome {
-        Ok(Answer::Data(data)) => data.clone(),
-        _ => Bytes::new(),
-    };
     if structured {
-        let (kind, fields) = chunk(request.offset, &outcome);
+        let (kind, fields) = chunk(request.offset, outcome);
         head.put_u32(STRUCTURED_MAGIC);
         head.put_u16(LAST_CHUNK);
         head.put_u16(kind);
         head.put_u64(request.cookie);
-        head.put_u32((fields.len() + data.len()) as u32);
+        head.put_u32((fields.len() + data_length) as u32);
         head.put_slice(&fields);
     } else {
         head.put_u32(SIMPLE_MAGIC);
-        head.put_u32(outcome.err().map_or(0, |refusal| refusal.code));
+        head.put_u32(outcome.as_ref().err().map_or(0, |refusal| refusal.code));
         head.put_u64(request.cookie);
     }
-    Bytes::from(head).chain(data)
+    head
 }
 
 /// The type of a chunk, and what it holds before any data.

@@ -112,13 +112,15 @@ impl Request {
         match command {
             FLUSH => mirror.flush().await?,
             _ if length == 0 => {}
-            READ => return Ok(Answer::Data(mirror.read(offset, length as usize).await?)),
+            READ => return Ok(Answer::Data(mirror.read_pieces(offset, length as usize).await?)),
             WRITE => mirror.write(offset, payload).await?,
             // NO_HOLE asks for room to be reserved, which a deduplicating store cannot give.
             TRIM | WRITE_ZEROES => mirror.zero(offset, length.into()).await?,
             CACHE => {
                 for done in (0..length).step_by(CACHE_STEP as usize) {
-                    mirror.read(offset + u64::from(done), CACHE_STEP.min(length - done) as usize).await?;
+                    mirror
+                        .read_pieces(offset + u64::from(done), CACHE_STEP.min(length - done) as usize)
+                        .await?;
                 }
             }
             _ => {

@@ -1,8 +1,12 @@
 //! The chunks that the mirrors of a host share, as files named by their hash.
 
+mod recent;
+
+use std::fmt;
 use std::fs::{self, File, TryLockError};
-use std::io::{self, Read};
+use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
+use std::panic::AssertUnwindSafe;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
@@ -10,7 +14,10 @@ use std::time::{Duration, Instant, SystemTime};
 use blobferry_chunker::{ChunkId, Codec, decode};
 use blobferry_client::{Error, ErrorKind, Result};
 use bytes::Bytes;
+use parking_lot::{Mutex, MutexGuard};
+use rustix::buffer::spare_capacity;
 
+use self::recent::RecentChunks;
 use crate::disk::{At, make_private_folder};
 
 /// Another format gets another folder, so releases can share a cache without understanding each other.
@@ -23,13 +30,36 @@ const TOUCH_AFTER: Duration = Duration::from_mins(1);
 /// How long to wait for another process that is fetching the same chunk, or adding entries.
 const LOCK_WAIT: Duration = Duration::from_secs(2);
 
-/// A size-bounded folder of compressed chunks, which any number of processes may use at once.
+/// A size-bounded folder of chunks, which any number of processes may use at once. They are stored
+/// uncompressed, since decompressing costs more than all the rest of a hit.
 ///
-/// Every hit is verified, so the folder needs no syncing and may be emptied at any time.
-#[derive(Clone, Debug)]
+/// Whatever is read from the folder is verified, so it needs no syncing and may be emptied at any time.
+/// Clones share up to 16 MiB of verified chunks in memory.
+#[derive(Clone)]
 pub struct Cache {
     folder: Arc<Path>,
     limit: u64,
+    /// A panic leaves at worst an empty slot.
+    shared: Arc<AssertUnwindSafe<Shared>>,
+}
+
+#[derive(Default)]
+struct Shared {
+    recent: RecentChunks,
+    /// Threads queue here for the ledger, whose own lock can only be polled.
+    ledger_queue: Mutex<()>,
+}
+
+/// The locked record of each shard's size. Its holder alone writes entries.
+struct Ledger<'a> {
+    file: File,
+    _turn: MutexGuard<'a, ()>,
+}
+
+impl fmt::Debug for Cache {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Cache").field("folder", &self.folder).field("limit", &self.limit).finish()
+    }
 }
 
 impl Cache {
@@ -48,7 +78,7 @@ impl Cache {
     /// It blocks.
     pub fn open(folder: &Path, limit: u64) -> Result<Self> {
         make_private_folder(folder).at(folder)?;
-        Ok(Self { folder: folder.canonicalize().at(folder)?.into(), limit })
+        Ok(Self { folder: folder.canonicalize().at(folder)?.into(), limit, shared: Arc::default() })
     }
 
     pub(crate) fn folder(&self) -> &Path {
@@ -64,7 +94,7 @@ impl Cache {
     }
 
     fn entry(&self, id: ChunkId) -> PathBuf {
-        self.shard(id.0[0].into()).join(id.to_string())
+        self.folder.join(format!("{FORMAT}/{:02x}/{id}", id.0[0]))
     }
 
     /// Whether there is an entry, sound or not.
@@ -72,26 +102,32 @@ impl Cache {
         self.entry(id).exists()
     }
 
+    /// A chunk that [`get_and_hold`](Self::get_and_hold) has left in memory. It does not block.
+    pub(crate) fn held(&self, id: ChunkId, length: usize) -> Option<Bytes> {
+        self.shared.recent.get((id, length))
+    }
+
+    /// Like [`get`](Self::get), for a chunk that is likely to be wanted again soon.
+    pub(crate) fn get_and_hold(&self, id: ChunkId, length: usize) -> Option<Bytes> {
+        self.shared.recent.get_or_load((id, length), || self.get(id, length))
+    }
+
     /// The verified bytes of a chunk. A damaged entry is removed.
     pub(crate) fn get(&self, id: ChunkId, length: usize) -> Option<Bytes> {
         let path = self.entry(id);
-        let file = File::open(&path).ok()?;
-        let mut encoded = Vec::with_capacity(length + 1);
-        let read = (&file).take(length as u64 + 1).read_to_end(&mut encoded);
-        let data =
-            read.ok().and_then(|_| decode(Codec::of(&encoded, length), encoded.into(), id, length).ok());
-        let age =
-            file.metadata().and_then(|facts| facts.modified()).ok().and_then(|time| time.elapsed().ok());
-        if data.is_none() {
-            tracing::warn!(entry = %path.display(), "a cache entry is damaged and is fetched again");
-            _ = fs::remove_file(&path);
-        } else if age.is_none_or(|age| age > TOUCH_AFTER) {
-            _ = file.set_modified(SystemTime::now());
-        }
-        data
+        read_entry(&File::open(&path).ok()?, id, length).or_else(|| {
+            // It may only be half written, which the ledger's lock rules out.
+            let _ledger = self.lock_ledger().ok()?;
+            let data = read_entry(&File::open(&path).ok()?, id, length);
+            if data.is_none() {
+                tracing::warn!(entry = %path.display(), "a cache entry is damaged and is fetched again");
+                _ = fs::remove_file(&path);
+            }
+            data
+        })
     }
 
-    /// Keeps encoded chunks. A failure only costs another fetch.
+    /// Keeps chunks. A failure only costs another fetch.
     pub(crate) fn put<'a>(&self, chunks: impl IntoIterator<Item = (ChunkId, &'a [u8])>) {
         if let Err(error) = self.try_put(chunks) {
             tracing::warn!(folder = %self.folder.display(), %error, "cannot write to the cache");
@@ -99,16 +135,14 @@ impl Cache {
     }
 
     fn try_put<'a>(&self, chunks: impl IntoIterator<Item = (ChunkId, &'a [u8])>) -> io::Result<()> {
-        let ledger = self.shared_file("usage")?;
-        lock_soon(&ledger)?;
+        let ledger = self.lock_ledger()?;
         let mut stored = [[0; 8]; SHARDS];
-        let mut used = match ledger.read_exact_at(stored.as_flattened_mut(), 0) {
+        let mut used = match ledger.file.read_exact_at(stored.as_flattened_mut(), 0) {
             Ok(()) => stored.map(u64::from_le_bytes),
             Err(_) => std::array::from_fn(|index| self.entries(index).iter().map(|entry| entry.1).sum()),
         };
-        let temporary = self.folder.join(FORMAT).join("new");
-        for (id, encoded) in chunks {
-            let size = (encoded.len() as u64).next_multiple_of(ALLOCATION);
+        for (id, data) in chunks {
+            let size = (data.len() as u64).next_multiple_of(ALLOCATION);
             if size > self.limit || self.has(id) {
                 continue;
             }
@@ -117,15 +151,30 @@ impl Cache {
                 used[fullest] = self.evict(fullest)?;
             }
             // Counted first: a crash may overstate a shard, which its next eviction corrects.
-            let shard = usize::from(id.0[0]);
-            used[shard] += size;
-            ledger.write_all_at(used.map(u64::to_le_bytes).as_flattened(), 0)?;
-            fs::create_dir_all(self.shard(shard))?;
-            _ = fs::remove_file(&temporary);
-            fs::write(&temporary, encoded)?;
-            fs::rename(&temporary, self.entry(id))?;
+            used[usize::from(id.0[0])] += size;
+            ledger.file.write_all_at(used.map(u64::to_le_bytes).as_flattened(), 0)?;
+            self.write_entry(id, data)?;
         }
         Ok(())
+    }
+
+    /// Writes in place: a rename would double the work on folders, and readers verify anyway.
+    fn write_entry(&self, id: ChunkId, data: &[u8]) -> io::Result<()> {
+        let path = self.entry(id);
+        let mut file = match File::create_new(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                fs::create_dir_all(self.shard(id.0[0].into()))?;
+                File::create_new(&path)
+            }
+            created => created,
+        }?;
+        file.write_all(data).inspect_err(|_| _ = fs::remove_file(&path))
+    }
+
+    fn lock_ledger(&self) -> io::Result<Ledger<'_>> {
+        let _turn = self.shared.ledger_queue.try_lock_for(LOCK_WAIT).ok_or(io::ErrorKind::WouldBlock)?;
+        let file = self.shared_file("usage")?;
+        lock_soon(&file).map(|()| Ledger { file, _turn })
     }
 
     /// The last use, size and path of each entry of a shard.
@@ -161,12 +210,36 @@ impl Cache {
 
     fn shared_file(&self, name: &str) -> io::Result<File> {
         let folder = self.folder.join(FORMAT);
-        if !folder.exists() {
-            make_private_folder(&self.folder)?;
-            fs::create_dir_all(&folder)?;
+        let open =
+            || File::options().read(true).write(true).create(true).truncate(false).open(folder.join(name));
+        match open() {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                make_private_folder(&self.folder)?;
+                fs::create_dir_all(&folder)?;
+                open()
+            }
+            opened => opened,
         }
-        File::options().read(true).write(true).create(true).truncate(false).open(folder.join(name))
     }
+}
+
+/// The chunk in an entry, if that is sound, and notes the use. An entry that is shorter than its chunk
+/// is compressed, as release 0.1 wrote them.
+fn read_entry(file: &File, id: ChunkId, length: usize) -> Option<Bytes> {
+    let facts = file.metadata().ok()?;
+    let size = usize::try_from(facts.len()).ok().filter(|size| *size <= length)?;
+    // `Read` would zero the buffer first, or take several calls.
+    let mut stored = Vec::with_capacity(size);
+    while stored.len() < size {
+        let read = rustix::io::retry_on_intr(|| rustix::io::read(file, spare_capacity(&mut stored)));
+        read.ok().filter(|count| *count > 0)?;
+    }
+    let data = decode(Codec::of(&stored, length), stored.into(), id, length).ok()?;
+    let age = facts.modified().ok().and_then(|time| time.elapsed().ok());
+    if age.is_none_or(|age| age > TOUCH_AFTER) {
+        _ = file.set_modified(SystemTime::now());
+    }
+    Some(data)
 }
 
 /// Gives up in time, since the process that holds the lock may be stopped.
@@ -236,6 +309,27 @@ mod tests {
     }
 
     #[test]
+    fn a_compressed_entry_is_a_hit() {
+        let folder = tempfile::tempdir().unwrap();
+        let (cache, data) = (Cache::open(folder.path(), 1 << 20).unwrap(), Bytes::from(vec![7; 50_000]));
+        let (id, (codec, encoded)) = (ChunkId::of(&data), blobferry_chunker::encode(data.clone()));
+        assert_eq!(codec, Codec::Zstd);
+        cache.write_entry(id, &encoded).unwrap();
+        assert_eq!(cache.get(id, data.len()).unwrap(), data);
+    }
+
+    #[test]
+    fn an_entry_that_is_being_written_is_not_taken_for_damaged() {
+        let folder = tempfile::tempdir().unwrap();
+        let open = || Cache::open(folder.path(), 1 << 20).unwrap();
+        let (writer, (id, data)) = (open(), chunk(1));
+        let _ledger = writer.lock_ledger().unwrap();
+        writer.write_entry(id, &data[..data.len() / 2]).unwrap();
+        assert!(open().get(id, data.len()).is_none());
+        assert!(writer.has(id));
+    }
+
+    #[test]
     fn a_damaged_entry_is_a_miss() {
         let folder = tempfile::tempdir().unwrap();
         let cache = Cache::open(folder.path(), 1 << 20).unwrap();
@@ -244,7 +338,8 @@ mod tests {
             cache.put([(id, &data[..])]);
             assert_eq!(cache.get(id, data.len()).unwrap(), data);
             fs::write(cache.entry(id), damaged).unwrap();
-            assert!(cache.get(id, data.len()).is_none());
+            assert!(cache.get_and_hold(id, data.len()).is_none());
+            assert!(cache.held(id, data.len()).is_none() && !cache.has(id));
         }
     }
 }
