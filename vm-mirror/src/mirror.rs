@@ -212,12 +212,21 @@ impl Core {
             recording.note(read.clone());
         }
         let fetched_bytes = self.chunk_source.fetched_bytes.load(Ordering::Relaxed);
-        let Some(ahead) = self.streams.lock().follow(read.clone(), fetched_bytes) else { return };
-        let layers = self.local.as_ref().map_or_else(Vec::new, |local| local.overlay.layers());
-        let parts = overlay::sources(&layers, ahead).into_iter();
-        let ranges = parts.filter(|(_, source)| matches!(source, Source::Base)).map(|(range, _)| range);
+        let ahead = self.streams.lock().follow(read.clone(), fetched_bytes);
         // A failure shows when the range is read.
-        self.spawn(self.base().prefetch(ranges.collect()));
+        if let Some(range) = ahead.fetch {
+            self.spawn(self.base().prefetch(self.unchanged_parts(range)));
+        }
+        if let Some(range) = ahead.load {
+            self.spawn(self.base().preload(self.unchanged_parts(range)));
+        }
+    }
+
+    /// The parts of `range` that are read from the base.
+    fn unchanged_parts(&self, range: Range<u64>) -> Vec<Range<u64>> {
+        let layers = self.local.as_ref().map_or_else(Vec::new, |local| local.overlay.layers());
+        let parts = overlay::sources(&layers, range).into_iter();
+        parts.filter(|(_, source)| matches!(source, Source::Base)).map(|(range, _)| range).collect()
     }
 
     /// Runs `task` until the mirror is closed.

@@ -11,6 +11,9 @@ const SHORTEST_RUN: u64 = 512 << 10;
 /// The read-ahead is this fraction of the run so far, which bounds what is fetched in vain.
 const AHEAD_DIVISOR: u64 = 4;
 const LONGEST_AHEAD: u64 = 16 << 20;
+/// A shorter read costs less than handing it to a thread does, so the chunks ahead of it are loaded into memory.
+const SHORT_READ: u64 = 64 << 10;
+const LONGEST_LOAD: u64 = 1 << 20;
 /// Requests that are in flight together arrive in any order.
 const REORDERING: u64 = 128 << 10;
 
@@ -27,32 +30,54 @@ pub(crate) struct Streams(VecDeque<Stream>);
 
 struct Stream {
     run: Range<u64>,
-    /// The end of what has been read or asked for ahead.
+    /// The end of what has been fetched ahead.
     covered: u64,
     /// The mirror's count of fetched bytes when the run began, or last looked ahead.
     fetched_bytes: u64,
+    /// The end of what has been loaded ahead.
+    loaded: u64,
+}
+
+/// What to prepare for the reads that are expected next.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub(crate) struct Ahead {
+    /// From the server into the cache. Nothing while the cache serves the run.
+    pub(crate) fetch: Option<Range<u64>>,
+    /// From the cache into memory.
+    pub(crate) load: Option<Range<u64>>,
 }
 
 impl Streams {
-    /// Notes a read, and says what to fetch ahead of it: nothing while the cache serves the run.
-    pub(crate) fn follow(&mut self, read: Range<u64>, fetched_bytes: u64) -> Option<Range<u64>> {
+    /// Notes a read.
+    pub(crate) fn follow(&mut self, read: Range<u64>, fetched_bytes: u64) -> Ahead {
         let continued = self.0.iter().position(|stream| stream.run.end.abs_diff(read.start) <= REORDERING);
-        let new = Stream { run: read.clone(), covered: 0, fetched_bytes };
+        let new = Stream { run: read.clone(), covered: 0, fetched_bytes, loaded: 0 };
         let mut stream = continued.and_then(|at| self.0.remove(at)).unwrap_or(new);
         let end = stream.run.end.max(read.end);
-        (stream.run.end, stream.covered) = (end, stream.covered.max(end));
-        let length = end - stream.run.start;
-        let ahead = LONGEST_AHEAD.min(length / AHEAD_DIVISOR);
-        let is_cold = fetched_bytes > stream.fetched_bytes;
-        let is_due = is_cold && length >= SHORTEST_RUN && stream.covered - end <= ahead / 2;
-        let next = is_due.then(|| stream.covered..end + ahead);
-        if is_due {
-            (stream.covered, stream.fetched_bytes) = (end + ahead, fetched_bytes);
+        stream.run.end = end;
+        let (length, mut next) = (end - stream.run.start, Ahead::default());
+        if length >= SHORTEST_RUN && fetched_bytes > stream.fetched_bytes {
+            next.fetch = top_up(&mut stream.covered, end, LONGEST_AHEAD.min(length / AHEAD_DIVISOR));
+            if next.fetch.is_some() {
+                stream.fetched_bytes = fetched_bytes;
+            }
+        }
+        if length >= SHORTEST_RUN && read.end - read.start < SHORT_READ {
+            next.load = top_up(&mut stream.loaded, end, LONGEST_LOAD.min(length / AHEAD_DIVISOR));
         }
         self.0.truncate(STREAMS - 1);
         self.0.push_front(stream);
         next
     }
+}
+
+/// Once half of a `window` ahead of `position` is used up, moves its `end` on, and returns what that adds.
+fn top_up(end: &mut u64, position: u64, window: u64) -> Option<Range<u64>> {
+    let added = position.max(*end)..position + window;
+    (added.start - position <= window / 2).then(|| {
+        *end = added.end;
+        added
+    })
 }
 
 /// The ranges that were read, in the order of their first use.
@@ -120,14 +145,28 @@ mod tests {
         let (mut streams, mut warm, mut fetched) = (Streams::default(), Streams::default(), 0);
         for read in steps(0..8 << 20, 64 << 10) {
             let elsewhere = (1 << 30) + read.start * 100;
-            assert_eq!(streams.follow(elsewhere..elsewhere + 4096, read.end), None);
-            assert_eq!(warm.follow(read.clone(), 0), None);
-            if let Some(ahead) = streams.follow(read.clone(), read.end) {
+            assert_eq!(streams.follow(elsewhere..elsewhere + 4096, read.end), Ahead::default());
+            assert_eq!(warm.follow(read.clone(), 0), Ahead::default());
+            if let Some(ahead) = streams.follow(read.clone(), read.end).fetch {
                 assert!(read.end >= SHORTEST_RUN && ahead.start >= fetched && ahead.end <= read.end * 5 / 4);
                 fetched = ahead.end;
             }
         }
         assert!(fetched > 8 << 20);
+    }
+
+    #[test]
+    fn a_warm_run_of_short_reads_is_loaded_ahead_once_and_not_fetched() {
+        let (mut streams, mut loaded) = (Streams::default(), 0);
+        for read in steps(0..8 << 20, 4096) {
+            let ahead = streams.follow(read.clone(), 0);
+            assert_eq!(ahead.fetch, None);
+            if let Some(load) = ahead.load {
+                assert!(load.start >= loaded && load.end <= read.end + LONGEST_LOAD);
+                loaded = load.end;
+            }
+            assert_eq!(loaded > read.end, read.end >= SHORTEST_RUN);
+        }
     }
 
     #[test]

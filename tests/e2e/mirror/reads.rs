@@ -41,6 +41,29 @@ fn a_chunk_is_fetched_once_per_host_and_again_if_damaged() {
 }
 
 #[test]
+fn a_run_of_short_reads_gives_right_bytes_while_the_cache_is_damaged_and_the_disk_written() {
+    let site = Site::start();
+    let (mirror, mut image) = (site.open(site.writable("state")), site.image.clone());
+    site.expect(&mirror, &image);
+    let fetched = mirror.fetched_bytes();
+    for (index, offset) in (0..image.len() - 5000).step_by(7001).enumerate() {
+        if index == 200 {
+            for entry in files_below(&site.desk.folder.path("cache")).iter().step_by(2) {
+                fs::write(entry, vec![1; entry.metadata().unwrap().len() as usize]).unwrap();
+            }
+        }
+        // Into chunks that have been loaded ahead.
+        if index % 10 == 0 {
+            site.wait(mirror.write(offset as u64 + 100, "written".into())).unwrap();
+            image[offset + 100..][..7].copy_from_slice(b"written");
+        }
+        assert!(site.wait(mirror.read(offset as u64, 5000)).unwrap() == image[offset..][..5000], "{offset}");
+    }
+    assert!(mirror.fetched_bytes() > fetched);
+    site.expect(&mirror, &image);
+}
+
+#[test]
 fn a_chunk_that_the_server_has_lost_is_read_once_it_is_healed_or_back() {
     for comes_back in [false, true] {
         let site = Site::start();

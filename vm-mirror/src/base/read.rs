@@ -81,14 +81,29 @@ impl Base {
     }
 
     async fn prefetch_batch(self: Arc<Self>, batch: Vec<Range<u64>>) -> Result<()> {
-        let (mut chunks, cache) = (Vec::new(), self.chunk_source.cache.clone());
-        for range in batch {
-            chunks.extend(self.chunks(range).await?);
-        }
+        let (mut chunks, cache) = (self.chunks_of_all(batch).await?, self.chunk_source.cache.clone());
         let missing = blocking(move || {
             chunks.retain(|chunk| chunk.id.is_some_and(|id| !cache.has(id)));
             Ok(chunks)
         });
         self.fetch(&missing.await?).await.map(drop)
+    }
+
+    /// Brings what the cache has of `ranges` into memory.
+    pub(crate) async fn preload(self: Arc<Self>, ranges: Vec<Range<u64>>) -> Result<()> {
+        let (chunks, cache) = (self.chunks_of_all(ranges).await?, self.chunk_source.cache.clone());
+        blocking(move || {
+            chunks.iter().for_each(|chunk| _ = chunk.id.map(|id| cache.get_and_hold(id, chunk.length)));
+            Ok(())
+        })
+        .await
+    }
+
+    async fn chunks_of_all(&self, ranges: Vec<Range<u64>>) -> Result<Vec<Chunk>> {
+        let mut chunks = Vec::new();
+        for range in ranges {
+            chunks.extend(self.chunks(range).await?);
+        }
+        Ok(chunks)
     }
 }
