@@ -12,8 +12,8 @@ use crate::disk::read_exactly;
 
 /// Packs are fetched in aligned blocks of this size.
 const BLOCK: u32 = 4 << 20;
-/// A read this long is part of a stream. It is cached only when it comes again, so that one large
-/// download neither pays for a copy on the local disk nor displaces what is in demand.
+/// A request whose reads are this long on average is part of a stream. Those are cached only when they come
+/// again, so that one large download neither pays for a copy on the local disk nor displaces what is in demand.
 const STREAMING_READ: usize = 512 << 10;
 
 type Key = (PackId, u32);
@@ -53,18 +53,23 @@ impl Cache {
     }
 
     /// `range` of a pack of `size` bytes. Trouble with the local disk only costs the caching.
+    ///
+    /// `mean_length` is that of all reads of the same request. A stream has a short read wherever it crosses
+    /// into another pack, and must not fetch a block for each.
     pub(crate) fn read(
         &self,
         pack: PackId,
         size: u32,
         range: Range<u32>,
+        mean_length: usize,
         fetch: impl Fn(Range<u32>) -> Result<Bytes>,
     ) -> Result<Bytes> {
-        let is_wanted = || range.len() < STREAMING_READ || self.index.lock().admits(pack, range.start);
+        let is_stream = range.len().max(mean_length) >= STREAMING_READ;
+        let is_wanted = || !is_stream || self.index.lock().admits(pack, &range);
         let Some(file) = self.file().filter(|_| range.end <= size && !range.is_empty() && is_wanted()) else {
             return fetch(range);
         };
-        let parts = (range.start / BLOCK..range.end.div_ceil(BLOCK)).map(|block| {
+        let parts = blocks(&range).map(|block| {
             let start = block * BLOCK;
             let within = range.start.max(start) - start..(range.end - start).min(BLOCK);
             self.read_block(file, (pack, block), within, || {
@@ -76,7 +81,7 @@ impl Cache {
     }
 
     pub(crate) fn forget(&self, pack: PackId, range: Range<u32>) {
-        for block in range.start / BLOCK..range.end.div_ceil(BLOCK) {
+        for block in blocks(&range) {
             let slot = self.index.lock().slot_of.get(&(pack, block)).copied();
             slot.inspect(|slot| *self.slots[*slot].write() = None);
         }
@@ -117,9 +122,16 @@ impl Cache {
     }
 }
 
+fn blocks(range: &Range<u32>) -> Range<u32> {
+    range.start / BLOCK..range.end.div_ceil(BLOCK)
+}
+
 impl Index {
-    fn admits(&mut self, pack: PackId, offset: u32) -> bool {
-        self.slot_of.contains_key(&(pack, offset / BLOCK)) || !self.streamed.is_new(pack, offset)
+    /// Whether a stream's read goes through the cache. One cached block is not enough: the read would add the
+    /// next, in which the stream's next read starts, and so on to the end of the pack.
+    fn admits(&mut self, pack: PackId, range: &Range<u32>) -> bool {
+        blocks(range).all(|block| self.slot_of.contains_key(&(pack, block)))
+            || !self.streamed.is_new(pack, range.start)
     }
 
     fn slot_for(&mut self, key: Key) -> usize {
@@ -155,7 +167,7 @@ mod tests {
             let content =
                 |range: Range<u32>| Bytes::from(vec![pack as u8 + (range.start / BLOCK) as u8; range.len()]);
             let fetch = |range| Ok(content(range)).inspect(|_| fetches.set(fetches.get() + 1));
-            (cache.read(PackId(pack), BLOCK + 9, range, fetch).unwrap().to_vec(), fetches.get())
+            (cache.read(PackId(pack), BLOCK + 9, range, 0, fetch).unwrap().to_vec(), fetches.get())
         };
         assert_eq!(read(10, BLOCK - 1..BLOCK + 1), (vec![10, 11], 2));
         assert_eq!(read(10, 5..6), (vec![10], 2));
@@ -166,5 +178,24 @@ mod tests {
         let fetches_of_a_stream = [(); 3].map(|()| read(30, 0..1 << 20).1);
         assert_eq!(fetches_of_a_stream, [5, 6, 6]);
         assert_eq!(cache.file().unwrap().metadata().unwrap().len(), u64::from(2 * BLOCK));
+    }
+
+    #[test]
+    fn a_first_stream_fetches_only_what_it_reads() {
+        let folder = tempfile::tempdir().unwrap();
+        let cache = Cache::new(folder.path().into(), (8 * BLOCK).into());
+        let fetched = |range: Range<u32>, mean_length: u32| {
+            let bytes = Cell::new(0);
+            let fetch = |range: Range<u32>| {
+                bytes.set(bytes.get() + range.len() as u32);
+                Ok(vec![0; range.len()].into())
+            };
+            cache.read(PackId(1), 4 * BLOCK, range, mean_length as usize, fetch).unwrap();
+            bytes.get()
+        };
+        assert_eq!(fetched(0..100, BLOCK / 2), 100, "a short read at the border of a pack");
+        assert_eq!(fetched(200..300, 100), BLOCK);
+        assert_eq!(fetched(300..BLOCK, BLOCK), 0);
+        assert_eq!(fetched(BLOCK / 2..BLOCK + 100, BLOCK), BLOCK / 2 + 100, "it starts in a cached block");
     }
 }

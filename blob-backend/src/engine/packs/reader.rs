@@ -187,7 +187,10 @@ impl PackReader {
         copies: Vec<LocatedChunk>,
         route: ReadRoute,
     ) -> impl Iterator<Item = (LocatedChunk, Result<VerifiedChunk>)> {
-        runs(copies).into_iter().flat_map(move |run| self.read_run(run, route))
+        let stored: usize = copies.iter().map(|(_, location)| location.range().len()).sum();
+        let runs = runs(copies);
+        let mean_length = stored / runs.len().max(1);
+        runs.into_iter().flat_map(move |run| self.read_run(run, route, mean_length))
     }
 
     /// Returns where all `chunks` lie, and separately those of them that are marked as damaged.
@@ -220,8 +223,9 @@ impl PackReader {
         Ok(known.entry(pack).or_insert(place).clone())
     }
 
-    /// Reads and verifies `run`: chunks that lie next to each other in one pack.
-    fn read_run(&self, run: Vec<LocatedChunk>, route: ReadRoute) -> Outcomes {
+    /// Reads and verifies `run`: chunks that lie next to each other in one pack. `mean_length` is that of all
+    /// runs of the request.
+    fn read_run(&self, run: Vec<LocatedChunk>, route: ReadRoute, mean_length: usize) -> Outcomes {
         let pack = run[0].1.pack;
         let (size, sources) = match (route, self.size_and_copies(pack)) {
             (ReadRoute::Only(member), _) => (0, vec![member.clone()]),
@@ -233,7 +237,7 @@ impl PackReader {
         };
         let range = run[0].1.offset..run[run.len() - 1].1.range().end;
         let stored = match route {
-            ReadRoute::Cached => self.providers.read_cached(first, pack, size, range.clone()),
+            ReadRoute::Cached => self.providers.read_cached(first, pack, size, range.clone(), mean_length),
             _ => first.read(pack, range.clone()),
         };
         let within = |location: &Location| {

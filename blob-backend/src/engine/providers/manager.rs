@@ -163,11 +163,12 @@ impl Providers {
         pack: PackId,
         size: u32,
         range: Range<u32>,
+        mean_length: usize,
     ) -> Result<Bytes> {
         if !member.is_remote() {
             return member.read(pack, range);
         }
-        self.cache.read(pack, size, range, |range| member.read(pack, range))
+        self.cache.read(pack, size, range, mean_length, |range| member.read(pack, range))
     }
 
     pub(crate) fn forget_cached(&self, pack: PackId, range: Range<u32>) {
