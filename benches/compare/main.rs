@@ -5,6 +5,7 @@
 
 mod chart;
 mod contender;
+mod cores;
 #[path = "../../tests/e2e/harness/mod.rs"]
 mod harness;
 mod long_link;

@@ -4,6 +4,7 @@ use super::images;
 use crate::{
     Options,
     contender::{finish, warm},
+    cores,
     harness::{
         data::Scratch,
         nbd::Export,
@@ -11,18 +12,24 @@ use crate::{
         process::{Launch, command, wait_for},
         server::{BLOBFERRY, Dsi, Server},
     },
-    report::{Spread, row, table},
-    usage::timed,
+    report::{Spread, at_most, row, table},
 };
 
-/// Each is a name and the words before and after the export's URI.
-const READS: [(&str, &str, &str); 2] = [
-    ("All data of v1.raw, `nbdcopy`", "nbdcopy", "null:"),
+/// A name, the words before and after the export's URI, and the highest ratios to qemu-nbd that the project
+/// aims to have: not cached, and cached.
+type Reads = (&'static str, &'static str, &'static str, [Option<f64>; 2]);
+
+/// Each passes over many times the chunks that a mirror holds in memory, so a cached read comes from the
+/// cache's folder and is verified. The last is no run that a mirror could read ahead of.
+const READS: [Reads; 3] = [
+    ("All data of v1.raw, `nbdcopy`", "nbdcopy", "null:", [Some(3.0), Some(1.2)]),
     (
         "20,000 reads of 4 KiB, 28 KiB apart, one at a time",
         "qemu-img bench -f raw -c 20000 -d 1 -s 4k -S 28k",
         "",
+        [None, Some(1.2)],
     ),
+    ("2,000 of them, 280 KiB apart", "qemu-img bench -f raw -c 2000 -d 1 -s 4k -S 280k", "", [None, None]),
 ];
 
 pub(super) fn beside_qemu_nbd(options: &Options) {
@@ -36,11 +43,13 @@ pub(super) fn beside_qemu_nbd(options: &Options) {
     wait_for("qemu-nbd", || socket.exists().then_some(()));
     let local = format!("nbd+unix:///?socket={}", socket.display());
 
-    let columns = ["Work", "qemu-nbd", "Not cached", "Cached", "Not cached / qemu-nbd", "Cached / qemu-nbd"];
-    table(&format!("Seconds to read through NBD, {} rounds", options.rounds), 1, &columns);
-    for (name, before, after) in READS {
+    let columns = ["Work", "Server", "Seconds", "Time / qemu-nbd", "Target", "Cores busy, %"];
+    table(&format!("Seconds to read through NBD, {} rounds", options.rounds), 2, &columns);
+    for (name, before, after, [cold_target, cached_target]) in READS {
         let read = |uri: &str| {
-            timed(|| finish(command("env").args(before.split(' ')).arg(uri).args(after.split_whitespace())))
+            cores::during(|| {
+                finish(command("env").args(before.split(' ')).arg(uri).args(after.split_whitespace()))
+            })
         };
         let turn = |_| {
             let host = Scratch::new();
@@ -56,14 +65,19 @@ pub(super) fn beside_qemu_nbd(options: &Options) {
                 &server.url("image"),
             ]);
             let export = Export::launch(nbd.current_dir(host.path("")));
-            let times = [read(&local), read(&export.uri), read(&export.uri)];
+            let loads = [read(&local), read(&export.uri), read(&export.uri)];
             finish(command("qemu-img").args(["compare", "-f", "raw", "-F", "raw", &export.uri]).arg(&image));
-            times
+            loads
         };
         let turns: Vec<_> = (0..options.rounds).map(turn).collect();
-        let [peer, cold, cached]: [Spread; 3] =
-            [0, 1, 2].map(|at| turns.iter().map(|turn| turn[at]).collect());
-        let ratio = |ours: &Spread| format!("{:.1}", ours.median() / peer.median());
-        row(&[&name, &peer, &cold, &cached, &ratio(&cold), &ratio(&cached)]);
+        let seconds = |at: usize| Spread::from_iter(turns.iter().map(|turn| turn[at].seconds));
+        let servers =
+            [(name, "qemu-nbd", None), ("", "not cached", cold_target), ("", "cached", cached_target)];
+        for (at, (work, server, target)) in servers.into_iter().enumerate() {
+            let ratio = seconds(at).median() / seconds(0).median();
+            let target = target.map(|target| at_most(target, ratio)).unwrap_or_default();
+            let busy = Spread::from_iter(turns.iter().map(|turn| turn[at].busy_percent)).median();
+            row(&[&work, &server, &seconds(at), &format!("{ratio:.2}"), &target, &format!("{busy:.0}")]);
+        }
     }
 }

@@ -10,11 +10,13 @@ use std::{
 use bytes::Bytes;
 use futures::{StreamExt, stream};
 use object_store::{ObjectStoreExt, aws::AmazonS3Builder};
+use rustix::fs::sync;
 
 use super::four_streams;
 use crate::{
     Options,
     contender::{Contender, FILE, copy, random_file},
+    cores::{self, Load},
     harness::{
         data::{MIB, file_url},
         process::{Launch, command},
@@ -23,7 +25,7 @@ use crate::{
         services::Services,
         url_copy::UrlCopy,
     },
-    report::{Spread, row, table},
+    report::{Spread, at_least, row, table},
     usage::timed,
 };
 
@@ -34,6 +36,8 @@ const REQUESTS: usize = 4;
 const STATISTICS_DELAY: Duration = Duration::from_secs(11);
 /// Ceph frees deleted objects late, and its disk is 10 GiB.
 const SIZE: u64 = 512 << 20;
+/// Each step, and the lowest ratio to plain S3 that the project aims to have in it.
+const STEPS: [(&str, f64); 2] = [("upload", 0.8), ("download, empty cache", 0.65)];
 
 pub(super) fn beside_plain_s3(options: &Options) {
     let (services, scratch) = (Services::start(1), random_file(SIZE));
@@ -42,9 +46,13 @@ pub(super) fn beside_plain_s3(options: &Options) {
         let ours = || {
             let server = services.server(&services.new_catalog(), &[&services.new_prefix()]).start();
             let server = Contender::Ours(server);
-            let times = [server.upload(&client, &source), server.download(&client)];
+            let (local, remote) = (file_url(&source), server.url(FILE));
+            let loads = [(&*local, &*remote), (&remote, "file:///dev/null")].map(|(from, to)| {
+                sync();
+                cores::during(|| copy(&client, from, to))
+            });
             server.verify("alice", FILE, &source);
-            times.map(|usage| usage.seconds)
+            loads
         };
         let plain = || put_and_get(&services, &source);
         let early = round.is_multiple_of(2).then(ours);
@@ -52,16 +60,30 @@ pub(super) fn beside_plain_s3(options: &Options) {
     };
     let (plain, ours): (Vec<_>, Vec<_>) = (0..options.rounds).map(turn).unzip();
     let title = format!("MiB a second for 512 MiB of random data on one Ceph OSD, {} rounds", options.rounds);
-    table(&title, 1, &["Work", "Plain S3", "Blobferry", "Ratio"]);
-    for (step, work) in ["upload", "download, empty cache"].iter().enumerate() {
-        let rates = |times: &[[f64; 2]]| times.iter().map(|time| (SIZE >> 20) as f64 / time[step]).collect();
-        let (plain, ours): (Spread, Spread) = (rates(&plain), rates(&ours));
-        row(&[work, &plain, &ours, &format!("{:.2}", ours.median() / plain.median())]);
+    let columns = ["Work", "Plain S3", "Blobferry", "Ratio", "Target", "Cores busy, %: plain", "Ours"];
+    table(&title, 1, &columns);
+    for (step, (work, target)) in STEPS.into_iter().enumerate() {
+        let rate = |rounds: &[[Load; 2]]| -> Spread {
+            rounds.iter().map(|loads| (SIZE >> 20) as f64 / loads[step].seconds).collect()
+        };
+        let busy = |rounds: &[[Load; 2]]| {
+            format!("{:.0}", Spread::from_iter(rounds.iter().map(|loads| loads[step].busy_percent)).median())
+        };
+        let ratio = rate(&ours).median() / rate(&plain).median();
+        let target = at_least(target, ratio);
+        row(&[
+            &work,
+            &rate(&plain),
+            &rate(&ours),
+            &format!("{ratio:.2}"),
+            &target,
+            &busy(&plain),
+            &busy(&ours),
+        ]);
     }
 }
 
-/// The seconds that each takes.
-fn put_and_get(services: &Services, source: &Path) -> [f64; 2] {
+fn put_and_get(services: &Services, source: &Path) -> [Load; 2] {
     let settings = services.environment();
     let settings = settings.iter().filter_map(|pair| pair.split_once('='));
     let bucket = settings
@@ -80,8 +102,8 @@ fn put_and_get(services: &Services, source: &Path) -> [f64; 2] {
         assert_eq!(pieces.fold(0, async |sum, piece| sum + piece.unwrap().len()).await, data.len());
     };
     [
-        timed(|| runtime.block_on(objects().for_each_concurrent(REQUESTS, put))),
-        timed(|| runtime.block_on(objects().for_each_concurrent(REQUESTS, get))),
+        cores::during(|| runtime.block_on(objects().for_each_concurrent(REQUESTS, put))),
+        cores::during(|| runtime.block_on(objects().for_each_concurrent(REQUESTS, get))),
     ]
 }
 
