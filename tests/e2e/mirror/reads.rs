@@ -34,9 +34,33 @@ fn a_chunk_is_fetched_once_per_host_and_again_if_damaged() {
     let entry = &files_below(&site.desk.folder.path("cache"))[0];
     let sound = fs::read(entry).unwrap();
     fs::write(entry, vec![0; sound.len()]).unwrap();
-    site.expect(&second, &site.image);
-    assert_eq!(second.fetched_bytes(), sound.len() as u64);
+    let third = site.open(site.settings("vm.raw", "cache"));
+    site.expect(&third, &site.image);
+    assert_eq!(third.fetched_bytes(), sound.len() as u64);
     assert!(fs::read(entry).unwrap() == sound);
+}
+
+#[test]
+fn a_run_of_short_reads_gives_right_bytes_while_the_cache_is_damaged_and_the_disk_written() {
+    let site = Site::start();
+    let (mirror, mut image) = (site.open(site.writable("state")), site.image.clone());
+    site.expect(&mirror, &image);
+    let fetched = mirror.fetched_bytes();
+    for (index, offset) in (0..image.len() - 5000).step_by(7001).enumerate() {
+        if index == 200 {
+            for entry in files_below(&site.desk.folder.path("cache")).iter().step_by(2) {
+                fs::write(entry, vec![1; entry.metadata().unwrap().len() as usize]).unwrap();
+            }
+        }
+        // Into chunks that have been loaded ahead.
+        if index % 10 == 0 {
+            site.wait(mirror.write(offset as u64 + 100, "written".into())).unwrap();
+            image[offset + 100..][..7].copy_from_slice(b"written");
+        }
+        assert!(site.wait(mirror.read(offset as u64, 5000)).unwrap() == image[offset..][..5000], "{offset}");
+    }
+    assert!(mirror.fetched_bytes() > fetched);
+    site.expect(&mirror, &image);
 }
 
 #[test]
