@@ -134,6 +134,13 @@ pub(crate) fn copy(client: &UrlCopy, from: &str, to: &str) {
     finish(client.command().args([from, to]));
 }
 
+/// Downloads the folder at `url` as alice, and compares it with `source`.
+pub(crate) fn verify_tree(url: &str, source: &Path) {
+    let back = Scratch::new();
+    copy(&UrlCopy::new("alice").with("-r -fast -cd"), url, &file_url(&back.path("tree/")));
+    finish(command("diff").arg("-r").args([source, &back.path("tree")]));
+}
+
 /// A file of `size` random bytes, called `source`.
 pub(crate) fn random_file(size: u64) -> Scratch {
     let scratch = Scratch::new();

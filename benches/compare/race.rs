@@ -3,7 +3,7 @@
 use crate::{
     contender::{Contender, Kind},
     harness::server::Dsi,
-    report::{Spread, row, table},
+    report::{Spread, at_most, row, table},
     usage::Usage,
 };
 
@@ -56,7 +56,7 @@ impl Races {
                     kind,
                     &seconds,
                     &only(*kind != Kind::Stock, format!("{measured:.2}")),
-                    &only(is_judged, format!("{target}{}", if measured > target { ", missed" } else { "" })),
+                    &only(is_judged, at_most(target, measured)),
                     &format!("{:.2}", cpu.median()),
                     &peak,
                 ]);

@@ -44,6 +44,20 @@ pub(crate) fn mib(bytes: u64) -> String {
     format!("{:.1}", bytes as f64 / f64::from(1 << 20))
 }
 
+/// The cell for a target that `measured` should not exceed.
+pub(crate) fn at_most(target: f64, measured: f64) -> String {
+    target_cell(target, measured <= target)
+}
+
+/// The cell for a target that `measured` should reach.
+pub(crate) fn at_least(target: f64, measured: f64) -> String {
+    target_cell(target, measured >= target)
+}
+
+fn target_cell(target: f64, is_met: bool) -> String {
+    format!("{}{}", (target * 100.0).round() / 100.0, if is_met { "" } else { ", missed" })
+}
+
 /// The results of all rounds. Shown as the median, then the lowest and the highest.
 pub(crate) struct Spread(Vec<f64>);
 

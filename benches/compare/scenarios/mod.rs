@@ -4,6 +4,7 @@ mod boot;
 mod catalog;
 mod crowd;
 mod deltas;
+mod far_postgres;
 mod images;
 mod ingest;
 mod long_path;
@@ -53,6 +54,8 @@ pub(crate) enum Scenario {
     S3,
     /// What each GiB costs a catalog in PostgreSQL
     Postgres,
+    /// Small uploads to one server and to eight, with PostgreSQL 10 ms away
+    FarPostgres,
     /// The rate of commits to PostgreSQL beside a backup
     Backup,
     /// Reads with one slow provider, by placement strategy
@@ -85,6 +88,7 @@ impl Scenario {
             Self::Quic => crate::network::isolated("quic", long_path::quic_beside_tcp),
             Self::Soak => crate::network::isolated("soak", || soak::run(options)),
             Self::Postgres => object_store::catalog_costs(),
+            Self::FarPostgres => far_postgres::small_uploads(options),
             Self::Backup => block_on(catalog::commits_beside_a_backup()),
             Self::S3 => object_store::beside_plain_s3(options),
             Self::SlowProvider => object_store::with_a_slow_provider(),

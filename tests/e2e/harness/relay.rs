@@ -1,4 +1,4 @@
-//! A TCP relay to a port on loopback, whose connections can be watched and cut.
+//! A TCP relay to a port on loopback, whose connections can be watched, delayed and cut.
 
 use std::{
     io::{Read, Write},
@@ -6,8 +6,10 @@ use std::{
     sync::{
         Arc, Mutex,
         atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
+        mpsc,
     },
     thread,
+    time::{Duration, Instant},
 };
 
 pub(crate) struct Relay {
@@ -22,10 +24,25 @@ impl Relay {
         Self::watching("127.0.0.1", server_port, |_| {})
     }
 
+    /// Adds `round_trip` to each exchange. Requests that are sent together are delayed together, as on a
+    /// long link.
+    pub(crate) fn with_latency(server_port: u16, round_trip: Duration) -> Self {
+        Self::start("127.0.0.1", server_port, round_trip, |_| {})
+    }
+
     /// Listens on `host`. What a client sends waits for `inspect`.
     pub(crate) fn watching(
         host: &str,
         server_port: u16,
+        inspect: impl Fn(&[u8]) + Send + Sync + 'static,
+    ) -> Self {
+        Self::start(host, server_port, Duration::ZERO, inspect)
+    }
+
+    fn start(
+        host: &str,
+        server_port: u16,
+        latency: Duration,
         inspect: impl Fn(&[u8]) + Send + Sync + 'static,
     ) -> Self {
         let inspect = Arc::new(inspect);
@@ -40,11 +57,11 @@ impl Relay {
                 let Ok(server) = TcpStream::connect(("127.0.0.1", state.0)) else { continue };
                 let (has_asked, count) = (Arc::new(AtomicBool::new(false)), count.clone());
                 let (is_due, inspect) = (has_asked.clone(), inspect.clone());
-                pass(&client, &server, move |request| {
+                pass(&client, &server, latency, move |request| {
                     inspect(request);
                     has_asked.store(true, SeqCst);
                 });
-                pass(&server, &client, move |_| {
+                pass(&server, &client, Duration::ZERO, move |_| {
                     _ = count.fetch_add(is_due.swap(false, SeqCst).into(), SeqCst)
                 });
                 state.1.extend([client, server]);
@@ -66,16 +83,36 @@ impl Relay {
     }
 }
 
-fn pass(from: &TcpStream, to: &TcpStream, seen: impl Fn(&[u8]) + Send + 'static) {
-    let (mut from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
+fn pass(from: &TcpStream, to: &TcpStream, latency: Duration, seen: impl Fn(&[u8]) + Send + 'static) {
+    let (from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
+    let _ = to.set_nodelay(true);
+    if latency.is_zero() {
+        thread::spawn(move || {
+            read_each(from, seen, |bytes| to.write_all(bytes).is_ok());
+            to.shutdown(Shutdown::Both)
+        });
+        return;
+    }
+    let (under_way, arrivals) = mpsc::channel();
     thread::spawn(move || {
-        let (mut buffer, _) = (vec![0; 256 << 10], to.set_nodelay(true));
-        while let Ok(length @ 1..) = from.read(&mut buffer) {
-            seen(&buffer[..length]);
-            if to.write_all(&buffer[..length]).is_err() {
-                break;
-            }
-        }
+        read_each(from, seen, |bytes| under_way.send((Instant::now() + latency, bytes.to_vec())).is_ok())
+    });
+    thread::spawn(move || {
+        let _ = arrivals.iter().try_for_each(|(due, bytes)| {
+            thread::sleep(due.saturating_duration_since(Instant::now()));
+            to.write_all(&bytes)
+        });
         to.shutdown(Shutdown::Both)
     });
+}
+
+/// Reads until the connection ends or `forward` returns false.
+fn read_each(mut from: TcpStream, seen: impl Fn(&[u8]), mut forward: impl FnMut(&[u8]) -> bool) {
+    let mut buffer = vec![0; 256 << 10];
+    while let Ok(length @ 1..) = from.read(&mut buffer) {
+        seen(&buffer[..length]);
+        if !forward(&buffer[..length]) {
+            break;
+        }
+    }
 }
