@@ -1,5 +1,6 @@
 //! The tests that always need PostgreSQL or Ceph. `scripts/test --quick` leaves them out.
 
+mod cluster_model;
 mod migration;
 mod restore;
 mod servers;
