@@ -133,9 +133,12 @@ impl Server {
     /// The database hears nothing more from this server after so many `messages`. Its requests then fail.
     pub(super) async fn kill_after(&self, messages: u64) {
         self.relay.die_after(messages).await;
-        // Without this it would try for a long time to reconnect.
-        self.repo.backend.store.catalog.store().close();
+        self.stop_reconnecting();
         self.repo.backend.shutdown().await;
+    }
+
+    fn stop_reconnecting(&self) {
+        self.repo.backend.store.catalog.store().close();
     }
 
     /// Awaits a request to this server. Returns `None` if it has failed with an excuse, and panics if it has
@@ -161,5 +164,12 @@ impl Server {
             }
             (refusal, _) => Some(Err(refusal)),
         }
+    }
+}
+
+impl Drop for Server {
+    /// A test that fails would otherwise wait for minutes, until the server's requests have given up.
+    fn drop(&mut self) {
+        self.stop_reconnecting();
     }
 }

@@ -69,14 +69,11 @@ async fn run(seed: u64) -> u64 {
 
         let calls = calls.concat();
         let after = history::possible_ends(&possible, &calls);
-        assert!(
-            !after.is_empty(),
-            "no order of the round's requests gives their answers, from {possible:#?}"
-        );
+        assert!(!after.is_empty(), "no order of the round's requests gives their answers, from {possible:?}");
         possible = after;
         if round % ROUNDS_PER_CHECK == 0 {
             let found = requests::observe(&owner).await;
-            assert!(possible.contains(&found), "the store holds {found:#?}, and not one of {possible:#?}");
+            assert!(possible.contains(&found), "the store holds {found:?}, and not one of {possible:?}");
             possible = BTreeSet::from([found]);
         }
     }
