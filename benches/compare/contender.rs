@@ -103,10 +103,7 @@ impl Contender {
 
     /// Downloads `name` and compares it with `source`, which also warms the caches.
     pub(crate) fn verify(&self, user: &'static str, name: &str, source: &Path) {
-        let mut download = UrlCopy::new(user).command();
-        let mut download = download.args([&self.url(name), "-"]).stdout(Stdio::piped()).spawn().unwrap();
-        finish(command("cmp").arg(source).stdin(download.stdout.take().unwrap()));
-        assert!(download.wait().unwrap().success());
+        verify_file(user, &self.url(name), source);
     }
 
     /// Takes the store out of the page cache, and out of the server's own memory.
@@ -118,11 +115,15 @@ impl Contender {
                 server.setup.store()
             }
         };
-        sync();
-        // A running server may remove a part of its journal meanwhile.
-        for file in files_below(&store).into_iter().filter_map(|file| File::open(file).ok()) {
-            fadvise(file, 0, None, Advice::DontNeed).unwrap();
-        }
+        drop_from_page_cache(&store);
+    }
+}
+
+pub(crate) fn drop_from_page_cache(folder: &Path) {
+    sync();
+    // A running server may remove a part of its journal meanwhile.
+    for file in files_below(folder).into_iter().filter_map(|file| File::open(file).ok()) {
+        fadvise(file, 0, None, Advice::DontNeed).unwrap();
     }
 }
 
@@ -132,6 +133,14 @@ pub(crate) fn finish(command: &mut Command) {
 
 pub(crate) fn copy(client: &UrlCopy, from: &str, to: &str) {
     finish(client.command().args([from, to]));
+}
+
+/// Downloads `url`, and compares it with `source`.
+pub(crate) fn verify_file(user: &'static str, url: &str, source: &Path) {
+    let mut download = UrlCopy::new(user).command();
+    let mut download = download.args([url, "-"]).stdout(Stdio::piped()).spawn().unwrap();
+    finish(command("cmp").arg(source).stdin(download.stdout.take().unwrap()));
+    assert!(download.wait().unwrap().success());
 }
 
 /// Downloads the folder at `url` as alice, and compares it with `source`.

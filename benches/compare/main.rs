@@ -3,6 +3,7 @@
 //! Servers take turns within a round, so that a busy spell of the machine hits both. Each upload
 //! goes to an empty store, and what the first round stores is fetched again and compared.
 
+mod catalog_files;
 mod chart;
 mod contender;
 #[path = "../../tests/e2e/harness/mod.rs"]
@@ -13,6 +14,7 @@ mod race;
 mod report;
 mod scenarios;
 mod slow_disk;
+mod syncs;
 mod usage;
 
 use std::path::PathBuf;
@@ -38,7 +40,7 @@ struct Options {
     /// The size of the file of random data
     #[arg(long, default_value = "1GiB")]
     size: ByteSize,
-    /// What the slow disk writes in a second
+    /// What the slow disk writes in a second, and the links of `scale-out` and `overlap` carry
     #[arg(long, default_value = "40MiB")]
     slow_rate: ByteSize,
     /// How long the soak lasts
@@ -47,6 +49,12 @@ struct Options {
     /// How many chunks the catalog grows to
     #[arg(long, default_value_t = 10_000_000)]
     chunks: u64,
+    /// How many chunks the store of `catalog-io` holds at first
+    #[arg(long, default_value_t = 2_000_000, value_parser = clap::value_parser!(u64).range(1..))]
+    stored_chunks: u64,
+    /// How many files the larger folder of `many-files` gets
+    #[arg(long, default_value_t = 200_000, value_parser = clap::value_parser!(u32).range(10..))]
+    files: u32,
     /// The folder of scripts/make-images, which is run if the images are missing
     #[arg(long, default_value = concat!(env!("CARGO_TARGET_TMPDIR"), "/images"))]
     images: PathBuf,

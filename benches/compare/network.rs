@@ -1,4 +1,4 @@
-//! Counts bytes where no program can misreport them: on the interface of a private network.
+//! Private networks: hosts behind links of a given rate, and byte counts that no program can misreport.
 
 use std::{env, fs, process::Command};
 
@@ -39,6 +39,31 @@ pub(crate) fn address(host: u8) -> String {
 /// Runs a line of shell.
 pub(crate) fn shell(line: &str) {
     command("sh").args(["-ec", line]).run().succeeds();
+}
+
+/// The hosts with these numbers, each linked to the benchmark's own at this rate in both directions. Call it
+/// once, in [`isolated`].
+pub(crate) fn star<const N: usize>(numbers: [u8; N], bits_per_second: u64) -> [Host; N] {
+    let (hub, limit) = (address(1), format!("tbf rate {bits_per_second}bit burst 256k latency 20ms"));
+    shell(&format!("ip link add name hub type bridge; ip address add {hub}/24 dev hub; ip link set hub up"));
+    numbers.map(|number| {
+        let (host, link) = (Host::new(), format!("link{number}"));
+        shell(&format!(
+            "ip link add name {link} type veth peer name eth0 netns {}
+             ip link set {link} master hub up; tc qdisc add dev {link} root {limit}",
+            host.id()
+        ));
+        host.shell(&format!(
+            "ip address add {}/24 dev eth0; ip link set eth0 up; tc qdisc add dev eth0 root {limit}",
+            address(number)
+        ));
+        host
+    })
+}
+
+/// The bits a second of a link that carries so many bytes of TCP payload, at 1,448 in a frame of 1,514.
+pub(crate) fn link_rate_for(payload_per_second: u64) -> u64 {
+    payload_per_second * 8 * 1514 / 1448
 }
 
 /// A network namespace, which ends with this.

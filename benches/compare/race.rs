@@ -30,6 +30,17 @@ impl Races {
         steps: [(&str, f64); N],
         turn: impl Fn(&mut Contender, bool) -> [Usage; N],
     ) {
+        self.run_with_allowance(kinds, steps, 0.0, turn);
+    }
+
+    /// Like [`Self::run`], with targets that allow `extra_seconds` on top of their ratio.
+    pub(crate) fn run_with_allowance<const N: usize>(
+        &self,
+        kinds: &[Kind],
+        steps: [(&str, f64); N],
+        extra_seconds: f64,
+        turn: impl Fn(&mut Contender, bool) -> [Usage; N],
+    ) {
         let mut turns = vec![Vec::new(); kinds.len()];
         for round in 0..self.rounds {
             // Each round starts with another server.
@@ -42,6 +53,7 @@ impl Races {
                 turns.iter().map(|turn| of(&turn[step])).collect()
             };
             let stock = spread(&turns[0], |usage| usage.seconds).median();
+            let target = target + extra_seconds / stock;
             // The queue plays no part in a download.
             for (kind, turns) in
                 kinds.iter().zip(&turns).filter(|(kind, _)| step == 0 || **kind != Kind::ShallowQueue)

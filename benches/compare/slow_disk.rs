@@ -42,10 +42,21 @@ impl SlowDisk {
         slow
     }
 
+    /// A server that keeps everything on this disk.
     pub(crate) fn start_server(&self, dsi: Dsi) -> Server {
+        self.throttle(Setup::new(dsi).folder(self.disk.inside())).start()
+    }
+
+    /// Gives a server a new provider on this disk. Its catalog stays where it is.
+    pub(crate) fn provide_for(&self, setup: Setup) -> Setup {
+        let folder = self.disk.inside().join(format!("packs-{:x}", fastrand::u64(..)));
+        self.throttle(setup.flags(&["--provider", folder.to_str().unwrap()]))
+    }
+
+    fn throttle(&self, setup: Setup) -> Setup {
         let members = self.group.join("cgroup.procs");
         let join = ["sh", "-c", r#"echo $$ >"$0" && exec "$@""#, members.to_str().unwrap()];
-        Setup::new(dsi).folder(self.disk.inside()).wrapper(join).wrapper(self.disk.entrance()).start()
+        setup.wrapper(join).wrapper(self.disk.entrance())
     }
 }
 

@@ -1,4 +1,4 @@
-//! The time, CPU and memory that a server spends, with the processes that it forks.
+//! The time, CPU, memory and disk traffic that a server spends, with the processes that it forks.
 
 use std::{
     fs,
@@ -64,6 +64,21 @@ pub(crate) fn to_its_end(mut process: Process) -> (f64, u64) {
     });
     process.wait(SAMPLE_INTERVAL).succeeds();
     (seconds, peak)
+}
+
+/// The bytes that `process` has had read from a disk so far.
+pub(crate) fn bytes_read(process: u32) -> u64 {
+    io_counter(process, "read_bytes: ")
+}
+
+/// The bytes that `process` has written to a disk so far, or left in the page cache to be written.
+pub(crate) fn bytes_written(process: u32) -> u64 {
+    io_counter(process, "write_bytes: ")
+}
+
+fn io_counter(process: u32, label: &str) -> u64 {
+    let counters = fs::read_to_string(format!("/proc/{process}/io")).unwrap();
+    counters.lines().find_map(|line| line.strip_prefix(label)).unwrap().parse().unwrap()
 }
 
 /// The fields of `/proc/PID/stat` that follow the name, from the state on.

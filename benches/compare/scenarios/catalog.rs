@@ -14,7 +14,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::four_streams;
 use crate::{
-    Options,
+    Options, catalog_files,
     contender::TIME_LIMIT,
     harness::{
         data::{Scratch, file_url, stored_bytes},
@@ -28,7 +28,7 @@ use crate::{
 };
 
 /// Each block of 4 KiB is a chunk of its own that compresses to a few bytes.
-fn write_blocks(scratch: &Scratch, numbers: Range<u64>) -> PathBuf {
+pub(super) fn write_blocks(scratch: &Scratch, numbers: Range<u64>) -> PathBuf {
     let path = scratch.path("source");
     let mut source = std::io::BufWriter::with_capacity(1 << 20, fs::File::create(&path).unwrap());
     let mut block = [1; 4096];
@@ -55,7 +55,7 @@ pub(super) fn recoveries(options: &Options) {
             .succeeds();
         stored = chunks;
         server.stop();
-        fs::remove_file(store.join("catalog.redb")).unwrap();
+        catalog_files::remove(&store);
         let journal = stored_bytes(&store.join("packs/journal"));
         let (seconds, peak) =
             to_its_end(command(BLOBFERRY).args(["recover", "--data"]).arg(store.parent().unwrap()).launch());
@@ -86,7 +86,7 @@ pub(super) fn by_chunks(options: &Options) {
         let source = write_blocks(&scratch, first..first + step);
         let up = measure(server.process.id(), || copy(&file_url(&source), &url));
         let down = measure(server.process.id(), || copy(&url, "file:///dev/null"));
-        let catalog = fs::metadata(server.setup.store().join("catalog.redb")).unwrap().len();
+        let catalog = catalog_files::size(&server.setup.store());
         let seconds = |seconds: f64| format!("{seconds:.1}");
         row(&[
             &(first + step),

@@ -12,7 +12,7 @@ use crate::{
         raw::Control,
         server::{Dsi, Server},
     },
-    report::{Spread, mib, row, table},
+    report::{Spread, at_most, mib, row, table},
     slow_disk::SlowDisk,
     usage::{Usage, measure},
 };
@@ -33,6 +33,15 @@ pub(super) fn by_file_size(options: &Options) {
     print_row(size, &"empty", &in_empty);
     print_row(size * 10u64, &"empty", &[large]);
     print_row(size, &"holds ten times that, and more", &in_full);
+
+    let upload = |rounds: &[[Usage; 2]]| rounds.iter().map(|[up, _]| up.seconds).collect::<Spread>().median();
+    let ratio = upload(&in_full) / upload(&in_empty);
+    table("Slowing with size", 1, &["Figure", "Measured", "Target"]);
+    row(&[
+        &"An upload into the fuller store, over one into an empty store",
+        &format!("{ratio:.2}"),
+        &at_most(1.1, ratio),
+    ]);
     with_stalled_downloads();
 }
 

@@ -2,12 +2,15 @@
 
 mod boot;
 mod catalog;
+mod catalog_io;
 mod crowd;
 mod deltas;
 mod far_postgres;
 mod images;
 mod ingest;
+mod limited_links;
 mod long_path;
+mod many_files;
 mod memory;
 mod nbd;
 mod object_store;
@@ -44,6 +47,10 @@ pub(crate) enum Scenario {
     Versions,
     /// Server memory with up to --chunks chunks in the catalog
     Catalog,
+    /// What an upload writes and a restart reads with --stored-chunks chunks in the catalog
+    CatalogIo,
+    /// Server CPU for --files files in one folder, and the catalog's size after their purge
+    ManyFiles,
     /// The time and memory of `recover` with up to --chunks chunks
     Recover,
     /// Server memory while it lists up to 100,000 files
@@ -62,6 +69,10 @@ pub(crate) enum Scenario {
     SlowProvider,
     /// Striped transfers over 1, 2 and 4 nodes with slow links (needs root)
     Stripes,
+    /// Four servers over one, each behind a link of --slow-rate (needs root)
+    ScaleOut,
+    /// An upload whose link and provider are both limited to --slow-rate (needs root)
+    Overlap,
     /// QUIC beside TCP at 50 ms, with and without loss (needs root)
     Quic,
     /// Mixed work with random kills, for --minutes (needs root)
@@ -82,6 +93,8 @@ impl Scenario {
             Self::Deltas => deltas::wire_bytes(options),
             Self::Versions => block_on(versions::costs()),
             Self::Catalog => catalog::by_chunks(options),
+            Self::CatalogIo => catalog_io::writes_and_restart(options),
+            Self::ManyFiles => many_files::cpu_and_space(options),
             Self::Recover => catalog::recoveries(options),
             Self::Listing => block_on(catalog::by_listing()),
             Self::Boot => boot::measure(options),
@@ -92,6 +105,10 @@ impl Scenario {
             Self::Backup => block_on(catalog::commits_beside_a_backup()),
             Self::S3 => object_store::beside_plain_s3(options),
             Self::SlowProvider => object_store::with_a_slow_provider(),
+            Self::ScaleOut => crate::network::isolated("scale-out", || limited_links::four_servers(options)),
+            Self::Overlap => {
+                crate::network::isolated("overlap", || limited_links::with_a_slow_provider(options))
+            }
             Self::Stripes => crate::network::isolated("stripes", stripes::by_nodes),
         }
     }

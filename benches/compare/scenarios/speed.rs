@@ -5,7 +5,7 @@ use std::{fs, path::Path, thread};
 use super::{four_streams, images};
 use crate::{
     Options,
-    contender::{Contender, FILE, Kind, copy, finish, random_file, warm, write_random},
+    contender::{Contender, FILE, Kind, copy, finish, random_file, verify_tree, warm, write_random},
     harness::{
         data::{Scratch, file_url},
         pki::command_as,
@@ -14,8 +14,13 @@ use crate::{
         url_copy::UrlCopy,
     },
     race::{PAIR, Races},
+    report::{Spread, at_most, row, table},
+    syncs,
     usage::Usage,
 };
+
+const SMALL_FILES: u64 = 2000;
+const SMALL_SIZE: u64 = 16 << 10;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub(crate) enum Work {
@@ -35,29 +40,41 @@ pub(super) fn beside_stock(options: &Options) {
     let (scratch, size) = (random_file(options.size.as_u64()), options.size);
     let (source, races) = (scratch.path("source"), Races::new(options.rounds));
     let all = <Work as clap::ValueEnum>::value_variants();
+    let mut sync_figures = None;
     for work in if options.work.is_empty() { all } else { &options.work } {
         match work {
             Work::Random => {
                 let kinds = [PAIR, &[Kind::Ours(Dsi::Posix), Kind::ShallowQueue]].concat();
-                up_and_down(&races, &kinds, (&format!("{size} random, `-p 4`"), 1.0), "", &source);
+                up_and_down(&races, &kinds, (&format!("{size} random, `-p 4`"), [0.8, 0.85]), "", &source);
             }
-            Work::Encrypted => up_and_down(&races, PAIR, ("The same, `-dcpriv`", 0.85), "-dcpriv", &source),
+            Work::Encrypted => {
+                up_and_down(&races, PAIR, ("The same, `-dcpriv`", [0.8, 0.9]), "-dcpriv", &source)
+            }
             Work::Image => image(&races, &images::folder(options).join("v1.raw")),
             Work::Gfal => checked_by_gfal(&races, &source),
             Work::Clients => many_clients(&races, size.as_u64() / 4),
             Work::Login => logins(&races),
-            Work::SmallFiles => small_files(&races, ("2,000 files of 16 KiB, `-r -fast`", 2.0), false),
-            Work::OwnSmallFiles => small_files(&races, ("Our client: 2,000 files of 16 KiB", 0.8), true),
+            Work::SmallFiles => sync_figures = Some(small_files(&races, options.rounds)),
+            Work::OwnSmallFiles => own_small_files(&races),
             Work::OwnRandom => own_random(&races, &source),
             Work::OwnImages => own_images(&races, &images::folder(options)),
         }
     }
+    sync_figures.iter().for_each(SyncFigures::print);
 }
 
-fn up_and_down(races: &Races, kinds: &[Kind], (name, target): (&str, f64), options: &str, source: &Path) {
+/// `up` and `down` are the targets.
+fn up_and_down(
+    races: &Races,
+    kinds: &[Kind],
+    (name, [up, down]): (&str, [f64; 2]),
+    options: &str,
+    source: &Path,
+) {
     let client = four_streams("alice").with(options);
-    let steps = ["up", "down, warm", "down, cold"].map(|step| format!("{name}, {step}"));
-    races.run(kinds, steps.each_ref().map(|step| (step.as_str(), target)), |server, checks| {
+    let steps = [("up", up), ("down, warm", down), ("down, cold", down)]
+        .map(|(step, target)| (format!("{name}, {step}"), target));
+    races.run(kinds, steps.each_ref().map(|(step, target)| (step.as_str(), *target)), |server, checks| {
         warm(source);
         let upload = server.upload(&client, source);
         if checks {
@@ -146,22 +163,57 @@ fn copy_as_pair(server: &Contender, (own_options, stock_options): (&[&str], &str
     finish(client.env("XDG_STATE_HOME", state.path("")).arg("cp").args(own_options).args(ends));
 }
 
-fn small_files(races: &Races, step: (&str, f64), is_own_client: bool) {
+/// A scratch folder whose `tree` holds the small files.
+fn small_tree() -> Scratch {
     let scratch = Scratch::new();
     fs::create_dir(scratch.path("tree")).unwrap();
-    (0..2000).for_each(|file| write_random(&scratch.path(&format!("tree/{file}")), 16 << 10));
-    let (client, tree) = (UrlCopy::new("alice").with("-r -fast -cd"), file_url(&scratch.path("tree/")));
-    races.run(PAIR, [step], |server, checks| {
-        let usage = server.durably(|| match is_own_client {
-            true => copy_as_pair(server, (&["-r"], "-r -fast -cd"), &tree, &server.url("tree/")),
-            false => copy(&client, &tree, &server.url("tree/")),
-        });
-        if checks {
-            let back = Scratch::new();
-            copy(&client, &server.url("tree/"), &file_url(&back.path("tree/")));
-            finish(command("diff").arg("-r").args([scratch.path("tree"), back.path("tree")]));
-        }
-        [usage]
+    (0..SMALL_FILES).for_each(|file| write_random(&scratch.path(&format!("tree/{file}")), SMALL_SIZE));
+    scratch
+}
+
+fn stored_tree(server: &Contender, checks: bool, tree: &Path, upload: impl FnOnce(&str, &str)) -> Usage {
+    let usage = server.durably(|| upload(&file_url(tree), &server.url("tree/")));
+    if checks {
+        verify_tree(&server.url("tree/"), tree);
+    }
+    usage
+}
+
+/// What explains the target for small files, whose client waits for each to be durable.
+struct SyncFigures {
+    bare_seconds: Spread,
+    syncs_per_file: f64,
+}
+
+impl SyncFigures {
+    fn print(&self) {
+        table("Syncs, for 2,000 files of 16 KiB by `-r -fast`", 1, &["Figure", "Measured", "Target"]);
+        let bare = "Seconds for 2,000 bare syncs; the target above is 1.5 times stock, plus these";
+        row(&[&bare, &self.bare_seconds, &""]);
+        let per_file = self.syncs_per_file;
+        row(&[&"The server's syncs for each file", &format!("{per_file:.2}"), &at_most(1.0, per_file)]);
+    }
+}
+
+fn small_files(races: &Races, rounds: u32) -> SyncFigures {
+    let (scratch, client) = (small_tree(), UrlCopy::new("alice").with("-r -fast -cd"));
+    let tree = scratch.path("tree/");
+    let bare_seconds: Spread = (0..rounds).map(|_| syncs::time_bare(SMALL_FILES, SMALL_SIZE)).collect();
+    let step = ("2,000 files of 16 KiB, `-r -fast`", 1.5);
+    races.run_with_allowance(PAIR, [step], bare_seconds.median(), |server, checks| {
+        [stored_tree(server, checks, &tree, |from, to| copy(&client, from, to))]
+    });
+    let count = syncs::count(|server| copy(&client, &file_url(&tree), &server.url("tree/")));
+    assert!(count >= SMALL_FILES, "{count} syncs: a file was not synced, or in a way that is not counted");
+    SyncFigures { bare_seconds, syncs_per_file: count as f64 / SMALL_FILES as f64 }
+}
+
+fn own_small_files(races: &Races) {
+    let (scratch, options) = (small_tree(), (&["-r"][..], "-r -fast -cd"));
+    races.run(PAIR, [("Our client: 2,000 files of 16 KiB", 0.8)], |server, checks| {
+        [stored_tree(server, checks, &scratch.path("tree/"), |from, to| {
+            copy_as_pair(server, options, from, to)
+        })]
     });
 }
 

@@ -11,18 +11,16 @@ use crate::{
         services::Services,
         url_copy::UrlCopy,
     },
-    network::{Host, address, shell},
+    network::{address, star},
     report::{row, table},
     usage::timed,
 };
 
-const LINK: &str = "tbf rate 100mbit burst 256k latency 20ms";
+const LINK_BITS_PER_SECOND: u64 = 100_000_000;
 const SIZE: u64 = 256 << 20;
 
 pub(super) fn by_nodes() {
-    let hub = address(1);
-    shell(&format!("ip link add name hub type bridge; ip address add {hub}/24 dev hub; ip link set hub up"));
-    let hosts = [2, 3, 4, 5].map(attach);
+    let (hub, hosts) = (address(1), star([2, 3, 4, 5], LINK_BITS_PER_SECOND));
     let (services, files) = (Services::start(0), random_file(SIZE));
     let other = Setup::new(Dsi::Posix).listen(&format!("{hub}:0")).start();
     let url = |server: &Server, name: &str| server.url(name).replace("localhost", &hub);
@@ -75,19 +73,4 @@ pub(super) fn by_nodes() {
         let [a, b, c, d] = [0, 1, 2, 3].map(|at| format!("{:.1} ({:.2})", times[at], alone[at] / times[at]));
         row(&[&count, &a, &b, &c, &d]);
     }
-}
-
-/// A host whose link to the hub is slow in both directions.
-fn attach(number: u8) -> Host {
-    let (host, link) = (Host::new(), format!("link{number}"));
-    shell(&format!(
-        "ip link add name {link} type veth peer name eth0 netns {}
-         ip link set {link} master hub up; tc qdisc add dev {link} root {LINK}",
-        host.id()
-    ));
-    host.shell(&format!(
-        "ip address add {}/24 dev eth0; ip link set eth0 up; tc qdisc add dev eth0 root {LINK}",
-        address(number)
-    ));
-    host
 }

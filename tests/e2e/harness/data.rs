@@ -36,10 +36,14 @@ pub(crate) fn files_below(folder: &Path) -> Vec<PathBuf> {
     files
 }
 
-/// The bytes that the files below `folder` hold: their lengths, less their holes.
+/// The bytes that the files below `folder` hold.
 pub(crate) fn stored_bytes(folder: &Path) -> u64 {
-    let files = files_below(folder).into_iter().filter_map(|file| file.metadata().ok());
-    files.map(|file| file.len().min(file.blocks() * 512)).sum()
+    files_below(folder).iter().map(|file| held_bytes(file)).sum()
+}
+
+/// A file's length, less its holes; 0 if it is gone.
+pub(crate) fn held_bytes(file: &Path) -> u64 {
+    file.metadata().map_or(0, |file| file.len().min(file.blocks() * 512))
 }
 
 /// A temporary folder for the client's files.
