@@ -39,14 +39,13 @@ pub(super) struct Cluster {
 }
 
 impl Cluster {
-    pub(super) async fn start(rng: &mut Rng) -> Self {
+    pub(super) async fn start(rng: &mut Rng, writes_checkpoints: bool) -> Self {
         let observer = Repo::with(|config| {
             config.catalog = Some(format!("{}&sslmode=disable", new_catalog()));
             config.providers = vec![config.dir.join("packs").to_str().unwrap().to_owned()];
             config.chunk_size = ChunkSize::new(CHUNK_SIZE as u64).unwrap();
             config.journal_interval = Duration::from_millis(500);
-            // A checkpoint hides the order of the commits before it, so half of the runs write none.
-            config.checkpoint_from = if rng.bool() { 0 } else { u64::MAX };
+            config.checkpoint_from = if writes_checkpoints { 0 } else { u64::MAX };
             // No live server may time out on a loaded machine. `replace` ends the wait for a dead one.
             config.server_timeout = TIME_LIMIT;
         })

@@ -9,6 +9,12 @@ pub(super) const CHUNK_SIZE: usize = 4096;
 /// The numbers of a file's pieces. An even number stands for a whole chunk, and an odd one for a few bytes.
 pub(super) type Content = Vec<u64>;
 
+/// A chunk that no round before this one has stored. Both users store it, so that two commits can meet in the
+/// chunk index and nowhere else.
+pub(super) fn new_chunk(round: u64) -> u64 {
+    2 * (500 + round)
+}
+
 /// A piece begins with its number.
 fn piece(number: u64) -> Vec<u8> {
     let length = if number.is_multiple_of(2) { CHUNK_SIZE } else { 100 };

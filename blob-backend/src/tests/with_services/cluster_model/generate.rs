@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use super::{
-    content::Content,
+    content::{Content, new_chunk},
     tree::{Node, Request, Tree, is_below},
 };
 
@@ -44,7 +44,7 @@ impl<'a> Generator<'a> {
                 (0..count).map(replace).collect()
             }
             2 => {
-                let new_chunks = [0; 3].map(|_| self.unique_piece() - 1);
+                let new_chunks = [new_chunk(self.round), self.unique_piece() - 1];
                 let upload = |_| {
                     let content = [&new_chunks[..], &[self.unique_piece()]].concat();
                     replace(self.file(), content)
@@ -119,14 +119,15 @@ impl<'a> Generator<'a> {
         }
     }
 
-    /// A few chunks are in use for a few rounds, so they are shared, freed and stored again.
+    /// Each chunk is chosen for a few rounds, so chunks are shared, freed and stored again.
     fn content(&mut self) -> Content {
-        (0..self.rng.usize(1..4)).map(|_| 2 * (self.round / 2 + self.rng.u64(..4))).collect()
+        let length = self.rng.usize(1..4);
+        (0..length).map(|_| new_chunk(self.round.saturating_sub(self.rng.u64(..4)))).collect()
     }
 
     /// An odd number, of a short piece.
     fn unique_piece(&mut self) -> u64 {
-        self.rng.u64(1000..1_000_000_000) | 1
+        self.rng.u64(10_000..1_000_000_000) | 1
     }
 
     /// One that exists, if there is any.

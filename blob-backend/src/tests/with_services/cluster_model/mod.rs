@@ -49,7 +49,8 @@ async fn racing_servers_agree_with_one_order_of_their_requests_through_cuts_and_
 /// Returns how many connections that write were cut.
 async fn run(seed: u64) -> u64 {
     let rng = &mut Rng::with_seed(seed);
-    let mut cluster = Cluster::start(rng).await;
+    // A checkpoint hides the order of the commits before it, so every other run writes none.
+    let mut cluster = Cluster::start(rng, seed % 2 == 1).await;
     let owner = cluster.observer.login(OWNER).await;
     quota::set_limit(&cluster).await;
     // Answers alone can leave open in which order requests took effect, or whether one did.
@@ -57,7 +58,7 @@ async fn run(seed: u64) -> u64 {
     for round in 1..=ROUNDS {
         println!("seed {seed}, round {round}");
         let plans = Generator::new(rng, possible.first().unwrap(), round).plans(2 * SERVERS);
-        let victim = (round % ROUNDS_PER_KILL == 0).then(|| rng.usize(..SERVERS));
+        let victim = (round % ROUNDS_PER_KILL == ROUNDS_PER_KILL / 2).then(|| rng.usize(..SERVERS));
         let clients = plans.into_iter().enumerate().map(|(client, plan)| follow(&cluster, client, plan));
         let mut quota_rng = rng.fork();
         let kill = victim.map(|victim| cluster.servers[victim].kill_after(rng.u64(..100)));

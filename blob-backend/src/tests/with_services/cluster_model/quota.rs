@@ -8,7 +8,7 @@ use futures::future::join_all;
 
 use super::{
     cluster::{Cluster, SERVERS},
-    content::CHUNK_SIZE,
+    content::{CHUNK_SIZE, new_chunk},
     requests,
 };
 
@@ -38,8 +38,8 @@ pub(super) async fn race(cluster: &Cluster, rng: &mut Rng, round: u64) {
     let before = user.upkeep().quota(USER).await.unwrap();
 
     let upload = async |index: usize| {
-        let (server, number) = (&cluster.servers[index], round * SERVERS as u64 + index as u64);
-        let (file, content) = (number.to_string(), vec![2 * number]);
+        let (server, file, content) =
+            (&cluster.servers[index], format!("{round}-{index}"), vec![new_chunk(round)]);
         let upload = requests::upload(&server.limited_user, &file, &content, UploadOptions::default());
         let answer = server.answer(upload).await.map(|answer| answer.map(drop));
         println!("  server {index}: {USER}'s upload of {file} gave {answer:?}");
@@ -58,7 +58,7 @@ pub(super) async fn race(cluster: &Cluster, rng: &mut Rng, round: u64) {
             Some(Err(refusal)) => {
                 assert!(refusal == ErrorKind::QuotaExceeded && !all_fit, "{refusal:?} at {before:?}")
             }
-            // It may yet be published, so it is left for the next round.
+            // It may or may not have been published.
             None => drop(found.remove(&file)),
         }
     }
