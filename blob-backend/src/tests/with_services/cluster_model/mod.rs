@@ -52,7 +52,7 @@ async fn run(seed: u64) -> u64 {
     // A checkpoint hides the order of the commits before it, so every other run writes none.
     let mut cluster = Cluster::start(rng, seed % 2 == 1).await;
     let owner = cluster.observer.login(OWNER).await;
-    quota::set_limit(&cluster).await;
+    quota::set_limits(&cluster).await;
     // Answers alone can leave open in which order requests took effect, or whether one did.
     let mut possible = BTreeSet::from([Tree::default()]);
     for round in 1..=ROUNDS {

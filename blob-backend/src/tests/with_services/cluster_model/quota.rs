@@ -7,6 +7,7 @@ use fastrand::Rng;
 use futures::future::join_all;
 
 use super::{
+    OWNER,
     cluster::{Cluster, SERVERS},
     content::{CHUNK_SIZE, new_chunk},
     requests,
@@ -15,12 +16,15 @@ use super::{
 pub(super) const USER: &str = "bob";
 /// What each of the user's files costs: one chunk, and one version.
 const FILE_CHARGE: u64 = CHUNK_SIZE as u64 + 512;
+/// Each file takes so large a part of this that no overshoot is allowed.
 const LIMIT: u64 = 5 * FILE_CHARGE;
-/// By how much uploads to different servers may together pass the limit.
-const MAX_OVERSHOOT: u64 = 0;
 
-pub(super) async fn set_limit(cluster: &Cluster) {
-    cluster.observer.admin().await.upkeep().set_quota(USER, Some(LIMIT)).await.unwrap();
+/// The other user gets a quota that is never reached, since that may be checked in another way.
+pub(super) async fn set_limits(cluster: &Cluster) {
+    let admin = cluster.observer.admin().await;
+    for (user, limit) in [(USER, LIMIT), (OWNER, 1 << 30)] {
+        admin.upkeep().set_quota(user, Some(limit)).await.unwrap();
+    }
 }
 
 /// Frees some room, and then uploads a file through each of some servers at once.
@@ -64,7 +68,7 @@ pub(super) async fn race(cluster: &Cluster, rng: &mut Rng, round: u64) {
     }
     assert_eq!(found, files);
     let charged = user.upkeep().usage(&user.0.home()).await.unwrap().charged_bytes;
-    assert!(charged <= LIMIT + MAX_OVERSHOOT, "{USER} holds {charged} bytes, and may hold {LIMIT}");
+    assert!(charged <= LIMIT, "{USER} holds {charged} bytes, and may hold {LIMIT}");
     // What a killed server has left would otherwise fill the quota.
     for (path, _) in before.unfinished {
         let removed = user.0.remove_file(&path).await.map_err(|error| error.kind());

@@ -118,10 +118,13 @@ impl Link {
                 request.truncate(arrives);
                 return Ok(request);
             }
-            if let Some(delay) = self.delay(rng) {
+            // A delay within a request holds the database between two statements that were sent together.
+            let (early, late) = request.split_at(rng.usize(..=request.len()));
+            database.write_all(early).await?;
+            if let Some(delay) = self.delay(has_written && !request.is_empty(), rng) {
                 sleep(delay).await;
             }
-            database.write_all(&request).await?;
+            database.write_all(late).await?;
             server.write_all(&answer).await?;
         }
     }
@@ -139,10 +142,11 @@ impl Link {
         is_cut || self.dead.is_cancelled()
     }
 
-    /// A few delays are long enough for another server to commit meanwhile.
-    fn delay(&self, rng: &mut Rng) -> Option<Duration> {
+    /// The long delays are enough for another server to commit meanwhile.
+    fn delay(&self, is_writers_request: bool, rng: &mut Rng) -> Option<Duration> {
         let millis = match rng.u8(..100) {
             0 => rng.u64(..40),
+            1..20 if is_writers_request => rng.u64(..30),
             1..10 => rng.u64(..3),
             _ => return None,
         };
