@@ -6,6 +6,7 @@ use std::{
     fs::{self, DirBuilder, File, OpenOptions},
     io::{self, Write},
     ops::Range,
+    os::fd::AsRawFd,
     os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
 };
@@ -13,7 +14,7 @@ use std::{
 use bytes::Bytes;
 use rustix::{
     buffer::spare_capacity,
-    fs::{FallocateFlags, OFlags},
+    fs::{AtFlags, CWD, FallocateFlags, Mode, OFlags},
 };
 
 use crate::random::random_bytes;
@@ -32,6 +33,11 @@ const LOCAL_FILE_SYSTEMS: [u32; 5] = [0xEF53, 0x5846_5342, 0x9123_683E, 0x794C_7
 pub(crate) trait FileSystem: Send + Sync {
     /// Makes a private file, which must not exist.
     fn create(&self, path: &Path, data: &[u8]) -> io::Result<Box<dyn NewFile>>;
+
+    /// Makes a private file with no name yet, on the disk of `folder`, if the file system can.
+    fn create_blank(&self, _folder: &Path) -> Option<BlankFile> {
+        None
+    }
 
     /// Makes a private folder, unless it exists.
     fn create_dir(&self, path: &Path) -> io::Result<()>;
@@ -72,6 +78,18 @@ pub(crate) trait FileSystem: Send + Sync {
 pub(crate) trait NewFile {
     #[cfg_attr(test, track_caller)]
     fn sync(self: Box<Self>) -> io::Result<()>;
+}
+
+/// Finding an inode is the slow part of making a file, and with this it can be done ahead.
+pub(crate) struct BlankFile(File);
+
+impl BlankFile {
+    /// Gives it content and a name, and syncs neither. After an error there is no such name.
+    pub(crate) fn fill(mut self, path: &Path, data: &[u8]) -> io::Result<()> {
+        self.0.write_all(data)?;
+        let own = format!("/proc/self/fd/{}", self.0.as_raw_fd());
+        Ok(rustix::fs::linkat(CWD, own, CWD, path, AtFlags::SYMLINK_FOLLOW)?)
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -115,6 +133,11 @@ impl FileSystem for LocalDisk {
             file.write_all(data)?;
         }
         Ok(Box::new(file))
+    }
+
+    fn create_blank(&self, folder: &Path) -> Option<BlankFile> {
+        let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;
+        rustix::fs::open(folder, flags, Mode::RUSR | Mode::WUSR).ok().map(|file| BlankFile(file.into()))
     }
 
     fn create_dir(&self, path: &Path) -> io::Result<()> {

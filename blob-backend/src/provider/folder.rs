@@ -23,7 +23,7 @@ use super::{
     reserve::Reserve,
 };
 use crate::{
-    disk::{FileSystem, create_dir_durably, if_found, replace_durably},
+    disk::{BlankFile, FileSystem, create_dir_durably, if_found, replace_durably},
     errors::disk_error,
 };
 
@@ -41,6 +41,8 @@ pub(crate) struct FolderProvider {
     /// Subfolders that were seen to be durable.
     ready_folders: Mutex<BTreeSet<PathBuf>>,
     streamed: Mutex<RecentReads>,
+    /// For the next pack that is written with no sync.
+    blank_file: Mutex<Option<BlankFile>>,
 }
 
 impl FolderProvider {
@@ -51,6 +53,7 @@ impl FolderProvider {
             disk,
             root,
             ready_folders: Mutex::default(),
+            blank_file: Mutex::default(),
             streamed: Mutex::new(RecentReads::new(REMEMBERED_READS)),
         }
     }
@@ -131,12 +134,26 @@ impl Provider for FolderProvider {
     }
 
     fn put_unsynced(&self, pack: PackId, data: &Bytes, priority: Priority) -> Result<()> {
-        let write = || self.disk.create(&self.path(pack), data).map(drop);
+        let path = self.path(pack);
+        let write = || {
+            let blank = self.blank_file.lock().take();
+            match blank.map(|blank| blank.fill(&path, data)) {
+                Some(Ok(())) => Ok(()),
+                _ => self.disk.create(&path, data).map(drop),
+            }
+        };
         self.write_in(&self.root.join(pack.folder()), data.len(), priority, write)
             .map_err(|error| disk_error("cannot write a pack", &error))
     }
 
+    fn prepare_put(&self) {
+        let mut blank = self.blank_file.lock();
+        *blank = blank.take().or_else(|| self.disk.create_blank(&self.root));
+    }
+
     fn sync_packs(&self, packs: &[PackId]) -> Result<()> {
+        // An open file would keep an idle disk from being unmounted.
+        self.blank_file.lock().take();
         let paths: Vec<_> = packs.iter().map(|&pack| self.path(pack)).collect();
         self.disk.sync_files(&self.root, &paths).map_err(|error| disk_error("cannot sync the packs", &error))
     }

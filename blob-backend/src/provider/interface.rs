@@ -87,7 +87,7 @@ pub(crate) trait Provider: Send + Sync {
     /// Stores a new pack. After an error, a part of it may be left.
     fn put(&self, pack: PackId, data: Bytes, priority: Priority) -> Result<()>;
 
-    /// Whether [`Self::put_unsynced`] is quicker than `put`. If not, the three calls that follow need no code.
+    /// Whether [`Self::put_unsynced`] is quicker than `put`. If not, the four calls that follow need no code.
     fn can_defer_syncs(&self) -> bool {
         false
     }
@@ -96,6 +96,9 @@ pub(crate) trait Provider: Send + Sync {
     fn put_unsynced(&self, pack: PackId, data: &Bytes, priority: Priority) -> Result<()> {
         self.put(pack, data.clone(), priority)
     }
+
+    /// Does ahead what it can of the next `put_unsynced`, while nobody waits for it.
+    fn prepare_put(&self) {}
 
     /// Makes `packs` durable as they are now. Some may be absent.
     fn sync_packs(&self, _packs: &[PackId]) -> Result<()> {

@@ -273,7 +273,12 @@ impl Shared {
             if let Err(error) = &outcome {
                 tracing::error!(pack = %in_flight_pack.pack, %error, "a pack was not stored");
             }
+            let logged = outcome.as_ref().ok().filter(|written| written.logged.is_some());
+            let logged_on = logged.and_then(|written| providers.member(*written.copies.first()?));
             let _ = in_flight_pack.outcome.set(outcome);
+            drop(in_flight_pack);
+            // This runs beside the upload's commit.
+            logged_on.iter().flat_map(|member| member.provider()).for_each(|provider| provider.prepare_put());
             self.state.lock().is_writing_early &= !is_early;
         }
     }
