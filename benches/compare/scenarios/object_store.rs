@@ -107,7 +107,7 @@ pub(super) fn catalog_costs() {
     let totals = || {
         let round_trips = relay.round_trips() as f64;
         [
-            ask("SELECT all_commits FROM blobferry"),
+            ask("SELECT max(batch) FROM blobferry_last_commits"),
             ask("SELECT count(*) FROM blobferry_chunks"),
             ask("SELECT sum(pg_total_relation_size(oid)) / 1024 FROM pg_class
                  WHERE relkind = 'r' AND relnamespace = current_schema()::regnamespace"),

@@ -132,7 +132,8 @@ impl Catalog {
     }
 
     /// Queues a transaction. If `change` fails, nothing that it did is kept. It holds up every
-    /// other writer, so it touches nothing but the catalog; a store may run it more than once.
+    /// other writer, so it touches nothing but the catalog; a store may run it more than once, and on
+    /// rows that are out of date. Only the outcome of the last run counts, so `change` must not log.
     pub(crate) fn write<T: Send + 'static>(
         &self,
         durability: Durability,

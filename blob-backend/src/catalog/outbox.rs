@@ -1,4 +1,7 @@
 //! The commits that are not in the journal yet. Each adds its batch here, in the same transaction.
+//!
+//! In an embedded catalog the numbers are consecutive. In a shared one they have gaps, and 7 may commit after 8;
+//! but of two commits that touch the same row, the later has the higher number.
 
 use std::collections::BTreeMap;
 
@@ -15,7 +18,7 @@ use super::{
 };
 use crate::encoding::{Timestamp, to_bytes};
 
-/// The highest number that has left the outbox.
+/// The last number of the last segment. Where numbers are consecutive, it is the highest that has left the outbox.
 const LAST_SHIPPED: Table<String, u64> = Table::new(Space::Journal);
 /// A segment holds whole batches, and must fit in an object.
 const MAX_BATCH: usize = 192 << 20;
@@ -72,6 +75,12 @@ fn damaged() -> Error {
 /// At most `limit` batches with their numbers, from number `first` on.
 pub(crate) fn page(view: &dyn View, first: u64, limit: usize) -> Result<Vec<(u64, Batch)>> {
     let rows = view.scan(Space::Outbox, &first.to_bytes(), None, Order::Ascending, limit)?;
+    rows.into_iter().map(|(key, value)| Ok((number_of(&key)?, Batch(value)))).collect()
+}
+
+/// The first `limit` batches with their numbers, read by [`View::peek`].
+pub(crate) fn peek(view: &dyn View, limit: usize) -> Result<Vec<(u64, Batch)>> {
+    let rows = view.peek(Space::Outbox, &[], None, limit)?;
     rows.into_iter().map(|(key, value)| Ok((number_of(&key)?, Batch(value)))).collect()
 }
 

@@ -38,6 +38,7 @@ spaces! {
     Accounts = "accounts",
     Doomed = "doomed",
     Ledger = "ledger",
+    Charges = "charges",
     Places = "places",
     Trash = "trash",
     Shares = "shares",

@@ -80,14 +80,16 @@ pub(crate) trait Store: Send + Sync {
     fn close(&self);
 }
 
-/// An open write transaction. Dropping it changes nothing.
+/// An open write transaction. Dropping it changes nothing. Its reads may be guesses that contradict each other, so
+/// nothing may be concluded from them until `commit` has succeeded, if only with no changes.
 pub(crate) trait WriteTxn: View {
     /// The [`Site::instance`] that this transaction runs on.
     fn instance(&self) -> &str;
 
     /// Applies all of `changes` or none, and with them adds `batch` to the outbox, numbered above every
     /// commit that they depend on. `Conflict` means that nothing was applied, and that the transactions
-    /// should run again.
+    /// should run again. With `Conflict::Precondition` that is certain; otherwise a database that has since
+    /// been replaced may have applied them.
     fn commit(
         self: Box<Self>,
         changes: &Changes,
@@ -102,6 +104,6 @@ pub(crate) enum Durability {
     /// The commit is durable with the next synced one at the latest. A failure may undo it until then, so
     /// nothing outside the catalog may be promised or destroyed because of it.
     Deferred,
-    /// The commit, and every commit before it, is durable before the call returns.
+    /// The commit, and every commit that was visible when it began, is durable before the call returns.
     Synced,
 }

@@ -69,6 +69,12 @@ impl<K: Key, V: BorshSerialize + BorshDeserialize> Table<K, V> {
         self.decode_rows(view.scan(self.0, &start, end_of(prefix).as_deref(), Order::Ascending, limit)?)
     }
 
+    /// The first `limit` rows whose keys start with `prefix`, read by [`View::peek`].
+    pub(crate) fn peek(&self, view: &dyn View, prefix: &impl Key, limit: usize) -> Result<Vec<(K, V)>> {
+        let prefix = prefix.to_bytes();
+        self.decode_rows(view.peek(self.0, &prefix, end_of(prefix.clone()).as_deref(), limit)?)
+    }
+
     /// The last row whose key starts with `prefix` and comes before `before`.
     pub(crate) fn last(
         &self,
@@ -191,7 +197,7 @@ pub(crate) fn next_batch(
 }
 
 /// The lowest key above all that start with `prefix`, if there is one.
-fn end_of(mut prefix: Vec<u8>) -> Option<Vec<u8>> {
+pub(super) fn end_of(mut prefix: Vec<u8>) -> Option<Vec<u8>> {
     while let Some(last) = prefix.pop() {
         if last < u8::MAX {
             prefix.push(last + 1);

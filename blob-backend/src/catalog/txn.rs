@@ -55,6 +55,14 @@ impl View for Txn<'_> {
         self.base.now()
     }
 
+    fn peek(&self, space: Space, start: &[u8], end: Option<&[u8]>, limit: usize) -> Result<Vec<Row>> {
+        self.base.peek(space, start, end, limit)
+    }
+
+    fn lane(&self) -> Option<u16> {
+        self.base.lane()
+    }
+
     fn get_many(&self, space: Space, keys: &[Vec<u8>]) -> Result<Vec<Option<Vec<u8>>>> {
         let Some(changed) = self.changes.get(&space) else { return self.base.get_many(space, keys) };
         let own: Vec<_> = keys.iter().map(|key| changed.get(key)).collect();

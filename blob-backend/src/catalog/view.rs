@@ -27,10 +27,22 @@ pub(crate) trait View {
         order: Order,
         limit: usize,
     ) -> Result<Vec<Row>>;
+
+    /// An ascending scan that a commit does not depend on. It shows one recent committed state, without the
+    /// transaction's own changes, and others may change the rows before the transaction commits.
+    fn peek(&self, space: Space, start: &[u8], end: Option<&[u8]>, limit: usize) -> Result<Vec<Row>> {
+        self.scan(space, start, end, Order::Ascending, limit)
+    }
+
+    /// In a transaction that runs beside those of other servers, a random number of this server. Rows with it in
+    /// their key stand in for a row that all would change. Two servers with the same lane only slow each other.
+    fn lane(&self) -> Option<u16> {
+        None
+    }
 }
 
 /// The direction of a scan.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Order {
     Ascending,
     Descending,

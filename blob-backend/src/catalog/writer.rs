@@ -134,11 +134,11 @@ impl Committer {
     }
 
     fn commit_with_retries(&self, group: &mut [Box<dyn Job>], is_direct: bool) -> Result<Durability> {
-        let (start, mut replays_at_first_try) = (std::time::Instant::now(), None);
+        let (start, mut replays_when_in_doubt) = (std::time::Instant::now(), None);
         loop {
             let admitted = if is_direct { None } else { Some(self.gate.wait_until_open()?) };
-            // The database that took the first try has failed over, and its commit may have been replayed.
-            if replays_at_first_try.is_some_and(|replays| replays != self.gate.replays()) {
+            // The database that took an earlier try has failed over, and its commit may have been replayed.
+            if replays_when_in_doubt.is_some_and(|replays| replays != self.gate.replays()) {
                 let why = "the catalog has failed over; the change may or may not have been made";
                 return Err(Error::new(ErrorKind::Unavailable, why));
             }
@@ -148,8 +148,12 @@ impl Committer {
                     self.gate.require_check();
                     return Err(Error::conflict(Conflict::LostRace, "the catalog's database keeps changing"));
                 }
-                replays_at_first_try = Some(self.gate.replays());
-                self.commit_group(write_txn, group, is_direct)
+                let replays = self.gate.replays();
+                self.commit_group(write_txn, group, is_direct).inspect_err(|error| {
+                    if error.conflict_detail() != Some(Conflict::Precondition) {
+                        replays_when_in_doubt = Some(replays);
+                    }
+                })
             });
             match outcome {
                 Err(error) if error.kind() != ErrorKind::Conflict => return Err(error),

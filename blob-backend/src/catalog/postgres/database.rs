@@ -1,4 +1,4 @@
-//! This server's connections to PostgreSQL, and its reading of the database's clock.
+//! This server's connections to PostgreSQL, and what it last saw of the database's clock and instance.
 
 use std::time::Instant;
 
@@ -21,6 +21,7 @@ pub(super) struct Database {
     pub(super) runtime: Handle,
     /// The last reading of the database's clock, and when it was taken.
     clock: Mutex<(Timestamp, Instant)>,
+    instance: Mutex<String>,
 }
 
 impl Database {
@@ -32,12 +33,22 @@ impl Database {
             writer,
             runtime: remote::runtime()?,
             clock: Mutex::new((Timestamp::local_now(), Instant::now())),
+            instance: Mutex::default(),
         })
     }
 
     /// Records a reading of the database's clock that has just arrived.
     pub(super) fn set_clock(&self, now: Timestamp) {
         *self.clock.lock() = (now, Instant::now());
+    }
+
+    /// The [`Site::instance`](crate::catalog::Site::instance) that answered last.
+    pub(super) fn instance(&self) -> String {
+        self.instance.lock().clone()
+    }
+
+    pub(super) fn set_instance(&self, instance: String) {
+        *self.instance.lock() = instance;
     }
 
     /// Takes the writer's connection. If the database has too many connections, the idle readers are closed

@@ -7,7 +7,7 @@ use blobferry_dsi::Result;
 use super::{
     database::Database,
     failure::with_retries,
-    session::{Query, Session, in_order_of},
+    session::{Query, Scan, Session, in_order_of},
 };
 use crate::{
     catalog::{
@@ -38,6 +38,16 @@ pub(super) trait Queries {
     fn database(&self) -> &Database;
 
     fn query(&self, query: Query) -> Result<Vec<Row>>;
+
+    /// See [`View::peek`].
+    fn peek(&self, query: Query) -> Result<Vec<Row>> {
+        self.query(query)
+    }
+
+    /// See [`View::lane`].
+    fn lane(&self) -> Option<u16> {
+        None
+    }
 }
 
 impl Queries for Snapshot<'_> {
@@ -78,6 +88,15 @@ impl<Q: Queries> View for Q {
         order: Order,
         limit: usize,
     ) -> Result<Vec<Row>> {
-        self.query(Query::Scan { space, start: start.to_vec(), end: end.map(Vec::from), order, limit })
+        self.query(Query::Scan(Scan { space, start: start.to_vec(), end: end.map(Vec::from), order, limit }))
+    }
+
+    fn peek(&self, space: Space, start: &[u8], end: Option<&[u8]>, limit: usize) -> Result<Vec<Row>> {
+        let (start, end) = (start.to_vec(), end.map(Vec::from));
+        Queries::peek(self, Query::Scan(Scan { space, start, end, order: Order::Ascending, limit }))
+    }
+
+    fn lane(&self) -> Option<u16> {
+        Queries::lane(self)
     }
 }

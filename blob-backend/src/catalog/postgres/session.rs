@@ -84,7 +84,23 @@ impl Drop for Session {
 #[derive(Clone)]
 pub(super) enum Query {
     Keys(Space, Vec<Vec<u8>>),
-    Scan { space: Space, start: Vec<u8>, end: Option<Vec<u8>>, order: Order, limit: usize },
+    Scan(Scan),
+}
+
+/// The arguments of [`View::scan`](crate::catalog::View::scan).
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) struct Scan {
+    pub(super) space: Space,
+    pub(super) start: Vec<u8>,
+    pub(super) end: Option<Vec<u8>>,
+    pub(super) order: Order,
+    pub(super) limit: usize,
+}
+
+impl Scan {
+    pub(super) fn sql_limit(&self) -> i64 {
+        i64::try_from(self.limit).unwrap_or(i64::MAX)
+    }
 }
 
 impl Query {
@@ -96,11 +112,9 @@ impl Query {
                     format!("SELECT key, value FROM {} WHERE key = ANY($1) ORDER BY key", table(*space));
                 client.query_typed(&text, &[(keys, Type::BYTEA_ARRAY)]).await?
             }
-            Self::Scan { space, start, end, order, limit } => {
-                let (direction, limit) = (
-                    if *order == Order::Ascending { "ASC" } else { "DESC" },
-                    i64::try_from(*limit).unwrap_or(i64::MAX),
-                );
+            Self::Scan(scan @ Scan { space, start, end, order, .. }) => {
+                let (direction, limit) =
+                    (if *order == Order::Ascending { "ASC" } else { "DESC" }, scan.sql_limit());
                 let below = if end.is_some() { "key < $2" } else { "$2 IS NULL" };
                 let text = format!(
                     "SELECT key, value FROM {} WHERE key >= $1 AND {below} ORDER BY key {direction} LIMIT {limit}",

@@ -19,10 +19,10 @@ const TIMELINE: &str = "('x' || left(pg_walfile_name(pg_current_wal_lsn()), 8)):
 /// in the wrong state.
 const REFUSALS: [&str; 4] = ["42501", "42883", "0A000", "55000"];
 
-/// Reads the site on the writer's connection. Facts that a host may refuse are asked for once per instance,
+/// Reads the site on a reader's connection, so that no commit waits for it. Facts that a host may refuse are asked for once per instance,
 /// because each refusal adds a line to its log.
 pub(super) fn ask_for_site(database: &Database, last_site: &Mutex<Option<Site>>) -> Result<Site, Failure> {
-    let mut session = database.take_writer()?;
+    let mut session = Session::take(&database.readers, &database.runtime)?;
     session.in_transaction = false;
     let text = format!("SELECT {DATABASE}, {INSTANCE}, clock_timestamp() FROM blobferry");
     let mut site = session.run(async |client| {
@@ -30,6 +30,7 @@ pub(super) fn ask_for_site(database: &Database, last_site: &Mutex<Option<Site>>)
         database.set_clock(row.try_get::<_, SystemTime>(2)?.into());
         Ok(Site { database: row.try_get(0)?, system: None, timeline: None, instance: row.try_get(1)? })
     })?;
+    database.set_instance(site.instance.clone());
     if let Some(known) = last_site.lock().clone().filter(|known| *known == site) {
         return Ok(known);
     }

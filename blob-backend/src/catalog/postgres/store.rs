@@ -6,11 +6,12 @@ use blobferry_dsi::Result;
 use parking_lot::Mutex;
 
 use super::{
-    commit::{self, CommitState},
     database::Database,
     failure::{retry_for, with_retries},
     queries::Snapshot,
-    schema, site, url,
+    schema, site,
+    txn::{Committer, PostgresTxn},
+    url,
 };
 use crate::{
     catalog::{
@@ -27,7 +28,7 @@ const WARNING_INTERVAL: Duration = Duration::from_secs(30);
 
 pub(crate) struct PostgresStore {
     database: Database,
-    commits: CommitState,
+    committer: Committer,
     /// The answer of the last call of [`Store::site`].
     last_site: Mutex<Option<Site>>,
 }
@@ -42,7 +43,7 @@ impl PostgresStore {
     /// as long as `wait`. Blocks.
     pub(crate) fn open(url: &str, wait: Duration) -> Result<Self> {
         let store =
-            Self { database: Database::new(url)?, commits: CommitState::new(), last_site: Mutex::default() };
+            Self { database: Database::new(url)?, committer: Committer::new(), last_site: Mutex::default() };
         let mut last_warning = None::<Instant>;
         retry_for(wait, || {
             store.database.take_writer().map(|mut session| session.in_transaction = false).inspect_err(
@@ -78,7 +79,7 @@ impl Store for PostgresStore {
     }
 
     fn write(&self) -> Result<Box<dyn WriteTxn + '_>> {
-        Ok(Box::new(commit::PostgresTxn::begin(&self.database, &self.commits)?))
+        Ok(Box::new(PostgresTxn::begin(&self.database, &self.committer)?))
     }
 
     fn is_shared(&self) -> bool {

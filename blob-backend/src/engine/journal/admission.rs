@@ -351,7 +351,7 @@ impl Admission {
             if state.claiming.as_ref() != Some(&claim) {
                 return Ok(state.claim.as_ref() == Some(&claim));
             }
-            Counter::begin_epoch(txn, claim.position.epoch);
+            Counter::begin_epoch(txn, claim.position.epoch)?;
             JournalState { claim: Some(claim.clone()), claiming: None, ..state }.save(txn);
             ship::advance(txn, root.unwrap_or(state.head)).map(|()| true)
         };

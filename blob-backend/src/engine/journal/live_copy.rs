@@ -95,6 +95,11 @@ impl LiveCopy {
     fn next_pages(&mut self, shipper: &Shipper) -> Result<Changes> {
         shipper.catalog.read_blocking(|view| {
             let rows = self.tables.as_mut().map(|tables| tables.next(view)).transpose()?.flatten();
+            if shipper.catalog.is_shared() {
+                // Commits end out of order here, so a crash could undo one that the pages show and keep the
+                // newest. This makes them all durable; after a crash, the snapshot's next read fails.
+                shipper.catalog.write(Durability::Synced, |_| Ok(())).wait()?;
+            }
             if rows.is_none() {
                 (self.tables, self.last_commits, self.time) =
                     (None, waiting_commits(view)?.into(), view.now());

@@ -32,6 +32,8 @@ use crate::{
 /// A server checks for calls this many times within its `server_timeout`.
 const POLLS_PER_TIMEOUT: u32 = 6;
 const MAX_CALL_TIME: Duration = Duration::from_secs(3600);
+/// Each further round needs another server's commit that was under way before the first.
+const MAX_SHIPPING_ROUNDS: usize = 32;
 
 /// The providers' folder of claims at one moment.
 pub(crate) struct Claims(Listing);
@@ -98,31 +100,24 @@ impl Ownership {
         // Only a transaction is sure to run on the database that was admitted. A snapshot may be of a
         // standby that has just taken its place, and whose outbox lacks those commits.
         let newest = self.catalog.write(Durability::Deferred, |txn| outbox::newest(txn)).wait()?;
-        self.shipper.ship()?;
-        self.confirm_ownership(instance, newest)
+        // A commit with a lower number may end after the others were shipped, so one round may not be enough.
+        for _ in 0..MAX_SHIPPING_ROUNDS {
+            self.shipper.ship()?;
+            let oldest = self.catalog.write(Durability::Deferred, |txn| outbox::peek(txn, 1)).wait()?;
+            if oldest.first().is_none_or(|(oldest, _)| Some(*oldest) > newest) {
+                return self.confirm_ownership(instance);
+            }
+        }
+        Err(database_changed())
     }
 
-    /// Like `check_ownership`, and also fails if the database is no longer that `instance`, or a batch up to
-    /// `shipped` still waits.
-    pub(crate) fn confirm_ownership(
-        &self,
-        instance: Option<String>,
-        shipped: Option<u64>,
-    ) -> Result<Vec<Arc<Member>>> {
+    /// Like `check_ownership`, and also fails if the database is no longer that `instance`.
+    pub(crate) fn confirm_ownership(&self, instance: Option<String>) -> Result<Vec<Arc<Member>>> {
         let members = self.check_ownership()?;
         let confirm = self.catalog.write(Durability::Deferred, move |txn| {
-            let is_waiting =
-                outbox::page(txn, 0, 1)?.first().is_some_and(|(oldest, _)| Some(*oldest) <= shipped);
-            if is_waiting
-                || JournalState::load(txn)?.claims().next().map(|claim| &claim.site.instance)
-                    != instance.as_ref()
-            {
-                return Err(Error::new(
-                    ErrorKind::Unavailable,
-                    "the catalog's database has changed meanwhile; try again",
-                ));
-            }
-            Ok(())
+            let state = JournalState::load(txn)?;
+            let is_same = state.claims().next().map(|claim| &claim.site.instance) == instance.as_ref();
+            is_same.then_some(()).ok_or_else(database_changed)
         });
         confirm.wait().map(|()| members)
     }
@@ -253,6 +248,10 @@ pub(super) fn taken_over() -> Error {
     let why = "another catalog has taken over the providers, so this server changes nothing; \
                stop it, and start it again with the catalog that is in use now";
     Error::conflict(Conflict::Busy, why)
+}
+
+fn database_changed() -> Error {
+    Error::new(ErrorKind::Unavailable, "the catalog's database has changed meanwhile; try again")
 }
 
 fn providers_in_use(server: &str) -> Error {

@@ -203,20 +203,27 @@ pub(super) fn is_segment_pending(view: &dyn View) -> Result<bool> {
     Ok(SEALED.get(view, &"sealed".to_owned())?.is_some())
 }
 
-/// Fixes the content of the next segment. Returns `None` if the outbox has changed since `numbers` were read
-/// from it, at `head`.
+/// Fixes the content of the next segment: about the batches `numbers`, which were read from the outbox at `head`.
+/// Returns `None` if the head has moved since, or batches are gone.
 fn seal(txn: &mut Txn, head: Position, numbers: &[u64]) -> Result<Option<SealedSegment>> {
     if let Some(sealed) = SEALED.get(txn, &"sealed".to_owned())? {
         return Ok(Some(sealed));
     }
     let state = JournalState::load(txn)?;
-    // A failure of the database can lose commits that were not synced, but only the newest ones. So if the
-    // last of these batches is still there, all are.
-    if state.head != head || outbox::get_many(txn, &numbers[numbers.len() - 1..])?.contains(&None) {
+    // A failure of the database may have undone any of those commits, and given their numbers to others. So the
+    // batches are chosen again, in a state that this transaction makes durable.
+    let waiting = outbox::peek(txn, numbers.len())?;
+    if state.head != head || waiting.len() < numbers.len() {
         return Ok(None);
     }
+    let mut bytes = 0;
+    let fitting = waiting.iter().take_while(|(_, batch)| {
+        let has_room = bytes < SEGMENT_BYTES;
+        bytes += batch.size();
+        has_room
+    });
     let epoch = state.claim.ok_or_else(closed)?.position.epoch;
-    let sealed = SealedSegment { epoch, parent: head, batches: numbers.to_vec() };
+    let sealed = SealedSegment { epoch, parent: head, batches: fitting.map(|(number, _)| *number).collect() };
     SEALED.put(txn, &"sealed".to_owned(), &sealed);
     Ok(Some(sealed))
 }

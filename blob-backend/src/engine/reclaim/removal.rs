@@ -142,7 +142,7 @@ impl PackRemover {
             // On a disk with no room even for a segment, the deletion has to come before the segment that
             // records it. So the ownership is confirmed without requiring that any commit was shipped.
             Err(error) if error.kind() == ErrorKind::NoSpace => {
-                self.ownership.confirm_ownership(instance.clone(), None)
+                self.ownership.confirm_ownership(instance.clone())
             }
             outcome => outcome,
         }

@@ -132,7 +132,7 @@ async fn cutting_relay(url: &str, cuts: Arc<AtomicUsize>) -> String {
         while let length @ 1.. = from_client.read(&mut buffer).await? {
             let holds = |text: &[u8]| buffer[..length].windows(text.len()).any(|window| window == text);
             publishes |= holds(b"INSERT INTO blobferry_versions");
-            let is_commit = holds(b"commits + 1") && std::mem::take(&mut publishes);
+            let is_commit = holds(b"; COMMIT") && std::mem::take(&mut publishes);
             let cut = is_commit
                 .then(|| {
                     cuts.fetch_update(Ordering::SeqCst, Ordering::SeqCst, |left| left.checked_sub(1)).ok()
