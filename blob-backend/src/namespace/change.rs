@@ -11,7 +11,7 @@ use super::{
     entry::{DELETED, ENTRIES, Entry, FolderId, Target},
     handle::Namespace,
     resolve, rights,
-    rules::POLICIES,
+    rules::{self, POLICIES},
     slots,
 };
 use crate::{
@@ -61,7 +61,7 @@ pub(crate) fn remove_dir(namespace: &Namespace, txn: &mut Txn, path: &StorePath)
     // in the folder, and to what is put into it once it is made again.
     let is_owner = namespace.owns(account_of(path));
     if is_owner {
-        POLICIES.remove(txn, &entry.target);
+        rules::remove(txn, entry.target);
     }
     if !DELETED.any(txn, &folder)? && POLICIES.get(txn, &entry.target)?.is_none() {
         return slots::destroy(txn, &slot, entry.target);

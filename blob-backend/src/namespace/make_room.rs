@@ -62,7 +62,10 @@ pub(super) fn excess(
     incoming: u64,
 ) -> Result<Option<(u64, Error)>> {
     let Some(limit) = limit(namespace, view, account)? else { return Ok(None) };
-    let used = ledger::balance(view, account)?.used().saturating_add(incoming);
+    if ledger::is_well_within(view, account, limit, incoming)? {
+        return Ok(None);
+    }
+    let used = ledger::used(view, account)?.saturating_add(incoming);
     Ok((used > limit).then(|| {
         let advice = if namespace.owns(account) {
             "delete files or old versions, or have the quota raised. Files that others have deleted stay until `rm --purge` of a folder above them"
@@ -91,7 +94,7 @@ fn purge_batch(namespace: &Namespace, txn: &mut Txn, deficit: &Deficit) -> Resul
 }
 
 pub(super) fn limit(namespace: &Namespace, view: &dyn View, account: &str) -> Result<Option<u64>> {
-    let limit = ledger::balance(view, account)?.limit.or(namespace.config.default_quota);
+    let limit = ledger::limit(view, account)?.or(namespace.config.default_quota);
     Ok(limit.filter(|limit| *limit < u64::MAX))
 }
 

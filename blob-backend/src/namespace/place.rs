@@ -10,7 +10,7 @@ use super::{
 use crate::{catalog::View, engine::blobs::BlobId};
 
 /// Only folders that a damaged catalog has put inside each other go this deep.
-const MAX_ANCESTORS: usize = 65_536;
+pub(super) const MAX_ANCESTORS: usize = 65_536;
 
 #[derive(BorshSerialize, BorshDeserialize)]
 pub(super) struct Place {

@@ -29,8 +29,7 @@ pub(crate) fn quota(namespace: &Namespace, view: &dyn View, account: &str) -> Re
     }
     check_account(account)?;
     let mut quota = Quota::default();
-    (quota.limit, quota.used) =
-        (make_room::limit(namespace, view, account)?, ledger::balance(view, account)?.used());
+    (quota.limit, quota.used) = (make_room::limit(namespace, view, account)?, ledger::used(view, account)?);
     quota.deleted = trash::charged(view, account)?;
     ATTEMPTS.for_each(view, |(slot, _), attempt| {
         if let Some(upload) = UPLOADS.get(view, &attempt?.upload)?

@@ -5,12 +5,15 @@ use std::{
     time::Duration,
 };
 
-use blobferry_dsi::{Policy, Result};
+use blobferry_dsi::{Error, ErrorKind, Policy, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::entry::{FolderId, PLACES, Target};
+use super::{
+    entry::{FolderId, PLACES, Target},
+    place::MAX_ANCESTORS,
+};
 use crate::{
-    catalog::{Space, Table, View},
+    catalog::{Space, Table, Txn, View},
     encoding::Timestamp,
     engine::blobs::Version,
 };
@@ -57,12 +60,23 @@ impl Rules {
     }
 }
 
+/// Removes the policy of `target`. It looks first, because each write to the table holds up all servers' uploads.
+pub(super) fn remove(txn: &mut Txn, target: Target) {
+    // A damaged row goes too.
+    if !matches!(POLICIES.get(txn, &target), Ok(None)) {
+        POLICIES.remove(txn, &target);
+    }
+}
+
 pub(super) fn in_force(view: &dyn View, mut target: Target) -> Result<Rules> {
     let mut rules = Rules::default();
     if !POLICIES.any(view, &())? {
         return Ok(rules);
     }
-    while target != Target::Folder(FolderId::ROOT) {
+    for _ in 0..=MAX_ANCESTORS {
+        if target == Target::Folder(FolderId::ROOT) {
+            return Ok(rules);
+        }
         let above = POLICIES.get(view, &target)?.unwrap_or_default();
         let retention = if rules.has_retention() { rules } else { above };
         rules = Rules {
@@ -72,5 +86,5 @@ pub(super) fn in_force(view: &dyn View, mut target: Target) -> Result<Rules> {
         };
         target = Target::Folder(PLACES.require(view, &target)?.0);
     }
-    Ok(rules)
+    Err(Error::new(ErrorKind::Damaged, "a folder lies in itself"))
 }

@@ -4,9 +4,7 @@ use blobferry_dsi::{Result, StorePath};
 
 use super::{
     entry::{DELETED, Deleted, ENTRIES, Entry, FolderId, PLACES, Slot, Target, occupant},
-    purged, rights,
-    rules::POLICIES,
-    trash,
+    purged, rights, rules, trash,
 };
 use crate::{
     catalog::{Txn, View},
@@ -29,7 +27,7 @@ pub(super) fn destroy(txn: &mut Txn, slot: &Slot, target: Target) -> Result<()> 
     }
     ENTRIES.remove(txn, slot);
     PLACES.remove(txn, &target);
-    POLICIES.remove(txn, &target);
+    rules::remove(txn, target);
     match target {
         Target::File(blob) => {
             purged::keep_rights_for_pins(txn, blob, slot)?;
@@ -52,7 +50,7 @@ pub(super) fn destroy_if_empty(txn: &mut Txn, slot: &Slot, target: Target) -> Re
 pub(super) fn make_folder(txn: &mut Txn, slot: &Slot) -> Result<FolderId> {
     let folder = match DELETED.get(txn, slot)?.map(|deleted| deleted.entry.target) {
         Some(Target::Folder(folder)) => folder,
-        _ => FolderId(Counter::Folders.take(txn, 1)?),
+        _ => FolderId(Counter::Folders.take_from_block(txn)?),
     };
     occupy(txn, slot, &Entry::new(Target::Folder(folder), txn.now()))?;
     Ok(folder)

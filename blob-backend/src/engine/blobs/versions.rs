@@ -16,7 +16,7 @@ use crate::{
 
 /// Makes a blob that has no version yet.
 pub(crate) fn create(txn: &mut Txn, account: &str) -> Result<BlobId> {
-    let blob = BlobId(Counter::Blobs.take(txn, 1)?);
+    let blob = BlobId(Counter::Blobs.take_from_block(txn)?);
     BLOBS.put(txn, &blob, &BlobRecord { account: account.to_owned(), ..BlobRecord::default() });
     Ok(blob)
 }

@@ -217,8 +217,8 @@ impl Subject {
         }
         assert_eq!(self.engine.usage().await.unwrap(), blobferry_dsi::StoreUsage::default());
         for account in [OWNER, GUEST, ""] {
-            let balance = self.backend.store.catalog.read(move |view| ledger::balance(view, account));
-            assert_eq!(balance.await.unwrap().used(), 0, "{account:?} is still charged");
+            let balance = self.backend.store.catalog.read(move |view| ledger::used(view, account));
+            assert_eq!(balance.await.unwrap(), 0, "{account:?} is still charged");
         }
     }
 
