@@ -78,9 +78,10 @@ pub(crate) fn page(view: &dyn View, first: u64, limit: usize) -> Result<Vec<(u64
     rows.into_iter().map(|(key, value)| Ok((number_of(&key)?, Batch(value)))).collect()
 }
 
-/// The first `limit` batches with their numbers, read by [`View::peek`].
-pub(crate) fn peek(view: &dyn View, limit: usize) -> Result<Vec<(u64, Batch)>> {
-    let rows = view.peek(Space::Outbox, &[], None, limit)?;
+/// The first `limit` batches in `order`, with their numbers. They are read by [`View::peek`], because a transaction
+/// that depended on them would conflict with every other.
+pub(crate) fn peek(view: &dyn View, order: Order, limit: usize) -> Result<Vec<(u64, Batch)>> {
+    let rows = view.peek(Space::Outbox, &[], None, order, limit)?;
     rows.into_iter().map(|(key, value)| Ok((number_of(&key)?, Batch(value)))).collect()
 }
 

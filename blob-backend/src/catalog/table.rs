@@ -72,7 +72,13 @@ impl<K: Key, V: BorshSerialize + BorshDeserialize> Table<K, V> {
     /// The first `limit` rows whose keys start with `prefix`, read by [`View::peek`].
     pub(crate) fn peek(&self, view: &dyn View, prefix: &impl Key, limit: usize) -> Result<Vec<(K, V)>> {
         let prefix = prefix.to_bytes();
-        self.decode_rows(view.peek(self.0, &prefix, end_of(prefix.clone()).as_deref(), limit)?)
+        self.decode_rows(view.peek(
+            self.0,
+            &prefix,
+            end_of(prefix.clone()).as_deref(),
+            Order::Ascending,
+            limit,
+        )?)
     }
 
     /// The last row whose key starts with `prefix` and comes before `before`.

@@ -55,8 +55,15 @@ impl View for Txn<'_> {
         self.base.now()
     }
 
-    fn peek(&self, space: Space, start: &[u8], end: Option<&[u8]>, limit: usize) -> Result<Vec<Row>> {
-        self.base.peek(space, start, end, limit)
+    fn peek(
+        &self,
+        space: Space,
+        start: &[u8],
+        end: Option<&[u8]>,
+        order: Order,
+        limit: usize,
+    ) -> Result<Vec<Row>> {
+        self.base.peek(space, start, end, order, limit)
     }
 
     fn lane(&self) -> Option<u16> {

@@ -28,10 +28,17 @@ pub(crate) trait View {
         limit: usize,
     ) -> Result<Vec<Row>>;
 
-    /// An ascending scan that a commit does not depend on. It shows one recent committed state, without the
+    /// A scan that a commit does not depend on. It shows one recent committed state, without the
     /// transaction's own changes, and others may change the rows before the transaction commits.
-    fn peek(&self, space: Space, start: &[u8], end: Option<&[u8]>, limit: usize) -> Result<Vec<Row>> {
-        self.scan(space, start, end, Order::Ascending, limit)
+    fn peek(
+        &self,
+        space: Space,
+        start: &[u8],
+        end: Option<&[u8]>,
+        order: Order,
+        limit: usize,
+    ) -> Result<Vec<Row>> {
+        self.scan(space, start, end, order, limit)
     }
 
     /// In a transaction that runs beside those of other servers, a random number of this server. Rows with it in

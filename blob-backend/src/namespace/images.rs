@@ -67,7 +67,7 @@ pub(crate) fn set_hint(namespace: &Namespace, txn: &mut Txn, path: &StorePath, h
 
 /// Finds a version with this size, and this root if one is given. It searches only the accounts where the
 /// user can read something, so that not even its duration depends on the others. Of several, it picks the
-/// newest blob's newest version.
+/// newest version of the blob with the highest number.
 pub(crate) fn find_content(
     namespace: &Namespace,
     view: &dyn View,

@@ -60,10 +60,10 @@ impl Rules {
     }
 }
 
-/// Removes the policy of `target`. It looks first, because each write to the table holds up all servers' uploads.
+/// Removes the policy of `target`, even a damaged one. Beside other servers it looks first, because each write to
+/// the table holds up their uploads.
 pub(super) fn remove(txn: &mut Txn, target: Target) {
-    // A damaged row goes too.
-    if !matches!(POLICIES.get(txn, &target), Ok(None)) {
+    if txn.lane().is_none() || !matches!(POLICIES.get(txn, &target), Ok(None)) {
         POLICIES.remove(txn, &target);
     }
 }

@@ -91,9 +91,16 @@ impl<Q: Queries> View for Q {
         self.query(Query::Scan(Scan { space, start: start.to_vec(), end: end.map(Vec::from), order, limit }))
     }
 
-    fn peek(&self, space: Space, start: &[u8], end: Option<&[u8]>, limit: usize) -> Result<Vec<Row>> {
+    fn peek(
+        &self,
+        space: Space,
+        start: &[u8],
+        end: Option<&[u8]>,
+        order: Order,
+        limit: usize,
+    ) -> Result<Vec<Row>> {
         let (start, end) = (start.to_vec(), end.map(Vec::from));
-        Queries::peek(self, Query::Scan(Scan { space, start, end, order: Order::Ascending, limit }))
+        Queries::peek(self, Query::Scan(Scan { space, start, end, order, limit }))
     }
 
     fn lane(&self) -> Option<u16> {

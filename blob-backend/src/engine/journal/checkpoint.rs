@@ -17,7 +17,7 @@ use super::{
     state::JournalState,
 };
 use crate::{
-    catalog::{Batch, Catalog, Changes, Durability, Space, next_batch, outbox},
+    catalog::{Batch, Catalog, Changes, Durability, Order, Space, View, next_batch, outbox},
     config::Config,
     encoding::{Timestamp, to_bytes},
     engine::{providers::Member, repository::advice::recovery_advice},
@@ -172,13 +172,15 @@ impl Checkpointer {
             while self.catalog.read_blocking(|view| next_batch(view, space, 1, &mut start.clone()))?.is_some()
             {
                 // The read is a synced transaction, so that it shows no commit which the database could still
-                // undo.
+                // undo. Others may change the rows meanwhile, since the segments have those changes.
+                let from = start.clone();
                 let read = self.catalog.write(Durability::Synced, move |txn| {
-                    let mut next = start.clone();
-                    Ok((next_batch(txn, space, space.page_rows(), &mut next)?.unwrap_or_default(), next))
+                    txn.peek(space, &from, None, Order::Ascending, space.page_rows())
                 });
-                let rows;
-                (rows, start) = read.wait()?;
+                let rows = read.wait()?;
+                if let Some((last, _)) = rows.last() {
+                    start = [last, &[0][..]].concat();
+                }
                 damaged_rows +=
                     rows.iter().filter(|(key, value)| space.verify(key, value).is_err()).count() as u64;
                 bytes += rows.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>();

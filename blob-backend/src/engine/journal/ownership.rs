@@ -20,7 +20,7 @@ use super::{
     state::{Claim, JournalState},
 };
 use crate::{
-    catalog::{Catalog, Durability, Site, outbox},
+    catalog::{Catalog, Durability, Order, Site, Txn, outbox},
     config::Config,
     engine::{
         providers::{Member, Wait},
@@ -99,12 +99,15 @@ impl Ownership {
     pub(crate) fn ship_as_owner(&self, instance: Option<String>) -> Result<Vec<Arc<Member>>> {
         // Only a transaction is sure to run on the database that was admitted. A snapshot may be of a
         // standby that has just taken its place, and whose outbox lacks those commits.
-        let newest = self.catalog.write(Durability::Deferred, |txn| outbox::newest(txn)).wait()?;
+        let first_number = |order| {
+            let read = move |txn: &mut Txn| Ok(outbox::peek(txn, order, 1)?.pop().map(|(number, _)| number));
+            self.catalog.write(Durability::Deferred, read).wait()
+        };
+        let newest = first_number(Order::Descending)?;
         // A commit with a lower number may end after the others were shipped, so one round may not be enough.
         for _ in 0..MAX_SHIPPING_ROUNDS {
             self.shipper.ship()?;
-            let oldest = self.catalog.write(Durability::Deferred, |txn| outbox::peek(txn, 1)).wait()?;
-            if oldest.first().is_none_or(|(oldest, _)| Some(*oldest) > newest) {
+            if first_number(Order::Ascending)?.is_none_or(|oldest| Some(oldest) > newest) {
                 return self.confirm_ownership(instance);
             }
         }

@@ -24,7 +24,7 @@ use super::{
     state::JournalState,
 };
 use crate::{
-    catalog::{Batch, Catalog, Durability, Key, Space, Table, Txn, View, outbox},
+    catalog::{Batch, Catalog, Durability, Key, Order, Space, Table, Txn, View, outbox},
     config::Config,
     encoding::to_bytes,
     errors::closed,
@@ -212,7 +212,7 @@ fn seal(txn: &mut Txn, head: Position, numbers: &[u64]) -> Result<Option<SealedS
     let state = JournalState::load(txn)?;
     // A failure of the database may have undone any of those commits, and given their numbers to others. So the
     // batches are chosen again, in a state that this transaction makes durable.
-    let waiting = outbox::peek(txn, numbers.len())?;
+    let waiting = outbox::peek(txn, Order::Ascending, numbers.len())?;
     if state.head != head || waiting.len() < numbers.len() {
         return Ok(None);
     }
