@@ -81,6 +81,8 @@ impl Locks {
             let table = tables.entry(*space).or_default();
             rows.keys().for_each(|key| table.write(*space, key));
         }
+        // The commit's batch is a write to the outbox.
+        tables.entry(Space::Outbox).or_default();
         let mut tables = Vec::from_iter(tables);
         tables.sort_by_key(|(_, table)| table.parts.0.len());
         let mut room = MAX_LOCKS;
@@ -215,7 +217,7 @@ mod tests {
     #[test]
     fn a_commit_of_many_keys_takes_few_locks() {
         let many = |space| writing(space, (0..10_000).map(|name| key(7, name)));
-        assert_eq!((many(Space::Entries).0.len(), many(Space::Chunks).0.len()), (1, 1));
+        assert_eq!((many(Space::Entries).0.len(), many(Space::Chunks).0.len()), (2, 2));
         assert!(conflict(&many(Space::Entries), &writing(Space::Entries, [key(7, 1)])));
         assert!(!conflict(&many(Space::Chunks), &writing(Space::Chunks, [key(8, 1)])));
     }
