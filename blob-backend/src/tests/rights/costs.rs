@@ -113,6 +113,8 @@ impl Bench {
     async fn new() -> Self {
         let ((mut config, dir), counts) = (new_store(), Arc::<Counts>::default());
         (config.catalog, config.providers) = (None, Vec::new());
+        // A checkpoint would add its own reads to the counts.
+        config.journal_interval = std::time::Duration::from_hours(1);
         let store =
             CountingStore(EmbeddedStore::open(dir.path().join("catalog.redb")).unwrap(), counts.clone());
         let given = vec![ConfiguredProvider::own_folder(&config).unwrap()];
