@@ -14,7 +14,7 @@ pub(super) fn start() -> Result<()> {
         Ok(text) if !text.is_empty() => {
             EnvFilter::try_new(text).map_err(|error| invalid(error.to_string()))?
         }
-        Ok(_) | Err(VarError::NotPresent) => EnvFilter::new("warn,fuser=error"),
+        Ok(_) | Err(VarError::NotPresent) => EnvFilter::new("warn,fuser=error,lsm_tree=off"),
         Err(error) => return Err(invalid(error.to_string())),
     };
     tracing_subscriber::fmt().with_env_filter(filter).with_ansi(false).with_writer(|| Events).init();

@@ -18,8 +18,9 @@ use super::options::LogFormat;
 pub(super) fn start(level: Level, format: LogFormat) {
     // Libraries warn of what is normal here, such as the server names that Globus clients send.
     let filter = Targets::new().with_default(Level::ERROR).with_target("blobferry", level);
-    // Its refusal of a certificate comes back as an error, which is logged with its context.
-    let filter = filter.with_target("rustls_platform_verifier", LevelFilter::OFF);
+    // Their failures come back as errors, which are logged with their context.
+    let filter =
+        filter.with_targets(["rustls_platform_verifier", "lsm_tree"].map(|name| (name, LevelFilter::OFF)));
     let lines = fmt::layer().with_target(false).log_internal_errors(false).with_writer(stderr);
     let lines = match format {
         LogFormat::Text => {

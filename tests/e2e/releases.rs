@@ -179,7 +179,11 @@ fn a_catalog_of_format_1_that_is_older_than_its_packs_is_not_upgraded() {
         (setup().store().join("catalog.redb"), setup().store().join("packs/000000/0000000000000fff.pack"));
     fs::write(&newer, "of a later catalog").unwrap();
     setup().command().run().fails_with("newer than the catalog");
-    assert!(!setup().store().join("packs/journal").exists());
+    assert!(
+        ["packs/journal", "catalog", "catalog.ballast"]
+            .iter()
+            .all(|name| !setup().store().join(name).exists())
+    );
     let format_1 = fs::read(&catalog).unwrap();
     assert_whole(&setup().flags(&["--adopt"]).start());
     assert!(newer.exists());
@@ -247,8 +251,9 @@ fn a_cluster_of_format_1_is_upgraded_by_one_start_with_adopt() {
 #[test]
 fn every_backup_is_restored() {
     each_release(|folder| {
-        fs::remove_file(folder.join("encrypted/data/store/catalog.redb")).unwrap();
         let restore = ["restore", "--data", "encrypted/data", "--key-file", "key", "encrypted.backup"];
+        command(BLOBFERRY).args(restore).current_dir(folder).run().fails_with("store/catalog.redb");
+        fs::remove_file(folder.join("encrypted/data/store/catalog.redb")).unwrap();
         command(BLOBFERRY).args(restore).current_dir(folder).run().succeeds();
         assert_whole(&setup(folder, "encrypted").start());
     });

@@ -10,7 +10,7 @@ use super::{accounts, maintenance::Maintenance, user_storage::UserStorage};
 use crate::{
     catalog::Durability,
     config::Config,
-    engine::lifecycle::{BlobStore, migration, open, recovery, restore},
+    engine::lifecycle::{BlobStore, embedded_catalog::leaving_no_copy, migration, open, recovery, restore},
     namespace::{Namespace, change, place},
     recover::{RecoverOptions, Recovered},
 };
@@ -24,7 +24,7 @@ pub struct BlobBackend {
 impl BlobBackend {
     /// Opens the store, or makes an empty one. Only one process can have an embedded one open.
     pub async fn open(config: Config) -> Result<Self> {
-        Ok(Self::on(tokio::task::spawn_blocking(move || BlobStore::open(config)).await??))
+        Ok(Self::on(tokio::task::spawn_blocking(move || leaving_no_copy(config, BlobStore::open)).await??))
     }
 
     /// Refuses a catalog URL or S3 settings with which `open` would fail. Touches neither the store nor the
@@ -40,13 +40,15 @@ impl BlobBackend {
     /// `config` must give every provider but the store's own folder, or name it as lost. Accounts, ended
     /// shares and used version numbers are taken from the providers' journal, if that is newer.
     pub async fn restore(config: Config, backup: impl Read + Send + 'static) -> Result<u64> {
-        tokio::task::spawn_blocking(move || restore::restore(config, std::io::BufReader::new(backup))).await?
+        let restore = move |config| restore::restore(config, std::io::BufReader::new(backup));
+        tokio::task::spawn_blocking(move || leaving_no_copy(config, restore)).await?
     }
 
     /// Rebuilds the catalog of a store that has none from the journal on `config.providers`, or in the
     /// store's own folder. After an interruption, another call starts again.
     pub async fn recover(config: Config, options: RecoverOptions) -> Result<Recovered> {
-        tokio::task::spawn_blocking(move || recovery::recover(config, &options, place::name_of)).await?
+        let recover = move |config| recovery::recover(config, &options, place::name_of);
+        tokio::task::spawn_blocking(move || leaving_no_copy(config, recover)).await?
     }
 
     /// Moves the embedded repository in `config.dir`, which no server may have open, onto the
@@ -54,7 +56,8 @@ impl BlobBackend {
     /// the scrub whose report is returned. After an interruption, another call goes on. The old packs
     /// stay as they are, unless their provider is given again.
     pub async fn migrate(config: Config) -> Result<blobferry_dsi::ScrubReport> {
-        tokio::task::spawn_blocking(move || migration::migrate(config, place::name_of)).await?
+        let migrate = |config| migration::migrate(config, place::name_of);
+        tokio::task::spawn_blocking(move || leaving_no_copy(config, migrate)).await?
     }
 
     pub(crate) fn maintenance(&self) -> Maintenance {

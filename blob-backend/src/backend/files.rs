@@ -11,7 +11,7 @@ use crate::{
     catalog::{Durability, View},
     engine::{
         read::Snapshot,
-        upload::{Publisher, Upload},
+        upload::{Publisher, Upload, UploadPlan},
     },
     namespace::{Namespace, attempts, resolve, write},
 };
@@ -71,59 +71,57 @@ impl FileUpload {
         let storage = &storage.for_one_change();
         let upload = match options.resume.clone() {
             Some(kept) => resume(storage, path.clone(), options.clone(), kept).await?,
-            None => {
-                let (upload, overwrites) = begin(storage, path.clone(), options.clone()).await?;
-                if overwrites {
-                    // The attempt must be known after a crash: see `Storage::unfinished`.
-                    storage.store.catalog.write(Durability::Synced, |_| Ok(())).await?;
-                }
-                upload
-            }
+            None => begin(storage, path.clone(), options.clone()).await?,
         };
-        Ok(Self::new(storage, upload, path, options, bases))
-    }
-
-    /// Stores a whole file. No client can take the old file for a part of it, so only the commit is synced.
-    pub(super) async fn put(
-        storage: &UserStorage,
-        path: &StorePath,
-        data: Bytes,
-        options: UploadOptions,
-    ) -> Result<Metadata> {
-        let storage = &storage.for_one_change();
-        let (upload, _) = begin(storage, path.clone(), options.clone()).await?;
-        if !data.is_empty() {
-            upload.write(0, data).await?;
-        }
-        blobferry_dsi::Upload::commit(&Self::new(storage, upload, path, options, Vec::new())).await
-    }
-
-    fn new(
-        storage: &UserStorage,
-        upload: Upload,
-        path: &StorePath,
-        options: UploadOptions,
-        bases: Vec<Snapshot>,
-    ) -> Self {
-        Self {
+        Ok(Self {
             upload,
             bases,
             publisher: storage.store.publisher.clone(),
             namespace: storage.namespace.clone(),
             path: path.clone(),
             options,
-        }
+        })
     }
 }
 
-/// Also returns whether the file exists.
-async fn begin(storage: &UserStorage, path: StorePath, options: UploadOptions) -> Result<(Upload, bool)> {
+async fn begin(storage: &UserStorage, path: StorePath, options: UploadOptions) -> Result<Upload> {
     let namespace = storage.namespace.clone();
-    Upload::begin(storage.store.uploads.clone(), move |txn, upload| {
+    let begin = Upload::begin(storage.store.uploads.clone(), move |txn, upload| {
         let planned = write::plan_upload(&namespace, txn, &path, &options)?;
         attempts::note_attempt(&namespace, txn, &path, upload, &options).map(|()| planned)
-    })
-    .await
+    });
+    let (upload, overwrites) = begin.await?;
+    if overwrites {
+        // The attempt must be known after a crash: see `Storage::unfinished`.
+        storage.store.catalog.write(Durability::Synced, |_| Ok(())).await?;
+    }
+    Ok(upload)
+}
+
+/// Stores a whole file. It cannot be resumed, so it records no attempt: one sync is enough, and a failure leaves
+/// nothing behind.
+pub(super) async fn put(
+    storage: &UserStorage,
+    path: &StorePath,
+    data: Bytes,
+    options: UploadOptions,
+) -> Result<Metadata> {
+    let target = Arc::new((storage.namespace.for_one_change(), path.clone(), options));
+    let planned = target.clone();
+    let begin = Upload::begin(storage.store.uploads.clone(), move |txn, _| {
+        let (namespace, path, options) = &*planned;
+        let (plan, _) = write::plan_upload(namespace, txn, path, options)?;
+        Ok((UploadPlan { is_resumable: false, ..plan }, ()))
+    });
+    let (upload, ()) = begin.await?;
+    if !data.is_empty() {
+        upload.write(0, data).await?;
+    }
+    let commit = storage.store.publisher.commit(&upload, move |txn, content| {
+        let (namespace, path, options) = &*target;
+        write::publish_put(namespace, txn, path, content, options)
+    });
+    commit.await
 }
 
 async fn resume(

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt};
 
 use super::{
-    files::{FileReader, FileUpload},
+    files::{self, FileReader, FileUpload},
     user_storage::UserStorage,
 };
 use crate::namespace::{Renamed, attempts, change, listing, rename, resolve};
@@ -88,7 +88,7 @@ impl Storage for UserStorage {
 
     async fn put(&self, path: &StorePath, data: Bytes, options: UploadOptions) -> Result<Metadata> {
         check_put(&data, &options)?;
-        FileUpload::put(self, path, data, options).await
+        files::put(self, path, data, options).await
     }
 
     async fn checksum(&self, path: &StorePath, algorithm: Algorithm, range: Range<u64>) -> Result<String> {

@@ -47,6 +47,7 @@ pub(crate) fn plan_upload(
             chunk_size: policy::chunk_size(namespace, view, target)?,
             replicas,
             payer: Some(quota::payer(namespace, path)),
+            is_resumable: true,
         },
         existing.is_some(),
     ))
@@ -61,6 +62,18 @@ pub(crate) fn publish_upload(
     options: &UploadOptions,
 ) -> Result<Written> {
     attempts::finish_attempt(namespace, txn, &resolve::writable_slot(namespace, txn, path)?, upload)?;
+    publish(namespace, txn, path, (content, None), options.mode, &options.terms)
+}
+
+/// Publishes an upload that was never noted as an attempt, and ends the user's last one.
+pub(crate) fn publish_put(
+    namespace: &Namespace,
+    txn: &mut Txn,
+    path: &StorePath,
+    content: &Content,
+    options: &UploadOptions,
+) -> Result<Written> {
+    attempts::drop_attempt(namespace, txn, &resolve::writable_slot(namespace, txn, path)?)?;
     publish(namespace, txn, path, (content, None), options.mode, &options.terms)
 }
 

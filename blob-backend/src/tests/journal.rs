@@ -8,6 +8,7 @@ use super::fixture::{Repo, files_ending, files_in, flip_a_bit, noise};
 use crate::{
     MasterKey,
     catalog::{Durability, Order, Space, Table, View},
+    engine::journal::scratch,
 };
 
 fn objects(repo: &Repo, kind: &str) -> Vec<PathBuf> {
@@ -208,4 +209,24 @@ async fn a_requested_collection_gives_the_room_of_deleted_records_back() {
     repo.collect().await;
     let size = repo.save_catalog().iter().map(|(_, content)| content.len()).sum::<usize>();
     assert!(size < 64 << 10, "{size}");
+}
+
+#[tokio::test]
+async fn a_read_of_the_whole_catalog_goes_on_in_a_copy_if_its_snapshot_ends() {
+    let repo = Repo::embedded(|_| {}).await;
+    let (store, hints) = (repo.backend.store.clone(), || Table::<u64, Vec<u8>>::new(Space::Hints));
+    let read = tokio::task::spawn_blocking(move || {
+        scratch::read_whole_catalog(&store.journal.shipper, &store.config.dir, |view| {
+            // Only the first try finds none, and causes a flush for each.
+            for blob in hints().page(view, &(), None, 99)?.len() as u64..10 {
+                let put = store.catalog.write(Durability::Synced, move |txn| {
+                    hints().put(txn, &blob, &vec![7; 300_000]);
+                    Ok(())
+                });
+                put.wait().and_then(|()| store.catalog.shrink(true))?;
+            }
+            Ok(hints().page(view, &(), None, 99)?.len())
+        })
+    });
+    assert_eq!(read.await.unwrap().unwrap(), 10);
 }

@@ -187,3 +187,22 @@ async fn unfinished_uploads_are_counted_beyond_those_that_are_listed() {
     let quota = alice.upkeep().quota("alice").await.unwrap();
     assert_eq!((quota.unfinished.len(), quota.unfinished_count), (1000, 1001));
 }
+
+#[tokio::test]
+async fn a_put_that_is_refused_leaves_no_unfinished_upload_and_one_that_succeeds_ends_the_last() {
+    let repo = Repo::with(|config| config.default_quota = Some(50_000)).await;
+    let user = repo.login("alice").await;
+    let (path, put) =
+        (user.path("f"), async |data| user.0.put(&user.path("f"), data, Default::default()).await);
+    put(noise(1, 100)).await.unwrap();
+    assert_eq!(put(noise(2, 60_000)).await.unwrap_err().kind(), ErrorKind::QuotaExceeded);
+    assert!(user.0.unfinished(&path).await.unwrap().is_none());
+
+    drop(user.begin("f", WriteMode::Replace).await.unwrap());
+    put(noise(2, 60_000)).await.unwrap_err();
+    assert!(user.0.unfinished(&path).await.unwrap().is_some());
+    put(noise(3, 100)).await.unwrap();
+    assert!(user.0.unfinished(&path).await.unwrap().is_none());
+    repo.collect().await;
+    assert_eq!(repo.rows(crate::catalog::Space::Uploads).await, 0);
+}

@@ -84,7 +84,7 @@ fn a_catalog_that_cannot_be_opened_names_the_way_out() {
     copy_folder(&catalog, &saved.path("whole"));
     for file in files_below(&catalog) {
         let whole = fs::read(&file).unwrap();
-        for damaged in [Some(&whole[..whole.len().min(9)]), Some(b""), Some(b"some other file"), None] {
+        for damaged in [Some(&whole[..whole.len().min(7)]), Some(b""), Some(b"some other file"), None] {
             damaged.map_or_else(|| fs::remove_file(&file), |damaged| fs::write(&file, damaged)).unwrap();
             println!("{file:?} holds {damaged:?}");
             server.setup.command().run().fails_with("`blobferry recover`");

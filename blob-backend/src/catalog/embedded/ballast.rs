@@ -50,7 +50,11 @@ impl Drop for Claim<'_> {
 
 impl Ballast {
     pub(super) fn beside(folder: &Path) -> Self {
-        Self { folder: folder.to_owned(), file: folder.with_extension("ballast"), state: Mutex::default() }
+        Self { folder: folder.to_owned(), file: Self::file_beside(folder), state: Mutex::default() }
+    }
+
+    pub(super) fn file_beside(folder: &Path) -> PathBuf {
+        folder.with_extension("ballast")
     }
 
     /// Frees ballast as far as a write of `bytes` needs that.

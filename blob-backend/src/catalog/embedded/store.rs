@@ -1,11 +1,17 @@
 //! The [`Store`] in a folder.
 
-use std::{path::Path, sync::Arc};
+use std::{
+    cell::RefCell,
+    collections::{HashMap, hash_map::Entry},
+    path::Path,
+    sync::Arc,
+};
 
 use blobferry_dsi::Result;
 use parking_lot::RwLock;
 
 use super::{
+    ballast::Ballast,
     compaction::Compactor,
     database::Database,
     failure::io_failure,
@@ -20,7 +26,7 @@ use crate::{
         txn::Changes,
         view::{Order, Row, View},
     },
-    disk::{FileSystem, LocalDisk, create_dir_durably},
+    disk::{FileSystem, LocalDisk, create_dir_durably, if_found},
     errors::{closed, disk_error},
 };
 
@@ -41,7 +47,8 @@ struct Open {
 impl EmbeddedStore {
     /// Opens the catalog in `folder`, or makes an empty one.
     pub(crate) fn open(folder: &Path) -> Result<Self> {
-        create_dir_durably(&LocalDisk, folder).map_err(io_failure)?;
+        create_dir_durably(&LocalDisk, folder)
+            .map_err(|error| disk_error(&format!("cannot use {} as a folder", folder.display()), &error))?;
         let instance = folder_identity(folder.parent().unwrap_or(folder))
             .map_err(|error| disk_error("cannot use the store's folder", &error))?;
         let disk_bytes = LocalDisk.space(folder).map_err(io_failure)?.map_or(u64::MAX, |space| space.total);
@@ -60,6 +67,13 @@ impl EmbeddedStore {
         let database = Arc::new(Database::open(folder, log, flush_bytes)?);
         let open = Open { compactor: Compactor::start(&database)?, database };
         Ok(Self { instance, open: RwLock::new(Some(Arc::new(open))) })
+    }
+
+    /// Closes the store, and deletes all that it had in and beside `folder`.
+    pub(crate) fn remove(self, folder: &Path) -> std::io::Result<()> {
+        self.close();
+        if_found(std::fs::remove_file(Ballast::file_beside(folder)))?;
+        std::fs::remove_dir_all(folder)
     }
 
     fn parts(&self) -> Result<Arc<Open>> {
@@ -84,8 +98,13 @@ impl Store for EmbeddedStore {
         if database.flush_if_due()? {
             compactor.note_flush();
         }
-        let snapshot = database.trees.snapshot();
-        Ok(Box::new(Writing { instance: &self.instance, database: database.clone(), snapshot }))
+        Ok(Box::new(Writing {
+            instance: &self.instance,
+            database: database.clone(),
+            snapshot: database.trees.snapshot(),
+            known_keys: RefCell::default(),
+            first_rows: RefCell::default(),
+        }))
     }
 
     fn site(&self) -> Result<Site> {
@@ -114,15 +133,25 @@ impl Store for EmbeddedStore {
     }
 }
 
+type Value = Option<Vec<u8>>;
+
 struct Writing<'a> {
     instance: &'a str,
     database: Arc<Database>,
     snapshot: Snapshot,
+    /// A group of transactions resolves the same path, and looks for a policy, many times over. So the
+    /// answers for single keys, and for the first row of a table, are kept.
+    known_keys: RefCell<HashMap<(Space, Vec<u8>), Value>>,
+    first_rows: RefCell<HashMap<Space, Vec<Row>>>,
 }
 
 impl View for Writing<'_> {
     fn get_many(&self, space: Space, keys: &[Vec<u8>]) -> Result<Vec<Option<Vec<u8>>>> {
-        self.snapshot.get_many(space, keys)
+        let [key] = keys else { return self.snapshot.get_many(space, keys) };
+        Ok(vec![match self.known_keys.borrow_mut().entry((space, key.clone())) {
+            Entry::Occupied(known) => known.get().clone(),
+            Entry::Vacant(new) => new.insert(self.snapshot.get_many(space, keys)?.pop().flatten()).clone(),
+        }])
     }
 
     fn scan(
@@ -133,7 +162,14 @@ impl View for Writing<'_> {
         order: Order,
         limit: usize,
     ) -> Result<Vec<Row>> {
-        self.snapshot.scan(space, start, end, order, limit)
+        let scan = || self.snapshot.scan(space, start, end, order, limit);
+        if (start, end, order, limit) != (&[], None, Order::Ascending, 1) {
+            return scan();
+        }
+        Ok(match self.first_rows.borrow_mut().entry(space) {
+            Entry::Occupied(known) => known.get().clone(),
+            Entry::Vacant(new) => new.insert(scan()?).clone(),
+        })
     }
 }
 

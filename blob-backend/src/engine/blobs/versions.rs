@@ -191,8 +191,8 @@ pub(super) fn store_with_charge(
     mut version: Version,
 ) -> Result<Version> {
     let key = (version.blob, version.number);
-    let before =
-        VERSIONS.last(txn, &version.blob, Some(&key))?.map_or(Tree::EMPTY, |(_, before)| before.tree);
+    let before = if version.number > 1 { VERSIONS.last(txn, &version.blob, Some(&key))? } else { None };
+    let before = before.map_or(Tree::EMPTY, |(_, before)| before.tree);
     let weight = match compare::weight_beyond(&mut Forest::new(txn), version.record.tree, before) {
         // A damaged earlier version must not stop the upload or the deletion that replaces it.
         Err(error) if error.kind() == ErrorKind::Damaged => version.record.tree.weight(),

@@ -28,8 +28,7 @@ pub(super) fn open(config: &Config) -> Result<Arc<dyn Store>> {
         .map_err(|error| disk_error("cannot make the store's folder", &error))?;
     let (folder, old_file) = (config.dir.join(CATALOG_FOLDER), config.dir.join(FORMAT_1_CATALOG));
     let store = EmbeddedStore::open(&folder)?;
-    let format = settings::format(&*store.read()?)?;
-    if format == Some(FORMAT_VERSION) || unfinished::is_unfinished(&*store.read()?)? {
+    if has_replaced_format_1(&store)? {
         if old_file.exists() {
             tracing::warn!(file = %old_file.display(), "a catalog of format 1 is not used, and can be deleted");
         }
@@ -40,19 +39,36 @@ pub(super) fn open(config: &Config) -> Result<Arc<dyn Store>> {
     if !has_old_file {
         return Ok(Arc::new(store));
     }
-    let remove_copy = |store: EmbeddedStore| {
-        store.close();
-        fs::remove_dir_all(&folder).map_err(|error| disk_error("cannot remove a copy of the catalog", &error))
-    };
-    remove_copy(store)?;
+    remove_copy(config, store)?;
     let store = EmbeddedStore::open(&folder)?;
     match RedbFile::open(&old_file).and_then(|old| copy(&old, &store)) {
         Ok(()) => Ok(Arc::new(store)),
-        Err(error) => {
-            let _ = remove_copy(store);
-            Err(explain(&error))
-        }
+        Err(error) => Err(explain(&error)),
     }
+}
+
+/// Runs `command`, which may open the catalog. If that leaves a catalog of format 1 as it was, its copy is removed.
+pub(crate) fn leaving_no_copy<T>(config: Config, command: impl FnOnce(Config) -> Result<T>) -> Result<T> {
+    let outcome = command(config.clone());
+    // A store that the command has left open is locked.
+    if [CATALOG_FOLDER, FORMAT_1_CATALOG].iter().all(|name| config.dir.join(name).exists())
+        && let Ok(store) = EmbeddedStore::open(&config.dir.join(CATALOG_FOLDER))
+        && has_replaced_format_1(&store).is_ok_and(|has_replaced| !has_replaced)
+    {
+        remove_copy(&config, store).unwrap_or_else(|error| tracing::warn!(%error, "the copy is not used"));
+    }
+    outcome
+}
+
+fn has_replaced_format_1(store: &EmbeddedStore) -> Result<bool> {
+    let view = store.read()?;
+    Ok(settings::format(&*view)? == Some(FORMAT_VERSION) || unfinished::is_unfinished(&*view)?)
+}
+
+fn remove_copy(config: &Config, store: EmbeddedStore) -> Result<()> {
+    store
+        .remove(&config.dir.join(CATALOG_FOLDER))
+        .map_err(|error| disk_error("cannot remove a copy of the catalog", &error))
 }
 
 /// Call it once the upgrade from format 1 is committed.

@@ -4,7 +4,7 @@ pub(crate) mod backup;
 mod blob_store;
 mod create;
 mod data_folder;
-mod embedded_catalog;
+pub(crate) mod embedded_catalog;
 pub(crate) mod migration;
 mod moved_chunks;
 pub(crate) mod open;

@@ -17,15 +17,15 @@ use crate::{
             location::OWN_FOLDER,
             provider_table::{self, PROVIDERS},
         },
+        repository::advice,
     },
 };
 
 /// See [`crate::BlobBackend::restore`]. Blocks.
 pub(crate) fn restore(config: Config, backup: impl Read) -> Result<u64> {
-    let (config, has_catalog) = (
-        Arc::new(config),
-        "the store has a catalog; move it away, or give an empty database, to restore another",
-    );
+    let config = Arc::new(config);
+    let has_catalog =
+        format!("the store has a catalog; to replace it, {}", advice::replacing(&config, "restore"));
     let rebuild = Rebuild::begin("restore", open::open_store(&config)?)?
         .ok_or_else(|| Error::new(ErrorKind::AlreadyExists, has_catalog))?;
     rebuild.clear()?;

@@ -5,7 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use blobferry_chunker::ChunkId;
-use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
+use blobferry_dsi::{Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{
@@ -49,7 +49,7 @@ pub(crate) fn insert_new<'a>(txn: &mut Txn, chunks: impl IntoIterator<Item = &'a
             None => 0,
             Some(known) if known.damaged && known.location == chunk.location => {
                 let message = format!("chunk {} was damaged as it was stored; send the data again", chunk.id);
-                return Err(Error::conflict(Conflict::LostRace, message));
+                return Err(Error::new(ErrorKind::Unavailable, message));
             }
             Some(known) if known.damaged => {
                 live.remove(known.location);

@@ -9,7 +9,7 @@ use std::{
     ops::Range,
 };
 
-use blobferry_dsi::{Conflict, Error, ErrorKind, Result};
+use blobferry_dsi::{Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
@@ -194,8 +194,9 @@ impl LiveBytes {
             let is_the_same =
                 |record: &PackRecord| change.written.as_ref().is_none_or(|new| new.writer == record.writer);
             let Some(mut record) = record.filter(|record| !record.fenced && is_the_same(record)) else {
-                let message = format!("pack {pack} was given up as abandoned; send the data again");
-                return Err(Error::conflict(Conflict::LostRace, message));
+                let message =
+                    format!("pack {pack} was given up while its server was stalled; send the data again");
+                return Err(Error::new(ErrorKind::Unavailable, message));
             };
             if let Some(WrittenPack { size, chunk_bytes, replicas, copies, logged, .. }) =
                 change.written.clone().filter(|_| record.size == 0)

@@ -48,7 +48,7 @@ impl Upload {
         let active_entry = ActiveEntry::new(uploads.active.clone(), claim);
         let create = move |txn: &mut Txn| {
             let (plan, found) = plan(txn, claim.upload)?;
-            claim.create(txn, plan.start, plan.payer.as_ref().map(|payer| payer.account.clone()));
+            claim.create(txn, &plan);
             Ok((plan, found))
         };
         let (plan, found) = uploads.transactions.write_if_room(Durability::Deferred, create).await?;

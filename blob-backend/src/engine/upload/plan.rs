@@ -15,9 +15,10 @@ pub(crate) struct UploadPlan {
     pub(crate) chunk_size: ChunkSize,
     /// The copies that its new packs get, if that is more than the repository's count.
     pub(crate) replicas: u8,
-    /// Who is charged for what it holds. An upload with a payer is kept for a resume when its
-    /// handle is dropped.
+    /// Who is charged for what it holds.
     pub(crate) payer: Option<Payer>,
+    /// Whether it is kept for a resume when its handle is dropped.
+    pub(crate) is_resumable: bool,
 }
 
 #[derive(Clone)]
@@ -33,6 +34,6 @@ type QuotaCheck = dyn Fn(&mut Txn, &str) -> Result<()> + Send + Sync;
 impl UploadPlan {
     /// Plans an upload that has no payer, and is discarded when its handle is dropped.
     pub(crate) fn private(start: u64, chunk_size: ChunkSize) -> Self {
-        Self { start, chunk_size, replicas: 0, payer: None }
+        Self { start, chunk_size, replicas: 0, payer: None, is_resumable: false }
     }
 }

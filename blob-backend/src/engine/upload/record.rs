@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, ops::Range, time::Duration};
 use blobferry_dsi::{ByteRanges, Conflict, Error, ErrorKind, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::work::Run;
+use super::{plan::UploadPlan, work::Run};
 use crate::{
     catalog::{Space, Table, Txn, View},
     encoding::Timestamp,
@@ -98,14 +98,14 @@ impl UploadClaim {
         Self { upload: UploadId(random_bytes()), holder: random_bytes() }
     }
 
-    pub(super) fn create(&self, txn: &mut Txn, start: u64, account: Option<String>) {
+    pub(super) fn create(&self, txn: &mut Txn, plan: &UploadPlan) {
         let record = UploadRecord {
             holder: self.holder,
             tree: Tree::EMPTY,
-            start,
+            start: plan.start,
             stored: Vec::new(),
-            resumable: account.is_some(),
-            account,
+            resumable: plan.is_resumable,
+            account: plan.payer.as_ref().map(|payer| payer.account.clone()),
             charged: 0,
             data_bytes: 0,
             touched: txn.now(),
