@@ -72,11 +72,13 @@ impl RedbFile {
     }
 }
 
+type Rows = ReadOnlyTable<&'static [u8], &'static [u8]>;
+
 struct Snapshot(ReadTransaction);
 
 impl Snapshot {
     /// `None` for a table that the file lacks, and that counts as empty.
-    fn table(&self, space: Space) -> Result<Option<ReadOnlyTable<&'static [u8], &'static [u8]>>, TableError> {
+    fn table(&self, space: Space) -> Result<Option<Rows>, TableError> {
         match self.0.open_table(table(space)) {
             Err(TableError::TableDoesNotExist(_)) => Ok(None),
             opened => opened.map(Some),

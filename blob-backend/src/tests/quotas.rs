@@ -195,7 +195,7 @@ async fn a_put_that_is_refused_leaves_no_unfinished_upload_and_one_that_succeeds
     let (path, put) =
         (user.path("f"), async |data| user.0.put(&user.path("f"), data, Default::default()).await);
     put(noise(1, 100)).await.unwrap();
-    assert_eq!(put(noise(2, 60_000)).await.unwrap_err().kind(), ErrorKind::QuotaExceeded);
+    assert_eq!(put(noise(2, 60_000)).await.unwrap_err().kind(), QuotaExceeded);
     assert!(user.0.unfinished(&path).await.unwrap().is_none());
 
     drop(user.begin("f", WriteMode::Replace).await.unwrap());
