@@ -160,18 +160,14 @@ impl Merger {
         let live_share = 1.0 - (2.0 * tree.tombstone_count() as f64 / entries as f64).min(1.0);
         let live_bytes = (tree.disk_space() as f64 * live_share) as u64;
         let is_wasteful = tree.tombstone_count() * tombstone_share >= entries;
-        let levels = Leveled::default().with_table_target_size(FILE_BYTES);
         if is_wasteful && live_bytes < room {
             let _room = ballast.claim(tree.disk_space());
             call_tree(|| tree.major_compact(FILE_BYTES, oldest))?;
             // Tombstones that an open snapshot keeps in place would have this repeated without end.
             return Ok(tree.tombstone_count() == 0);
         } else if live_bytes.min(STEP_BYTES) < room {
-            // With no room to rewrite the tree at once, levels that may hold nothing push the tombstones down in steps.
-            let (flushes, ratio) = if is_wasteful { (1, 0.0) } else { (FLUSHES_PER_MERGE, LEVEL_RATIO) };
-            let levels = levels.with_l0_threshold(flushes).with_level_ratio_policy(vec![ratio]);
             let _room = ballast.claim(tree.disk_space().min(STEP_BYTES));
-            call_tree(|| tree.compact(Arc::new(levels), oldest))?;
+            call_tree(|| tree.compact(Arc::new(levels(is_wasteful)), oldest))?;
         }
         Ok(tree.current_version().id() != before)
     }
@@ -185,6 +181,14 @@ impl Merger {
         }
         Ok(is_all_freed)
     }
+}
+
+/// Chooses the next merge between two levels. For a wasteful tree that there is no room to rewrite at once,
+/// the levels may hold nothing, which pushes the tombstones down in steps.
+fn levels(is_wasteful: bool) -> Leveled {
+    let (flushes, ratio) = if is_wasteful { (1, 0.0) } else { (FLUSHES_PER_MERGE, LEVEL_RATIO) };
+    let levels = Leveled::default().with_table_target_size(FILE_BYTES);
+    levels.with_l0_threshold(flushes).with_level_ratio_policy(vec![ratio])
 }
 
 /// Whether one of `share` entries is a tombstone, with the `removals` that are not flushed yet.
@@ -209,4 +213,39 @@ fn remove_unused_files(tree: &AnyTree) -> io::Result<()> {
         }
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use lsm_tree::{Config, SeqNo, SequenceNumberCounter};
+
+    use super::*;
+
+    #[test]
+    fn steps_alone_drop_all_tombstones_of_a_wasteful_tree_and_come_to_an_end() {
+        let (folder, numbers) = (tempfile::tempdir().unwrap(), SequenceNumberCounter::default());
+        let tree = Config::new(folder.path(), numbers.clone(), Default::default()).open().unwrap();
+        let merge = |is_wasteful| {
+            let has_ended = (0..50).any(|_| {
+                let before = tree.current_version().id();
+                tree.compact(Arc::new(levels(is_wasteful)), numbers.get()).unwrap();
+                tree.current_version().id() == before
+            });
+            assert!(has_ended);
+        };
+        let keys = || (0..3000_u32).map(u32::to_be_bytes);
+        keys().for_each(|key| _ = tree.insert(key, [7; 40], numbers.next()));
+        tree.flush_active_memtable(0).unwrap();
+        merge(false);
+        keys().step_by(2).for_each(|key| _ = tree.remove(key, numbers.next()));
+        tree.flush_active_memtable(0).unwrap();
+        merge(false);
+        assert_eq!(tree.tombstone_count(), 1500);
+
+        merge(true);
+        assert_eq!((tree.tombstone_count(), tree.approximate_len()), (0, 1500));
+        for (index, key) in keys().enumerate() {
+            assert_eq!(tree.contains_key(key, SeqNo::MAX).unwrap(), index % 2 == 1);
+        }
+    }
 }
