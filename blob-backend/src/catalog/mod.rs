@@ -35,7 +35,7 @@ pub(crate) use redb_file::RedbFile;
 pub(crate) use rolling::read_rolling;
 pub(crate) use space::Space;
 pub(crate) use store::{Durability, Site, Store};
-pub(crate) use table::{Table, next_batch};
+pub(crate) use table::{Table, key_after, next_batch};
 pub(crate) use table_copy::TableCopy;
 pub(crate) use txn::{Changes, Txn};
 pub(crate) use view::{Order, View};

@@ -197,9 +197,14 @@ pub(crate) fn next_batch(
     start: &mut Vec<u8>,
 ) -> Result<Option<Vec<Row>>> {
     let rows = view.scan(space, start, None, Order::Ascending, size)?;
-    let Some((last, _)) = rows.last() else { return Ok(None) };
-    *start = [last, &[0][..]].concat();
+    let Some(next) = key_after(&rows) else { return Ok(None) };
+    *start = next;
     Ok(Some(rows))
+}
+
+/// Where the scan that follows `rows` starts: the lowest key above the last of them.
+pub(crate) fn key_after(rows: &[Row]) -> Option<Vec<u8>> {
+    rows.last().map(|(last, _)| [last, &[0][..]].concat())
 }
 
 /// The lowest key above all that start with `prefix`, if there is one.

@@ -17,7 +17,7 @@ use super::{
     state::JournalState,
 };
 use crate::{
-    catalog::{Batch, Catalog, Changes, Durability, Order, Space, View, next_batch, outbox},
+    catalog::{Batch, Catalog, Changes, Durability, Order, Space, View, key_after, next_batch, outbox},
     config::Config,
     encoding::{Timestamp, to_bytes},
     engine::{providers::Member, repository::advice::recovery_advice},
@@ -178,9 +178,7 @@ impl Checkpointer {
                     txn.peek(space, &from, None, Order::Ascending, space.page_rows())
                 });
                 let rows = read.wait()?;
-                if let Some((last, _)) = rows.last() {
-                    start = [last, &[0][..]].concat();
-                }
+                start = key_after(&rows).unwrap_or(start);
                 damaged_rows +=
                     rows.iter().filter(|(key, value)| space.verify(key, value).is_err()).count() as u64;
                 bytes += rows.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>();
