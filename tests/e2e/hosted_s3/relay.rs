@@ -110,10 +110,11 @@ fn serve(mut client: &TcpStream, store: &str, state: &Mutex<State>) -> io::Resul
         }
         _ => {
             let mut store = TcpStream::connect(store)?;
-            store.write_all(
-                &[head.join("\r\n").as_bytes(), b"\r\nconnection: close\r\n\r\n", &body].concat(),
-            )?;
-            store.read_to_end(&mut answer)?;
+            let request = [head.join("\r\n").as_bytes(), b"\r\nconnection: close\r\n\r\n", &body].concat();
+            // A store that refuses a request before it has read the body resets the connection. Its answer
+            // is passed on all the same.
+            let _ = store.write_all(&request);
+            let _ = store.read_to_end(&mut answer);
         }
     }
     if let Some(Fault::Silence | Fault::HalfAnswer) = fault {
