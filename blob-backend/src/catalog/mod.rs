@@ -34,7 +34,7 @@ pub(crate) use postgres::PostgresStore;
 pub(crate) use redb_file::RedbFile;
 pub(crate) use rolling::read_rolling;
 pub(crate) use space::Space;
-pub(crate) use store::{Durability, Site, Store};
+pub(crate) use store::{Durability, Room, Site, Store};
 pub(crate) use table::{Table, key_after, next_batch};
 pub(crate) use table_copy::TableCopy;
 pub(crate) use txn::{Changes, Txn};

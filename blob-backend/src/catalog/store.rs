@@ -5,6 +5,17 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{outbox::Batch, txn::Changes, view::View};
 
+/// How much is free on a catalog's disk.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Room {
+    #[default]
+    Ample,
+    /// Nothing should wait in the catalog that could leave it now.
+    Low,
+    /// Only deletions should be committed.
+    Short,
+}
+
 /// Identifies the database that holds a catalog, well enough to tell it from its copies.
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub(crate) struct Site {
@@ -65,9 +76,9 @@ pub(crate) trait Store: Send + Sync {
         Ok(())
     }
 
-    /// Whether its disk is so full that only deletions should be committed.
-    fn is_short_of_room(&self) -> bool {
-        false
+    /// How full its disk is.
+    fn room(&self) -> Room {
+        Room::Ample
     }
 
     /// Returns the space of deleted rows to the disk if they are many. If `thorough` is set, or the disk is

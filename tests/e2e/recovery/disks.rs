@@ -54,6 +54,13 @@ fn purging_makes_room_on_the_catalogs_full_disk() {
     let mut server = setup.flags(&flags.each_ref().map(String::as_str)).start();
     let mut control = Control::login(server.port, "alice");
     let mut store = |number: u64| control.store(&format!("f{number}"), &noise(number, 4 * MIB));
+    // On so small a disk the log and the outbox take a large share, which varies. A collection empties both.
+    let mut store = |number| {
+        Some(store(number)).filter(|reply| reply.code == 226).unwrap_or_else(|| {
+            admin(&server).run("gc @").succeeds();
+            store(number)
+        })
+    };
     let (count, refusal) =
         (0..400).map(|number| (number, store(number))).find(|(_, reply)| reply.code != 226).unwrap();
     assert!(count > 4 && refusal.code / 10 % 10 == 5, "{count} files, then {}", refusal.text);
@@ -61,10 +68,15 @@ fn purging_makes_room_on_the_catalogs_full_disk() {
     server.restart();
 
     alice(&server).expect("f0", &noise(0, 4 * MIB));
-    for number in 0..count {
-        alice(&server).run(&format!("rm --purge @f{number}")).succeeds();
-    }
-    admin(&server).run("gc @").succeeds();
+    let purge = |numbers: std::ops::Range<u64>| {
+        numbers.for_each(|number| _ = alice(&server).run(&format!("rm --purge @f{number}")).succeeds());
+        admin(&server).run("gc @").succeeds();
+    };
+    // The rows that stay have to be rewritten before those that go give their room back.
+    purge(0..count / 3);
+    put(&alice(&server), "f0", 0, 4 * MIB);
+    purge(0..1);
+    purge(count / 3..count);
     assert_eq!(admin(&server).json("usage @")["store"]["stored_bytes"], 0);
     for number in 0..count / 2 {
         put(&alice(&server), "again", number, 4 * MIB);

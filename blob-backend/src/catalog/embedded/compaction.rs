@@ -23,7 +23,7 @@ use super::{
     database::Database,
     failure::{call_tree, io_failure},
 };
-use crate::threads::spawn_thread;
+use crate::{catalog::Room, threads::spawn_thread};
 
 const FILE_BYTES: u64 = 8 << 20;
 /// So many flushes are merged at a time into the first level, which holds as many files.
@@ -97,7 +97,7 @@ impl Compactor {
     /// See [`Store::shrink`](crate::catalog::Store::shrink).
     pub(super) fn shrink(&self, thorough: bool) -> Result<()> {
         let database = &self.merger.database;
-        let is_urgent = thorough || database.ballast.is_short();
+        let is_urgent = thorough || database.ballast.room() == Room::Short;
         let share = if is_urgent { TOMBSTONE_SHARE_ON_REQUEST } else { TOMBSTONE_SHARE };
         let mut writer = database.writer()?;
         let has_many_removals =
@@ -137,23 +137,19 @@ impl Merger {
     /// Returns false if snapshots still hold some of what was replaced.
     fn merge_what_is_due(&self, tombstone_share: u64) -> Result<bool> {
         let _one_at_a_time = self.merging.lock();
-        let mut outcome = self.tidy_up().map(drop);
+        self.tidy_up()?;
         // The queues come first, since they free the most for the least room.
         for tree in self.database.trees.all.iter().rev() {
-            while outcome.is_ok() && !self.is_stopped() {
-                match self.merge_once(tree, tombstone_share) {
-                    Ok(false) => break,
-                    merged => outcome = merged.and(self.tidy_up()).map(drop),
-                }
-            }
+            while !self.is_stopped() && self.merge_once(tree, tombstone_share)? {}
         }
-        outcome.and_then(|()| self.tidy_up())
+        self.tidy_up()
     }
 
     /// Returns false if there was nothing to merge, or no room for it.
     fn merge_once(&self, tree: &AnyTree, tombstone_share: u64) -> Result<bool> {
         let Database { trees, ballast, .. } = &*self.database;
-        let (before, oldest, room) = (tree.current_version().id(), trees.oldest_snapshot(), ballast.room());
+        let (before, oldest, room) =
+            (tree.current_version().id(), trees.oldest_snapshot(), ballast.usable_bytes());
         let entries =
             (tree.approximate_len() as u64).saturating_sub(tree.active_memtable().len() as u64).max(1);
         // A tombstone is dropped, and most often a row with it.
@@ -161,15 +157,20 @@ impl Merger {
         let live_bytes = (tree.disk_space() as f64 * live_share) as u64;
         let is_wasteful = tree.tombstone_count() * tombstone_share >= entries;
         if is_wasteful && live_bytes < room {
-            let _room = ballast.claim(tree.disk_space());
-            call_tree(|| tree.major_compact(FILE_BYTES, oldest))?;
+            self.merge_in(tree.disk_space(), || tree.major_compact(FILE_BYTES, oldest))?;
             // Tombstones that an open snapshot keeps in place would have this repeated without end.
             return Ok(tree.tombstone_count() == 0);
         } else if live_bytes.min(STEP_BYTES) < room {
-            let _room = ballast.claim(tree.disk_space().min(STEP_BYTES));
-            call_tree(|| tree.compact(Arc::new(levels(is_wasteful)), oldest))?;
+            let bytes = tree.disk_space().min(STEP_BYTES);
+            self.merge_in(bytes, || tree.compact(Arc::new(levels()), oldest))?;
         }
         Ok(tree.current_version().id() != before)
+    }
+
+    /// Claims `bytes` of the disk for `merge`, until the files that it replaces are gone.
+    fn merge_in(&self, bytes: u64, merge: impl FnOnce() -> lsm_tree::Result<()>) -> Result<()> {
+        let _room = self.database.ballast.claim(bytes);
+        call_tree(merge).and(self.tidy_up().map(drop))
     }
 
     /// Frees what was replaced, and what a failed flush or merge has left. Returns false if snapshots hold some.
@@ -183,12 +184,10 @@ impl Merger {
     }
 }
 
-/// Chooses the next merge between two levels. For a wasteful tree that there is no room to rewrite at once,
-/// the levels may hold nothing, which pushes the tombstones down in steps.
-fn levels(is_wasteful: bool) -> Leveled {
-    let (flushes, ratio) = if is_wasteful { (1, 0.0) } else { (FLUSHES_PER_MERGE, LEVEL_RATIO) };
+/// Chooses the next merge between two levels.
+fn levels() -> Leveled {
     let levels = Leveled::default().with_table_target_size(FILE_BYTES);
-    levels.with_l0_threshold(flushes).with_level_ratio_policy(vec![ratio])
+    levels.with_l0_threshold(FLUSHES_PER_MERGE).with_level_ratio_policy(vec![LEVEL_RATIO])
 }
 
 /// Whether one of `share` entries is a tombstone, with the `removals` that are not flushed yet.
@@ -213,39 +212,4 @@ fn remove_unused_files(tree: &AnyTree) -> io::Result<()> {
         }
     }
     Ok(())
-}
-
-#[cfg(test)]
-mod tests {
-    use lsm_tree::{Config, SeqNo, SequenceNumberCounter};
-
-    use super::*;
-
-    #[test]
-    fn steps_alone_drop_all_tombstones_of_a_wasteful_tree_and_come_to_an_end() {
-        let (folder, numbers) = (tempfile::tempdir().unwrap(), SequenceNumberCounter::default());
-        let tree = Config::new(folder.path(), numbers.clone(), Default::default()).open().unwrap();
-        let merge = |is_wasteful| {
-            let has_ended = (0..50).any(|_| {
-                let before = tree.current_version().id();
-                tree.compact(Arc::new(levels(is_wasteful)), numbers.get()).unwrap();
-                tree.current_version().id() == before
-            });
-            assert!(has_ended);
-        };
-        let keys = || (0..3000_u32).map(u32::to_be_bytes);
-        keys().for_each(|key| _ = tree.insert(key, [7; 40], numbers.next()));
-        tree.flush_active_memtable(0).unwrap();
-        merge(false);
-        keys().step_by(2).for_each(|key| _ = tree.remove(key, numbers.next()));
-        tree.flush_active_memtable(0).unwrap();
-        merge(false);
-        assert_eq!(tree.tombstone_count(), 1500);
-
-        merge(true);
-        assert_eq!((tree.tombstone_count(), tree.approximate_len()), (0, 1500));
-        for (index, key) in keys().enumerate() {
-            assert_eq!(tree.contains_key(key, SeqNo::MAX).unwrap(), index % 2 == 1);
-        }
-    }
 }

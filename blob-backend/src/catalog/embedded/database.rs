@@ -67,8 +67,7 @@ impl Database {
         } else if flushed == [last_commit; 2] {
             log.restart(flush_bytes);
         }
-        ballast.set_catalog_bytes(trees.disk_bytes() + log.file_bytes());
-        drop(ballast.claim(0));
+        ballast.note_catalog(trees.disk_bytes() + log.file_bytes(), false);
         let writer = Writer { log, last_commit, removals, failed_flush: None };
         Ok(Self { trees: Arc::new(trees), ballast, flush_bytes, writer: Mutex::new(Some(writer)) })
     }
@@ -149,8 +148,9 @@ impl Database {
     /// See [`Trees::free_replaced`].
     pub(super) fn free_replaced(&self, writer: &Writer) -> Result<bool> {
         writer.log.check_in_place()?;
-        self.ballast.set_catalog_bytes(self.trees.disk_bytes() + writer.log.file_bytes());
-        self.trees.free_replaced()
+        let is_all_freed = self.trees.free_replaced()?;
+        self.ballast.note_catalog(self.trees.disk_bytes() + writer.log.file_bytes(), !is_all_freed);
+        Ok(is_all_freed)
     }
 
     /// How many flushes wait to be merged. Each read looks into all of them.

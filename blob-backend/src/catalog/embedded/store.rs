@@ -22,7 +22,7 @@ use crate::{
     catalog::{
         outbox::{self, Batch},
         space::Space,
-        store::{Durability, Site, Store, WriteTxn},
+        store::{Durability, Room, Site, Store, WriteTxn},
         txn::Changes,
         view::{Order, Row, View},
     },
@@ -116,8 +116,8 @@ impl Store for EmbeddedStore {
         })
     }
 
-    fn is_short_of_room(&self) -> bool {
-        self.parts().is_ok_and(|open| open.database.ballast.is_short())
+    fn room(&self) -> Room {
+        self.parts().map_or(Room::Ample, |open| open.database.ballast.room())
     }
 
     fn shrink(&self, thorough: bool) -> Result<()> {

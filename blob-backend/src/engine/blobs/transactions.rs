@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::{
-    catalog::{Catalog, Durability, Pending, Txn},
+    catalog::{Catalog, Durability, Pending, Room, Txn},
     engine::journal::{Ownership, Shipper},
 };
 
@@ -60,10 +60,10 @@ impl Transactions {
     /// Fails if the catalog's disk is full or the journal is backlogged, when only deletions may be
     /// committed. May block.
     pub(crate) fn check_room(&self) -> Result<()> {
-        if self.catalog.store().is_short_of_room() {
+        if self.catalog.store().room() == Room::Short {
             return Err(Error::new(
                 ErrorKind::NoSpace,
-                "the catalog's disk is full; purge files, or make room on it",
+                "the catalog's disk is full, except for the room that deleting needs; purge files, or make room on it",
             ));
         }
         self.shipper.check_backlog()

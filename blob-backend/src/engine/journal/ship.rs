@@ -24,7 +24,7 @@ use super::{
     state::JournalState,
 };
 use crate::{
-    catalog::{Batch, Catalog, Durability, Key, Order, Space, Table, Txn, View, outbox},
+    catalog::{Batch, Catalog, Durability, Key, Order, Room, Space, Table, Txn, View, outbox},
     config::Config,
     encoding::to_bytes,
     errors::closed,
@@ -87,8 +87,8 @@ impl Shipper {
         let Shipped { time, bytes, .. } = *self.shipped.lock();
         let gathered = self.catalog.journalled_bytes() - bytes;
         let is_due = time.elapsed() >= self.config.journal_interval / 2 || gathered >= SEGMENT_BYTES as u64;
-        // The outbox takes space too, so a catalog on a full disk ships at once.
-        if is_due || gathered > 0 && self.catalog.store().is_short_of_room() {
+        // The outbox takes space too, so it leaves at once before it can have an upload refused.
+        if is_due || gathered > 0 && self.catalog.store().room() != Room::Ample {
             self.ship()
         } else if self.copies.providers.logged_packs.is_sync_due() {
             self.sync_logged_packs()

@@ -12,7 +12,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::{mode::CollectMode, review::PackReview};
 use crate::{
-    catalog::{Catalog, Durability, Txn},
+    catalog::{Catalog, Durability, Room, Txn},
     config::Config,
     engine::{
         blobs::{
@@ -149,9 +149,8 @@ impl Collector {
                 let pins = self.membership.request_heartbeats()?.pins();
                 releases.retain(|(node, _)| !pins.contains(node));
                 tried += releases.len() as u64;
-                // The catalog is copy-on-write, so a transaction needs a free page for each record that it
-                // changes. On a full disk only a small one fits.
-                let step = if self.catalog.store().is_short_of_room() { 1 } else { BATCH };
+                // A transaction is first written to the catalog's log. On a full disk only a small one fits.
+                let step = if self.catalog.store().room() == Room::Short { 1 } else { BATCH };
                 unreadable +=
                     releases.chunks(step).map(|batch| self.apply_releases(batch)).sum::<Result<u64>>()?;
                 after = Some(last);
