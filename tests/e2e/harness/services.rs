@@ -1,6 +1,16 @@
 //! PostgreSQL and Ceph: those that `scripts/services` shares among all tests, or a test's own.
 
-use std::{collections::BTreeMap, fs, net::TcpListener, os::unix::fs::PermissionsExt, path::PathBuf};
+use std::{
+    collections::BTreeMap,
+    fs,
+    net::TcpListener,
+    os::unix::fs::PermissionsExt,
+    path::PathBuf,
+    sync::{
+        LazyLock,
+        atomic::{AtomicUsize, Ordering},
+    },
+};
 
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
@@ -61,10 +71,7 @@ impl Services {
     fn unstarted() -> Self {
         let folder = tempfile::Builder::new().prefix("services").tempdir_in("/var/tmp").unwrap();
         fs::set_permissions(&folder, fs::Permissions::from_mode(0o755)).unwrap();
-        // Below the ports that the kernel gives out.
-        let is_free = |port: &u16| (0..3).all(|next| TcpListener::bind(("127.0.0.1", port + next)).is_ok());
-        let port = std::iter::repeat_with(|| fastrand::u16(10_000..30_000)).find(is_free).unwrap();
-        Self { variables: BTreeMap::new(), own: Some((folder, port)) }
+        Self { variables: BTreeMap::new(), own: Some((folder, free_port())) }
     }
 
     fn up(mut self, osds: u8) -> Self {
@@ -158,4 +165,16 @@ pub(crate) fn copy_database(from: &str, to: &str) {
 
 fn new_name() -> String {
     format!("t{:016x}", fastrand::u64(..))
+}
+
+/// For a program that cannot choose its own port. The two after it are free as well.
+///
+/// They lie below those that the kernel gives out, and are given out in turn: a port still looks free while the
+/// program of another test starts.
+pub(crate) fn free_port() -> u16 {
+    const BLOCKS: usize = 5000;
+    static NEXT: LazyLock<AtomicUsize> = LazyLock::new(|| fastrand::usize(..BLOCKS).into());
+    let next = || 10_000 + (NEXT.fetch_add(1, Ordering::Relaxed) % BLOCKS) as u16 * 4;
+    let is_free = |port: &u16| (0..3).all(|step| TcpListener::bind(("127.0.0.1", port + step)).is_ok());
+    std::iter::repeat_with(next).find(is_free).unwrap()
 }

@@ -7,14 +7,12 @@ mod slips;
 mod snapshots;
 mod tls;
 
-use std::net::TcpListener;
-
 use crate::{
     cluster::alice,
     harness::{
         data::{KIB, Scratch},
         server::{Dsi, Server, Setup},
-        services::{Services, sql},
+        services::{Services, free_port, sql},
     },
     repository::{admin, put},
 };
@@ -78,10 +76,4 @@ fn assert_serves(server: &Server) {
     let (desk, seed) = (alice(server), fastrand::u64(..));
     desk.expect("probe", &put(&desk, "probe", seed, 100 * KIB));
     admin(server).run("scrub @").succeeds();
-}
-
-/// One below those that the kernel gives out, for a program that cannot choose its own.
-fn free_port() -> u16 {
-    let is_free = |port: &u16| TcpListener::bind(("127.0.0.1", *port)).is_ok();
-    std::iter::repeat_with(|| fastrand::u16(10_000..30_000)).find(is_free).unwrap()
 }

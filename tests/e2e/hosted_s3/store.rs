@@ -9,7 +9,7 @@ use crate::harness::{
     disk::PrivateDisk,
     pki,
     process::{Launch, Process, command, wait_for},
-    services::Services,
+    services::{Services, free_port},
 };
 
 /// The domain below which MinIO serves buckets as hosts. No resolver is asked for it.
@@ -61,12 +61,7 @@ impl Store {
         {
             fs::copy(pki::file(from), folder.path().join(to)).unwrap();
         }
-        // Below the ports that the kernel gives out.
-        let is_free = |port: &u16| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok();
-        let address = format!(
-            "127.0.0.1:{}",
-            std::iter::repeat_with(|| fastrand::u16(30_000..32_768)).find(is_free).unwrap()
-        );
+        let address = format!("127.0.0.1:{}", free_port());
         let mut minio = command("env")
             .args(disk.map(PrivateDisk::entrance).unwrap_or_default())
             .arg(Path::new(programs.trim()).join("minio"))
