@@ -47,7 +47,7 @@ impl QuicPath {
             let tls = blobferry_certs::quic::client_config(security).map_err(io::Error::other)?;
             let mut config =
                 ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).map_err(io::Error::other)?));
-            config.transport_config(transport::settings());
+            config.transport_config(transport::settings(transport::DOWNLOAD_STREAM_WINDOW));
             let handshake = endpoint.connect_with(config, address, name).map_err(io::Error::other)?;
             let silence =
                 |_| io::Error::new(io::ErrorKind::TimedOut, format!("no answer over UDP in {patience:.1?}"));

@@ -34,7 +34,10 @@ impl QuicPort {
         let tls = blobferry_certs::quic::server_config(move |name| Some(known.lock().get(name)?.0.clone()));
         let tls = QuicServerConfig::try_from(tls.map_err(io::Error::other)?).map_err(io::Error::other)?;
         let mut config = ServerConfig::with_crypto(Arc::new(tls));
-        config.transport_config(transport::settings()).max_incoming(MAX_PATHS).incoming_buffer_size(64 << 10);
+        config
+            .transport_config(transport::settings(transport::UPLOAD_STREAM_WINDOW))
+            .max_incoming(MAX_PATHS)
+            .incoming_buffer_size(64 << 10);
         let endpoint = transport::bind(address, Some(config))?;
         let port = endpoint.local_addr()?.port();
         Ok(Self {
